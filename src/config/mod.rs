@@ -1,0 +1,233 @@
+//! The configuration file: reading it, and everything that can be checked without a backend.
+
+mod file;
+mod names;
+mod problem;
+mod units;
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_rustls::rustls::ServerConfig;
+use toml::Spanned;
+
+pub use names::{ColumnName, TableName, quote, quote_if_needed, quote_literal};
+pub use problem::{Place, Problem, Source, suggest};
+
+use crate::wire::{Address, tls};
+
+/// What a read may see. The levels are ordered by what they promise of a hit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Consistency {
+    Off,
+    Eventual,
+    Session,
+    Strong,
+}
+
+impl Consistency {
+    pub const CHOICES: &str = "off, eventual, session or strong";
+
+    pub fn parse(text: &str) -> Option<Self> {
+        [Self::Off, Self::Eventual, Self::Session, Self::Strong]
+            .into_iter()
+            .find(|level| level.name().eq_ignore_ascii_case(text.trim()))
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Off => "off",
+            Self::Eventual => "eventual",
+            Self::Session => "session",
+            Self::Strong => "strong",
+        }
+    }
+}
+
+pub struct Config {
+    pub source: Source,
+    pub backend: Address,
+    pub listen: SocketAddr,
+    pub name: String,
+    pub consistency: Consistency,
+    pub max_staleness: Duration,
+    pub admins: Vec<String>,
+    /// Whether a login that needed no password may come from another host.
+    pub allow_passwordless: bool,
+    pub store: Store,
+    pub tls: Option<Tls>,
+    pub groups: Vec<Group>,
+}
+
+pub struct Store {
+    pub dir: PathBuf,
+    /// The folder with `initdb` and `postgres`, if the user chose one.
+    pub bin_dir: Option<PathBuf>,
+    pub max_size: u64,
+    pub memo_size: u64,
+}
+
+pub struct Tls {
+    pub server: Arc<ServerConfig>,
+    pub required: bool,
+}
+
+/// A cache group as written. The `group` module resolves its names.
+pub struct Group {
+    pub name: String,
+    pub place: Place,
+    pub fill: Vec<FillColumn>,
+    pub rccs: Vec<Rcc>,
+    pub whole: Vec<(TableName, Place)>,
+    pub max_fill_rows: usize,
+    pub recursive: bool,
+}
+
+pub struct FillColumn {
+    pub column: ColumnName,
+    pub place: Place,
+    /// Each value has one part per column.
+    pub only: Option<Vec<Vec<String>>>,
+    pub except: Vec<Vec<String>>,
+}
+
+pub struct Rcc {
+    pub source: ColumnName,
+    pub target: ColumnName,
+    pub place: Place,
+}
+
+impl Config {
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        Self::from_source(&Source::read(path)?, std::env::var("ACCACHE_BACKEND").ok())
+    }
+
+    /// `backend`, if given, takes the place of the file's.
+    pub fn from_source(source: &Source, backend: Option<String>) -> anyhow::Result<Self> {
+        Self::check(source, backend).map_err(|problem| source.report(&[problem]))
+    }
+
+    fn check(source: &Source, backend: Option<String>) -> Result<Self, Problem> {
+        let file = file::parse(&source.text)?;
+        let mut groups: Vec<Group> = Vec::new();
+        for (index, group) in file.group.into_iter().enumerate() {
+            let group = file::group(group, index)?;
+            if groups.iter().any(|other| other.name == group.name) {
+                let message = format!("two groups are named {}", group.name);
+                return Err(Problem::at(group.place, message, "give each group its own name"));
+            }
+            groups.push(group);
+        }
+        if groups.is_empty() {
+            let help = "add one, such as:\n[[group]]\nfill = [\"customer.id\"]";
+            return Err(Problem::at(Place(0), "the file has no cache group", help));
+        }
+        let size = |given, default| {
+            let help = "write a size such as \"64MB\" or \"2GB\"";
+            setting(given, default, help, units::parse_size)
+        };
+        Ok(Self {
+            backend: backend_address(backend, file.backend)?,
+            listen: setting(
+                file.listen,
+                "127.0.0.1:6432",
+                "write an address and a port, such as \"127.0.0.1:6432\"",
+                |text| text.trim().to_socket_addrs().ok()?.next(),
+            )?,
+            name: setting(
+                file.name,
+                "accache",
+                "use up to 40 letters, digits and underscores, starting with a letter",
+                proxy_name,
+            )?,
+            consistency: setting(
+                file.consistency,
+                "session",
+                &format!("use {}", Consistency::CHOICES),
+                Consistency::parse,
+            )?,
+            max_staleness: setting(
+                file.max_staleness,
+                "2s",
+                "write a time from \"100ms\" to \"1day\"",
+                |text| {
+                    let allowed = Duration::from_millis(100)..=Duration::from_hours(24);
+                    units::parse_duration(text).filter(|time| allowed.contains(time))
+                },
+            )?,
+            admins: file.admins,
+            allow_passwordless: file.allow_passwordless,
+            store: Store {
+                dir: source.resolve(file.store.dir.as_deref().unwrap_or(".accache")),
+                bin_dir: file.store.bin_dir.map(|dir| source.resolve(&dir)),
+                max_size: size(file.store.max_size, "1GB")?,
+                memo_size: size(file.store.memo_size, "64MB")?,
+            },
+            tls: file.tls.map(|given| client_tls(source, &given)).transpose()?,
+            groups,
+            source: source.clone(),
+        })
+    }
+
+    /// The names of all tables that the groups mention, without their schemas.
+    pub fn table_names(&self) -> Vec<String> {
+        let mut names: Vec<String> =
+            self.groups.iter().flat_map(Group::tables).map(|table| table.name.clone()).collect();
+        names.sort();
+        names.dedup();
+        names
+    }
+}
+
+impl Group {
+    fn tables(&self) -> impl Iterator<Item = &TableName> {
+        let fill = self.fill.iter().map(|fill| &fill.column.table);
+        let rccs = self.rccs.iter().flat_map(|rcc| [&rcc.source.table, &rcc.target.table]);
+        fill.chain(rccs).chain(self.whole.iter().map(|(table, _)| table))
+    }
+}
+
+fn setting<T>(
+    given: Option<Spanned<String>>,
+    default: &str,
+    help: &str,
+    parse: impl Fn(&str) -> Option<T>,
+) -> Result<T, Problem> {
+    let given = given.unwrap_or_else(|| Spanned::new(0..0, default.into()));
+    let invalid =
+        || Problem::at(Place::of(&given), format!("invalid value {:?}", given.get_ref()), help);
+    parse(given.get_ref()).ok_or_else(invalid)
+}
+
+/// The name becomes part of a replication slot's, which PostgreSQL restricts.
+fn proxy_name(text: &str) -> Option<String> {
+    let name = text.trim().to_ascii_lowercase();
+    let valid = name.len() <= 40
+        && name.starts_with(|first: char| first.is_ascii_lowercase())
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_');
+    valid.then_some(name)
+}
+
+fn backend_address(
+    variable: Option<String>,
+    written: Option<Spanned<String>>,
+) -> Result<Address, Problem> {
+    let help = "write backend = \"postgres://user@host:5432/database\", or set ACCACHE_BACKEND";
+    let (what, place, url) = match (variable.filter(|url| !url.is_empty()), written) {
+        (Some(url), _) => ("ACCACHE_BACKEND", Place(0), url),
+        (None, Some(url)) => ("the backend URL", Place::of(&url), url.into_inner()),
+        (None, None) => return Err(Problem::at(Place(0), "no backend is given", help)),
+    };
+    Address::parse(&url)
+        .map_err(|why| Problem::at(place, format!("{what} is invalid: {why}"), help))
+}
+
+fn client_tls(source: &Source, given: &Spanned<file::Tls>) -> Result<Tls, Problem> {
+    let file::Tls { cert, key, required } = given.get_ref();
+    let help = "cert and key name PEM files, relative to this file";
+    let server = tls::server(&source.resolve(cert), &source.resolve(key));
+    let server = server.map_err(|why| Problem::at(Place::of(given), why, help))?;
+    Ok(Tls { server, required: *required })
+}

@@ -1,0 +1,253 @@
+//! Messages from a client to a server: reading the ones we look into, writing the ones we send.
+
+use bytes::{BufMut, BytesMut};
+
+use super::frame::{Fields, Malformed, put, put_count, put_sized, put_string, put_value};
+
+pub const PROTOCOL_3: u32 = 3 << 16;
+pub const CANCEL_CODE: u32 = 80_877_102;
+pub const TLS_CODE: u32 = 80_877_103;
+pub const GSS_CODE: u32 = 80_877_104;
+
+/// Whether a Describe or Close names a statement or a portal.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Target {
+    Statement,
+    Portal,
+}
+
+/// A client's message, borrowed from its frame.
+#[derive(Debug, Clone, Copy)]
+pub enum Request<'a> {
+    Query(&'a [u8]),
+    /// `definition` is the text and the declared types, as [`Definition`] reads them.
+    Parse {
+        name: &'a [u8],
+        definition: &'a [u8],
+    },
+    /// `arguments` is the rest of the message, as [`Arguments`] reads it.
+    Bind {
+        portal: &'a [u8],
+        statement: &'a [u8],
+        arguments: &'a [u8],
+    },
+    Describe(Target, &'a [u8]),
+    /// A `limit` of zero asks for all rows.
+    Execute {
+        portal: &'a [u8],
+        limit: usize,
+    },
+    Close(Target, &'a [u8]),
+    Sync,
+    Flush,
+    Call,
+    /// `CopyDone` or `CopyFail`.
+    CopyEnd,
+    Other,
+}
+
+impl<'a> Request<'a> {
+    pub fn read(frame: &'a [u8]) -> Result<Self, Malformed> {
+        let mut fields = Fields::of(frame);
+        let target = |fields: &mut Fields<'_>| match fields.u8()? {
+            b'S' => Ok(Target::Statement),
+            b'P' => Ok(Target::Portal),
+            _ => Err(Malformed),
+        };
+        let request = match frame.first().ok_or(Malformed)? {
+            b'P' => return Ok(Self::Parse { name: fields.string()?, definition: fields.0 }),
+            b'B' => {
+                let (portal, statement) = (fields.string()?, fields.string()?);
+                return Ok(Self::Bind { portal, statement, arguments: fields.0 });
+            }
+            b'F' => return Ok(Self::Call),
+            b'c' | b'f' => return Ok(Self::CopyEnd),
+            b'Q' => Self::Query(fields.string()?),
+            b'D' => Self::Describe(target(&mut fields)?, fields.string()?),
+            b'C' => Self::Close(target(&mut fields)?, fields.string()?),
+            b'E' => Self::Execute {
+                portal: fields.string()?,
+                limit: usize::try_from(fields.u32()?.cast_signed()).unwrap_or(0),
+            },
+            b'S' => Self::Sync,
+            b'H' => Self::Flush,
+            _ => return Ok(Self::Other),
+        };
+        fields.end()?;
+        Ok(request)
+    }
+}
+
+/// What a Parse message prepares.
+pub struct Definition<'a> {
+    pub sql: &'a [u8],
+    /// Declared parameter types. Zero leaves a type to the server.
+    pub types: Vec<u32>,
+}
+
+impl<'a> Definition<'a> {
+    pub fn read(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let mut fields = Fields(bytes);
+        let definition = Self { sql: fields.string()?, types: fields.list(Fields::u32)? };
+        fields.end()?;
+        Ok(definition)
+    }
+}
+
+/// One parameter of a Bind message.
+#[derive(Debug, Clone, Copy)]
+pub struct Argument<'a> {
+    pub binary: bool,
+    pub bytes: Option<&'a [u8]>,
+}
+
+impl<'a> Argument<'a> {
+    pub fn text(text: &'a str) -> Self {
+        Self { binary: false, bytes: Some(text.as_bytes()) }
+    }
+}
+
+/// Format codes: none (all text), one (for all), or one per item. `true` is binary.
+#[derive(Debug, Clone, Default)]
+pub struct Formats(Vec<bool>);
+
+impl Formats {
+    fn read(fields: &mut Fields<'_>) -> Result<Self, Malformed> {
+        let code = |fields: &mut Fields<'_>| match fields.u16()? {
+            0 => Ok(false),
+            1 => Ok(true),
+            _ => Err(Malformed),
+        };
+        fields.list(code).map(Self)
+    }
+
+    pub fn is_binary(&self, index: usize) -> bool {
+        match self.0[..] {
+            [all] => all,
+            _ => self.0.get(index).is_some_and(|&binary| binary),
+        }
+    }
+
+    /// Whether these codes are valid for `count` items.
+    pub fn fit(&self, count: usize) -> bool {
+        self.0.len() <= 1 || self.0.len() == count
+    }
+}
+
+/// The parameters of a Bind message, and the formats in which it wants its result.
+#[derive(Default)]
+pub struct Arguments<'a> {
+    pub values: Vec<Argument<'a>>,
+    pub results: Formats,
+}
+
+impl<'a> Arguments<'a> {
+    pub fn read(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let mut fields = Fields(bytes);
+        let formats = Formats::read(&mut fields)?;
+        let values = fields.list(Fields::value)?;
+        let results = Formats::read(&mut fields)?;
+        fields.end()?;
+        if !formats.fit(values.len()) {
+            return Err(Malformed);
+        }
+        let argument = |(index, bytes)| Argument { binary: formats.is_binary(index), bytes };
+        Ok(Self { values: values.into_iter().enumerate().map(argument).collect(), results })
+    }
+}
+
+pub fn startup(out: &mut BytesMut, parameters: &[(&str, &str)]) {
+    put_sized(out, |out| {
+        out.put_u32(PROTOCOL_3);
+        for (name, value) in parameters {
+            put_string(out, name);
+            put_string(out, value);
+        }
+        out.put_u8(0);
+    });
+}
+
+/// `key` is the body of the server's `BackendKeyData`.
+pub fn cancel(out: &mut BytesMut, key: &[u8]) {
+    put_sized(out, |out| {
+        out.put_u32(CANCEL_CODE);
+        out.put_slice(key);
+    });
+}
+
+pub fn query(out: &mut BytesMut, sql: &str) {
+    put(out, b'Q', |out| put_string(out, sql));
+}
+
+pub fn parse(out: &mut BytesMut, name: &[u8], sql: &str, types: &[u32]) {
+    put(out, b'P', |out| {
+        put_string(out, name);
+        put_string(out, sql);
+        put_count(out, types.len());
+        for &oid in types {
+            out.put_u32(oid);
+        }
+    });
+}
+
+pub fn bind(out: &mut BytesMut, portal: &[u8], statement: &[u8], arguments: &Arguments<'_>) {
+    put(out, b'B', |out| {
+        put_string(out, portal);
+        put_string(out, statement);
+        put_count(out, arguments.values.len());
+        arguments.values.iter().for_each(|value| out.put_u16(value.binary.into()));
+        put_count(out, arguments.values.len());
+        arguments.values.iter().for_each(|value| put_value(out, value.bytes));
+        put_count(out, arguments.results.0.len());
+        arguments.results.0.iter().for_each(|&binary| out.put_u16(binary.into()));
+    });
+}
+
+/// A message that starts with some names, and goes on with bytes that a client has encoded.
+pub fn raw(out: &mut BytesMut, tag: u8, names: &[&[u8]], rest: &[u8]) {
+    put(out, tag, |out| {
+        for name in names {
+            put_string(out, name);
+        }
+        out.put_slice(rest);
+    });
+}
+
+fn targeted(out: &mut BytesMut, tag: u8, target: Target, name: &[u8]) {
+    put(out, tag, |out| {
+        out.put_u8(if target == Target::Statement { b'S' } else { b'P' });
+        put_string(out, name);
+    });
+}
+
+pub fn describe(out: &mut BytesMut, target: Target, name: &[u8]) {
+    targeted(out, b'D', target, name);
+}
+
+pub fn close(out: &mut BytesMut, target: Target, name: &[u8]) {
+    targeted(out, b'C', target, name);
+}
+
+pub fn execute(out: &mut BytesMut, portal: &[u8]) {
+    put(out, b'E', |out| {
+        put_string(out, portal);
+        out.put_u32(0);
+    });
+}
+
+pub fn sync(out: &mut BytesMut) {
+    put(out, b'S', |_| {});
+}
+
+pub fn flush(out: &mut BytesMut) {
+    put(out, b'H', |_| {});
+}
+
+/// Calls a function without arguments, for a binary result.
+pub fn call(out: &mut BytesMut, function: u32) {
+    put(out, b'F', |out| {
+        out.put_u32(function);
+        out.put_u32(0);
+        out.put_u16(1);
+    });
+}

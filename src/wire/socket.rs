@@ -1,0 +1,91 @@
+//! One type for every kind of byte stream that we speak the protocol over.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::BytesMut;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
+use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::TlsStream;
+
+use super::frame;
+
+pub enum Socket {
+    Tcp(TcpStream),
+    Unix(UnixStream),
+    Tls(Box<TlsStream<TcpStream>>),
+}
+
+macro_rules! delegate {
+    ($socket:expr, $method:ident($($argument:expr),*)) => {
+        match $socket.get_mut() {
+            Socket::Tcp(inner) => Pin::new(inner).$method($($argument),*),
+            Socket::Unix(inner) => Pin::new(inner).$method($($argument),*),
+            Socket::Tls(inner) => Pin::new(inner).$method($($argument),*),
+        }
+    };
+}
+
+impl Socket {
+    pub fn is_tls(&self) -> bool {
+        matches!(self, Self::Tls(_))
+    }
+
+    pub async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.write_all(bytes).await?;
+        self.flush().await
+    }
+
+    /// Appends at least one byte to `buffer`. The end of the stream is an error.
+    pub async fn receive(&mut self, buffer: &mut BytesMut) -> io::Result<()> {
+        if buffer.capacity() - buffer.len() < 2048 {
+            buffer.reserve(8192);
+        }
+        match self.read_buf(buffer).await? {
+            0 => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed")),
+            _ => Ok(()),
+        }
+    }
+
+    /// The next whole message, of at most `limit` bytes. `buffer` keeps what arrives beyond it.
+    pub async fn frame(&mut self, buffer: &mut BytesMut, limit: usize) -> io::Result<BytesMut> {
+        loop {
+            match frame::peek(buffer)? {
+                Some((_, size)) if size > limit => {
+                    return Err(io::Error::other(format!("a message exceeds {limit} bytes")));
+                }
+                Some((_, size)) if size <= buffer.len() => return Ok(buffer.split_to(size)),
+                _ => self.receive(buffer).await?,
+            }
+        }
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        delegate!(self, poll_read(cx, buffer))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        delegate!(self, poll_write(cx, bytes))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        delegate!(self, poll_flush(cx))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        delegate!(self, poll_shutdown(cx))
+    }
+}
