@@ -1,0 +1,256 @@
+//! The statement that reads the closure of some values: their rows, and all that those refer to.
+//!
+//! It goes top-down, with one CTE of values per control column and one of rows per table:
+//!
+//! ```sql
+//! WITH v0(k0) AS (VALUES ('7'::int8)),
+//!      r0 AS (SELECT ROW(…)::text AS line, id AS c0 FROM customer WHERE id IN (TABLE v0)),
+//!      v2(k0) AS (SELECT c0 FROM r0),
+//!      r1 AS (SELECT ROW(…)::text AS line FROM orders WHERE customer_id IN (TABLE v2))
+//! SELECT 0, line FROM r0 UNION ALL SELECT 1, line FROM r1
+//! ```
+//!
+//! In a zone with a cycle, a recursive CTE first follows the values until no new one appears.
+
+use std::collections::BTreeMap;
+
+use super::{AtomicZone, Graph, KeyId, TableId};
+use crate::catalog::{Catalog, Key, KeyClass};
+use crate::config::{quote, quote_literal};
+
+pub struct FillStatement {
+    /// Yields a table's number and a row of it as a record literal. More rows than the limit, or
+    /// the number -1, mean that the closure is too large.
+    pub sql: String,
+    /// The tables that it reads.
+    pub tables: Vec<TableId>,
+}
+
+pub fn statement(
+    catalog: &Catalog,
+    graph: &Graph,
+    values: &[(KeyId, Key)],
+    limit: usize,
+) -> FillStatement {
+    let mut seeds: BTreeMap<KeyId, Vec<&Key>> = BTreeMap::new();
+    for (key, value) in values {
+        seeds.entry(*key).or_default().push(value);
+    }
+    let reached = graph.reach(seeds.keys().copied());
+    let mut writer =
+        Writer { catalog, graph, seeds, reached, limit, ctes: Vec::new(), outputs: Vec::new() };
+    let mut tables = Vec::new();
+    for zone in &graph.zones {
+        let keys = writer.keys_in(&zone.tables);
+        if !keys.is_empty() {
+            writer.values(zone, &keys);
+            zone.tables.iter().for_each(|&table| writer.rows(table));
+            tables.extend(&zone.tables);
+        }
+    }
+    let (ctes, outputs) = (writer.ctes.join(",\n"), writer.outputs.join("\nUNION ALL "));
+    FillStatement { sql: format!("WITH RECURSIVE {ctes}\n{outputs} LIMIT {}", limit + 1), tables }
+}
+
+struct Writer<'a> {
+    catalog: &'a Catalog,
+    graph: &'a Graph,
+    seeds: BTreeMap<KeyId, Vec<&'a Key>>,
+    reached: Vec<KeyId>,
+    limit: usize,
+    ctes: Vec<String>,
+    outputs: Vec<String>,
+}
+
+fn list(items: impl Iterator<Item = String>) -> String {
+    items.collect::<Vec<_>>().join(", ")
+}
+
+impl Writer<'_> {
+    fn keys_in(&self, tables: &[TableId]) -> Vec<KeyId> {
+        self.reached
+            .iter()
+            .copied()
+            .filter(|&key| tables.contains(&self.graph[key].table))
+            .collect()
+    }
+
+    /// The key's columns in the table aliased `t`.
+    fn columns(&self, key: KeyId) -> impl Iterator<Item = String> {
+        let relation = &self.graph[self.graph[key].table].relation;
+        self.graph[key].columns.iter().map(|&at| {
+            let column = &relation.columns[at];
+            // A domain over an enum has no `=` of its own.
+            let cast = match self.catalog.key_class(column) {
+                Some(class @ KeyClass::Enum(_)) => format!("::{}", self.catalog.widest(class)),
+                _ => String::new(),
+            };
+            format!("t.{}{cast}", quote(&column.name))
+        })
+    }
+
+    /// Casts each part to the widest type of its class. An `int8` value may refer to an `int4`
+    /// column, and a cast to that could fail.
+    fn typed(&self, key: KeyId, parts: impl Iterator<Item = String>) -> String {
+        let types = self.graph[key].classes.iter().map(|&class| self.catalog.widest(class));
+        list(parts.zip(types).map(|(part, name)| format!("{part}::{name}")))
+    }
+
+    /// The queries that give the values of `key` which come from outside its zone.
+    fn inputs(&self, key: KeyId) -> Vec<String> {
+        let graph = self.graph;
+        let zone = |key: KeyId| graph[graph[key].table].zone;
+        let tuple = |value: &&Key| {
+            format!("({})", self.typed(key, value.parts().flatten().map(quote_literal)))
+        };
+        let seeds =
+            self.seeds.get(&key).map(|values| format!("VALUES {}", list(values.iter().map(tuple))));
+        let above = graph[key].sources.iter().copied().filter(|&source| {
+            zone(source) != zone(key) && !self.keys_in(&[graph[source].table]).is_empty()
+        });
+        let referred = above.map(|source| {
+            let cells = graph[source].cells.iter().map(|cell| format!("c{cell}"));
+            format!("SELECT {} FROM r{}", self.typed(key, cells), graph[source].table.0)
+        });
+        seeds.into_iter().chain(referred).collect()
+    }
+
+    fn values(&mut self, zone: &AtomicZone, keys: &[KeyId]) {
+        let graph = self.graph;
+        let whole = |key: KeyId| graph[key].columns.is_empty();
+        if zone.cycle.is_none() {
+            for &key in keys.iter().filter(|&&key| !whole(key)) {
+                self.ctes.push(format!("v{} AS ({})", key.0, self.inputs(key).join(" UNION ALL ")));
+            }
+            return;
+        }
+        // A row of the recursive CTE is a key's number, and a value in that key's own columns.
+        let names =
+            |key: KeyId| (0..graph[key].columns.len()).map(move |at| format!("k{}_{at}", key.0));
+        let row = |key: KeyId, value: &str| {
+            let slot = |&slot: &KeyId| {
+                if slot == key {
+                    value.into()
+                } else {
+                    self.typed(slot, std::iter::repeat("NULL".into()))
+                }
+            };
+            list(
+                [key.0.to_string()]
+                    .into_iter()
+                    .chain(keys.iter().filter(|&&key| !whole(key)).map(slot)),
+            )
+        };
+        let (mut starts, mut steps) = (Vec::new(), Vec::new());
+        for &key in keys {
+            if whole(key) {
+                starts.push(format!("SELECT {}", row(key, "")));
+            } else {
+                let start = |input: &String| format!("SELECT {} FROM ({input}) i", row(key, "i.*"));
+                starts.extend(self.inputs(key).iter().map(start));
+            }
+            let table = graph[key].table;
+            let equal = self
+                .columns(key)
+                .zip(names(key))
+                .map(|(column, name)| format!("{column} = z.{name}"));
+            let tests: Vec<_> = [format!("z.n = {}", key.0)].into_iter().chain(equal).collect();
+            for (source, target) in
+                graph.rccs_from(table).filter(|(_, target)| keys.contains(target))
+            {
+                let next = row(target, &self.typed(target, self.columns(source)));
+                let from = graph[table].relation.quoted();
+                steps.push(format!("SELECT {next} FROM {from} t WHERE {}", tests.join(" AND ")));
+            }
+        }
+        let id = zone.tables[0].0;
+        // Each value is a seed or stands in a row, so a closure within the limit has fewer.
+        let seeds: usize = self.seeds.values().map(Vec::len).sum();
+        let most = seeds
+            + (self.limit + 1) * graph.keys.iter().map(|key| key.targets.len()).sum::<usize>();
+        let header = list(["n".into()].into_iter().chain(keys.iter().flat_map(|&key| names(key))));
+        self.ctes.push(format!(
+            "y{id}({header}) AS (({}) UNION SELECT s.* FROM y{id} z, LATERAL ({}) s), \
+             z{id} AS MATERIALIZED (TABLE y{id} LIMIT {most})",
+            starts.join(" UNION ALL "),
+            steps.join(" UNION ALL ")
+        ));
+        self.outputs.push(format!("SELECT -1, '' FROM z{id} HAVING count(*) = {most}"));
+        for &key in keys.iter().filter(|&&key| !whole(key)) {
+            let (n, names) = (key.0, list(names(key)));
+            self.ctes.push(format!("v{n} AS (SELECT {names} FROM z{id} WHERE n = {n})"));
+        }
+    }
+
+    fn rows(&mut self, table: TableId) {
+        let cached = &self.graph[table];
+        let columns = &cached.relation.columns;
+        let name = |at: usize| format!("t.{}", quote(&columns[at].name));
+        // The store computes generated columns itself, as it must for streamed rows.
+        let line = list(
+            (0..columns.len())
+                .map(|at| if columns[at].generated.is_some() { "NULL".into() } else { name(at) }),
+        );
+        let cells = cached.tracked.iter().enumerate().filter(|(_, (_, class))| class.is_some());
+        let cells = cells.map(|(cell, &(at, _))| format!("{} AS c{cell}", name(at)));
+        let outputs = list([format!("ROW({line})::text AS line")].into_iter().chain(cells));
+        let select = format!("SELECT {outputs} FROM {} t", cached.relation.quoted());
+        let keys = self.keys_in(&[table]);
+        let most = self.limit + 1;
+        let arms: Vec<_> = if cached.whole.is_some_and(|whole| keys.contains(&whole)) {
+            vec![select]
+        } else {
+            let arm = |&key: &KeyId| {
+                format!(
+                    "({select} WHERE ({}) IN (TABLE v{}) LIMIT {most})",
+                    list(self.columns(key)),
+                    key.0
+                )
+            };
+            keys.iter().map(arm).collect()
+        };
+        let id = table.0;
+        self.ctes.push(format!(
+            "r{id} AS MATERIALIZED (SELECT * FROM ({}) s LIMIT {most})",
+            arms.join(" UNION ")
+        ));
+        self.outputs.push(format!("SELECT {id}, line FROM r{id}"));
+    }
+}
+
+/// The fields of a record literal such as `(1,"a ""b""",)`. An empty one is NULL.
+pub fn record_fields(line: &str) -> Vec<Option<String>> {
+    let inner = line.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')).unwrap_or(line);
+    let mut fields = vec![None];
+    let mut quoted = false;
+    let mut characters = inner.chars().peekable();
+    while let Some(character) = characters.next() {
+        let kept = match character {
+            ',' if !quoted => {
+                fields.push(None);
+                continue;
+            }
+            '\\' => characters.next(),
+            '"' if quoted && characters.peek() == Some(&'"') => characters.next(),
+            '"' => {
+                quoted = !quoted;
+                None
+            }
+            other => Some(other),
+        };
+        if let Some(field) = fields.last_mut() {
+            field.get_or_insert_with(String::new).extend(kept);
+        }
+    }
+    fields
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn record_literals_tell_null_from_empty() {
+        let fields = super::record_fields(r#"(1,,"","a,""b""\\)",)"#);
+        let fields: Vec<_> = fields.iter().map(Option::as_deref).collect();
+        assert_eq!(fields, [Some("1"), None, Some(""), Some(r#"a,"b"\)"#), None]);
+    }
+}

@@ -1,0 +1,229 @@
+//! The `FROM` clause: tables, views, CTEs, derived tables and joins.
+
+use std::fmt::Write;
+
+use super::expression::Value;
+use super::scope::{Item, Link, Names, Output, Scope, Ty};
+use super::{Analysed, Analyser, MAX_OCCURRENCES};
+use crate::catalog::Relation;
+use crate::config::{TableName, quote};
+use crate::sql::facts::{self, Node};
+use crate::sql::syntax::{Alias, Call, Condition, From, Join, JoinKind, Path};
+use crate::sql::{Reason, cache_schema};
+
+impl Analyser<'_> {
+    /// `beside` is `outer` with the items to the left, which only `LATERAL` can see.
+    pub(super) fn from(
+        &mut self,
+        from: &From,
+        outer: &Scope<'_>,
+        beside: &Scope<'_>,
+    ) -> Analysed<Names> {
+        match from {
+            From::Table { path, alias } => self.named(path, alias.as_ref(), outer),
+            From::Derived { lateral, query, alias } => {
+                Ok(item(alias, self.query(query, if *lateral { beside } else { outer })?.columns))
+            }
+            From::Function { call, ordinality, alias } => {
+                self.function(call, *ordinality, alias.as_ref(), beside)
+            }
+            From::Join(join) => self.join(join, outer, beside),
+        }
+    }
+
+    fn named(&mut self, path: &Path, alias: Option<&Alias>, scope: &Scope<'_>) -> Analysed<Names> {
+        let name = TableName::from_path(path.names.clone());
+        let name = name.ok_or_else(|| Reason::Syntax("a database name".into()))?;
+        let own = Alias { name: name.name.clone(), columns: Vec::new() };
+        if name.schema.is_none()
+            && let Some((cte, scope)) = scope.cte(&name.name)
+        {
+            let columns = self.query(&cte.query, &scope)?.columns;
+            return Ok(item(alias.unwrap_or(&own), item(&cte.alias, columns).columns));
+        }
+        let uncached = || Reason::NotCached(name.to_string());
+        let relation = self.catalog.resolve(&name, &self.asker.schemas).ok_or_else(uncached)?;
+        let (mut pinned, columns) = match &relation.definition {
+            Some(definition) => self.view(relation, definition)?,
+            None => self.table(relation).ok_or_else(uncached)??,
+        };
+        let mut names = item(alias.unwrap_or(&own), columns);
+        if alias.is_none() && relation.definition.is_some() {
+            let _ = write!(pinned, " AS {}", quote(&name.name));
+        } else if alias.is_none() {
+            names.items[0].schema = Some(relation.schema.clone());
+        }
+        self.edits.insert(path.span.start, (path.span.end, format!(" {pinned} ")));
+        Ok(names)
+    }
+
+    fn view(&mut self, view: &Relation, definition: &str) -> Analysed<(String, Vec<Output>)> {
+        self.views += 1;
+        let (sql, rows) = self.statement(definition)?;
+        self.views -= 1;
+        let names = view.columns.iter().map(|column| column.name.clone()).collect();
+        let alias = Alias { name: String::new(), columns: names };
+        Ok((format!("({sql})"), item(&alias, rows.columns).columns))
+    }
+
+    fn table(&mut self, relation: &Relation) -> Option<Analysed<(String, Vec<Output>)>> {
+        let table = self.graph.table_of(relation.oid)?;
+        let role = &self.asker.role;
+        // Beneath a view, the policies are those of the view's owner.
+        let exempt = self.views == 0
+            && (self.catalog.bypass_row_security.contains(role)
+                || (relation.owner == *role && !relation.forced_row_security));
+        if relation.row_security && !exempt {
+            return Some(Err(Reason::RowSecurity(relation.label().to_string())));
+        }
+        let occurrence = self.tables.len();
+        if occurrence == MAX_OCCURRENCES {
+            return Some(Err(Reason::TooLarge));
+        }
+        self.tables.push(table);
+        let mut columns = Vec::new();
+        for (at, column) in relation.columns.iter().enumerate() {
+            let node = Node { occurrence, column: at };
+            self.catalog.type_closure(column.type_oid, &mut self.uses.types);
+            columns.push(Output {
+                name: Some(column.name.clone()),
+                ty: Ty::Known(self.catalog.base_type(column.type_oid)),
+                link: self.catalog.key_class(column).map(|class| Link {
+                    class,
+                    source: Some(node),
+                    targets: vec![node],
+                }),
+                opaque: self.catalog.store_type(column).is_none(),
+            });
+        }
+        Some(Ok((format!("{}.{}", cache_schema(&relation.schema), quote(&relation.name)), columns)))
+    }
+
+    fn function(
+        &mut self,
+        call: &Call,
+        ordinality: bool,
+        alias: Option<&Alias>,
+        scope: &Scope<'_>,
+    ) -> Analysed<Names> {
+        self.call(call, scope)?;
+        let own = Alias { name: call.name.clone(), columns: Vec::new() };
+        let alias = alias.unwrap_or(&own);
+        // Records unnest to their fields, and a `tsvector` to three columns.
+        let wide = |oid: &u32| {
+            self.catalog
+                .types
+                .get(oid)
+                .is_some_and(|found| found.kind == 'c' || found.name == "tsvector")
+        };
+        let single =
+            call.arguments.len() == 1 && !self.uses.records && !self.uses.types.iter().any(wide);
+        let mut names = match call.name.trim_end_matches("_text") {
+            "json_each" | "jsonb_each" => vec!["key", "value"],
+            "json_array_elements" | "jsonb_array_elements" => vec!["value"],
+            "generate_series"
+            | "generate_subscripts"
+            | "json_object_keys"
+            | "jsonb_object_keys"
+            | "regexp_split_to_table"
+            | "string_to_table" => vec![alias.name.as_str()],
+            "unnest" if single => vec![alias.name.as_str()],
+            _ => return Err(Reason::Syntax(format!("\"{}\" in FROM", call.name))),
+        };
+        names.extend(ordinality.then_some("ordinality"));
+        Ok(item(alias, names.into_iter().map(|name| Output::plain(Some(name.into()))).collect()))
+    }
+
+    fn join(&mut self, join: &Join, outer: &Scope<'_>, beside: &Scope<'_>) -> Analysed<Names> {
+        let first = self.tables.len();
+        let mut left = self.from(&join.left, outer, beside)?;
+        let middle = self.tables.len();
+        let mut right = self.from(&join.right, outer, &beside.with_names(&left))?;
+        // ON restricts only a side that can be padded with NULLs while the other cannot:
+        // `a LEFT JOIN b ON a.id = 7` still returns every row of `a`.
+        let removable = match join.kind {
+            JoinKind::Inner => first..self.tables.len(),
+            JoinKind::Left => middle..self.tables.len(),
+            JoinKind::Right => first..middle,
+            JoinKind::Full => 0..0,
+        };
+        let shared = match &join.condition {
+            Condition::On(_) => Vec::new(),
+            Condition::Using(names) => names.clone(),
+            Condition::Natural => {
+                let names = |side: &Names| {
+                    side.columns
+                        .iter()
+                        .map(|column| column.name.clone())
+                        .collect::<Option<Vec<_>>>()
+                };
+                let (left, right) = names(&left)
+                    .zip(names(&right))
+                    .ok_or_else(|| Reason::Syntax("\"NATURAL\"".into()))?;
+                left.into_iter().filter(|name| right.contains(name)).collect()
+            }
+        };
+        let mut names = Names::default();
+        for name in shared {
+            let take = |side: &mut Names| {
+                let at = side.columns.iter().position(|column| column.is(&name));
+                side.columns
+                    .remove(at.ok_or_else(|| Reason::Syntax(format!("\"{name}\"")))?)
+                    .readable()
+            };
+            let (a, b) = (take(&mut left)?, take(&mut right)?);
+            let equal = self.compare("=", &Value::of(&a), &Value::of(&b))?;
+            self.facts.extend(facts::restrict(equal, &removable));
+            let class = |column: &Output| column.link.as_ref().map(|link| link.class);
+            let (tied, ty) =
+                (join.kind != JoinKind::Full && class(&a) == class(&b), a.ty.common(b.ty));
+            let kept = if join.kind == JoinKind::Right { b } else { a };
+            names.columns.push(Output { ty, link: kept.link.filter(|_| tied), ..kept });
+        }
+        names.append(left);
+        names.append(right);
+        if let Condition::On(condition) = &join.condition {
+            self.condition(condition, &outer.with_names(&names), &removable)?;
+        }
+        Ok(names)
+    }
+
+    /// The columns of `*` or `t.*`.
+    pub(super) fn star(&mut self, path: &Path, scope: &Scope<'_>) -> Analysed<Vec<Output>> {
+        let columns = match &path.names[..] {
+            [] => scope.names.map_or(&[][..], |names| &names.columns),
+            qualifier => &self.qualified(path, qualifier, scope)?.columns,
+        };
+        columns.iter().map(Output::readable).collect()
+    }
+
+    /// The item that `qualifier`, the first part of `path`, names.
+    pub(super) fn qualified<'s>(
+        &mut self,
+        path: &Path,
+        qualifier: &[String],
+        scope: &Scope<'s>,
+    ) -> Analysed<&'s Item> {
+        let item = scope
+            .item(qualifier)
+            .ok_or_else(|| Reason::Syntax(format!("\"{}\"", qualifier.join("."))))?;
+        if let [schema, _] = qualifier {
+            let rest: Vec<_> = path.names[1..].iter().map(|name| quote(name)).collect();
+            let pinned = format!(" {}.{}", cache_schema(schema), rest.join("."));
+            self.edits.insert(path.span.start, (path.span.end, pinned));
+        }
+        Ok(item)
+    }
+}
+
+/// One item, with the alias's names on its first columns.
+fn item(alias: &Alias, mut columns: Vec<Output>) -> Names {
+    columns
+        .iter_mut()
+        .zip(&alias.columns)
+        .for_each(|(column, name)| column.name = Some(name.clone()));
+    Names {
+        items: vec![Item { name: alias.name.clone(), schema: None, columns: columns.clone() }],
+        columns,
+    }
+}

@@ -1,0 +1,304 @@
+//! One walk over a query that resolves its names, checks that the store would compute what the
+//! backend does, collects the facts of its conditions, and pins its tables to the cache tables.
+
+mod expression;
+mod from;
+mod safety;
+mod scope;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use scope::{Link, Names, Output, Scope, Ty};
+
+use super::facts::{self, Fact};
+use super::lexer::{self, Token};
+use super::syntax::{Body, Expr, Literal, Query, Select};
+use super::{Asker, Reason, parser};
+use crate::catalog::Catalog;
+use crate::group::{Graph, TableId};
+
+/// A CTE or view is analysed anew at each use, so a short statement can stand for a huge one.
+const MAX_QUERIES: usize = 500;
+const MAX_OCCURRENCES: usize = 64;
+const MAX_NESTING: usize = 32;
+
+type Analysed<T> = Result<T, Reason>;
+
+pub struct Analysis {
+    pub sql: String,
+    /// The table of each occurrence.
+    pub tables: Vec<TableId>,
+    pub facts: Vec<Fact>,
+    pub casts_to_time: bool,
+    pub uses_locale: bool,
+}
+
+pub fn analyse(
+    shape: &str,
+    types: &[u32],
+    asker: &Asker,
+    catalog: &Catalog,
+    graph: &Graph,
+) -> Analysed<Analysis> {
+    let mut analyser = Analyser {
+        catalog,
+        graph,
+        asker,
+        types,
+        tables: Vec::new(),
+        facts: Vec::new(),
+        edits: BTreeMap::new(),
+        uses: safety::Uses::default(),
+        queries: 0,
+        nesting: 0,
+        views: 0,
+        windowed: false,
+    };
+    let (sql, _) = analyser.statement(shape)?;
+    if analyser.tables.is_empty() {
+        return Err(Reason::NoTable);
+    }
+    analyser.check_overloads()?;
+    let Analyser { tables, facts, uses, .. } = analyser;
+    Ok(Analysis {
+        sql,
+        tables,
+        facts,
+        casts_to_time: uses.casts_to_time,
+        uses_locale: uses.needs_locale(),
+    })
+}
+
+struct Analyser<'a> {
+    catalog: &'a Catalog,
+    graph: &'a Graph,
+    asker: &'a Asker,
+    types: &'a [u32],
+    tables: Vec<TableId>,
+    facts: Vec<Fact>,
+    /// Replacements in the text being analysed: where each starts, where it ends, and by what.
+    edits: BTreeMap<usize, (usize, String)>,
+    uses: safety::Uses,
+    queries: usize,
+    nesting: usize,
+    /// How many views enclose the text being analysed.
+    views: usize,
+    /// Whether the current `SELECT` has a window function.
+    windowed: bool,
+}
+
+/// What a query offers to the one around it.
+#[derive(Default)]
+struct Rows {
+    columns: Vec<Output>,
+    /// Facts that hold if it returns any row.
+    if_any: Vec<Fact>,
+}
+
+impl Rows {
+    /// A condition on the result does not pass down through a limit, a window or `DISTINCT ON`:
+    /// `(SELECT * FROM t LIMIT 1) s WHERE s.id = 7` depends on the rows with other ids.
+    fn seal(&mut self) {
+        self.columns
+            .iter_mut()
+            .filter_map(|column| column.link.as_mut())
+            .for_each(|link| link.targets.clear());
+    }
+}
+
+impl Analyser<'_> {
+    /// Analyses a statement or a view's definition, and returns it rewritten.
+    fn statement(&mut self, text: &str) -> Analysed<(String, Rows)> {
+        let tokens = lexer::tokens(text).ok_or_else(|| Reason::Syntax("a constant".into()))?;
+        if tokens.iter().any(Token::is_overlong_name) {
+            return Err(Reason::Syntax("a name of over 63 bytes".into()));
+        }
+        let temporary = |name: &str| self.asker.temporary.iter().any(|known| known == name);
+        if let Some(name) = tokens.iter().filter_map(Token::name).find(|name| temporary(name)) {
+            return Err(Reason::Unsafe(format!("the temporary object {name}")));
+        }
+        let query = parser::parse(&tokens)?;
+        let outer = std::mem::take(&mut self.edits);
+        let rows = self.query(&query, &Scope::default())?;
+        let (mut sql, mut copied) = (String::new(), 0);
+        for (start, (end, replacement)) in std::mem::replace(&mut self.edits, outer) {
+            sql += &text[copied..start];
+            sql += &replacement;
+            copied = end;
+        }
+        Ok((sql + text[copied..].trim_end_matches(';'), rows))
+    }
+
+    fn query(&mut self, query: &Query, outer: &Scope<'_>) -> Analysed<Rows> {
+        self.queries += 1;
+        self.nesting += 1;
+        if self.queries > MAX_QUERIES || self.nesting > MAX_NESTING {
+            return Err(Reason::TooLarge);
+        }
+        let scope = outer.with_ctes(&query.ctes);
+        let mut rows = self.body(&query.body, &query.order_by, &scope)?;
+        for limit in &query.limits {
+            self.expression(limit, &scope)?;
+            rows.seal();
+        }
+        // The store must be able to parse a CTE that nothing uses, so its tables are pinned too.
+        for (index, cte) in query.ctes.iter().enumerate().rev() {
+            if !scope.used[index].get() {
+                self.query(&cte.query, &scope.before_cte(index))?;
+            }
+        }
+        self.nesting -= 1;
+        Ok(rows)
+    }
+
+    fn body(&mut self, body: &Body, order_by: &[Expr], scope: &Scope<'_>) -> Analysed<Rows> {
+        let rows = match body {
+            Body::Select(select) => return self.select(select, order_by, scope),
+            Body::Nested(query) => self.query(query, scope)?,
+            Body::Values(rows) => {
+                for value in rows.iter().flatten() {
+                    self.expression(value, scope)?;
+                }
+                let column = |number| Output::plain(Some(format!("column{number}")));
+                Rows { columns: (1..=rows[0].len()).map(column).collect(), if_any: Vec::new() }
+            }
+            Body::SetOperation { union, left, right } => {
+                let (left, right) = (self.body(left, &[], scope)?, self.body(right, &[], scope)?);
+                let column = |(left, right): (Output, Output)| Output {
+                    ty: left.ty.common(right.ty),
+                    link: left
+                        .link
+                        .zip(right.link)
+                        .filter(|(a, b)| *union && a.class == b.class)
+                        .map(|(a, b)| Link {
+                            class: a.class,
+                            source: None,
+                            targets: [a.targets, b.targets].concat(),
+                        }),
+                    ..left
+                };
+                Rows {
+                    columns: left.columns.into_iter().zip(right.columns).map(column).collect(),
+                    if_any: Vec::new(),
+                }
+            }
+        };
+        for key in order_by {
+            let ty = output_type(key, &rows.columns)
+                .ok_or_else(|| Reason::Syntax("\"ORDER BY\"".into()))?;
+            self.check_collation(ty)?;
+        }
+        Ok(rows)
+    }
+
+    fn select(&mut self, select: &Select, order_by: &[Expr], outer: &Scope<'_>) -> Analysed<Rows> {
+        let first = self.tables.len();
+        let mut names = Names::default();
+        for item in &select.from {
+            let more = self.from(item, outer, &outer.with_names(&names))?;
+            names.append(more);
+        }
+        let own = first..self.tables.len();
+        let scope = outer.with_names(&names);
+        let mut rows = Rows::default();
+        if let Some(filter) = &select.filter {
+            rows.if_any = self.condition(filter, &scope, &own)?;
+        }
+        let outer_windowed = std::mem::replace(&mut self.windowed, false);
+        for (expression, alias) in &select.outputs {
+            if let Expr::Star(path) = expression {
+                rows.columns.extend(self.star(path, &scope)?);
+            } else {
+                let value = self.expression(expression, &scope)?;
+                let name = alias.clone().or_else(|| output_name(expression));
+                rows.columns.push(Output {
+                    ty: value.ty.settled(),
+                    link: value.link,
+                    ..Output::plain(name)
+                });
+            }
+        }
+        for key in order_by.iter().chain(&select.distinct_on) {
+            let ty = output_type(key, &rows.columns);
+            let ty = ty.map_or_else(|| self.expression(key, &scope).map(|value| value.ty), Ok)?;
+            self.check_collation(ty)?;
+        }
+        for key in &select.group_by {
+            // Here a bare name is an input column if there is one, and an output otherwise.
+            if let Err(reason) = self.expression(key, &scope) {
+                output_type(key, &rows.columns).filter(|_| !scope.has_column(key)).ok_or(reason)?;
+            }
+        }
+        for other in select.having.iter().chain(&select.windows) {
+            self.expression(other, &scope)?;
+        }
+        // A plain column of a grouped query is constant within its group, so a condition on it
+        // removes whole groups. With grouping sets, a total would miss the removed rows.
+        if std::mem::replace(&mut self.windowed, outer_windowed)
+            || select.grouping_sets
+            || !select.distinct_on.is_empty()
+        {
+            rows.seal();
+        }
+        for link in rows.columns.iter_mut().filter_map(|column| column.link.as_mut()) {
+            link.targets.retain(|node| own.contains(&node.occurrence));
+        }
+        // An aggregate returns a row even when no row passes the filter.
+        let plain = |(output, _): &(Expr, _)| {
+            matches!(
+                output,
+                Expr::Column(_) | Expr::Star(_) | Expr::Literal(_) | Expr::Parameter(_)
+            )
+        };
+        if !(select.outputs.iter().all(plain)
+            && select.group_by.is_empty()
+            && select.having.is_none()
+            && order_by.is_empty()
+            && select.distinct_on.is_empty()
+            && select.windows.is_empty())
+        {
+            rows.if_any.clear();
+        }
+        Ok(rows)
+    }
+
+    /// Records the facts of a condition that can remove rows of `removable`, and returns all of
+    /// its facts.
+    fn condition(
+        &mut self,
+        condition: &Expr,
+        scope: &Scope<'_>,
+        removable: &Range<usize>,
+    ) -> Analysed<Vec<Fact>> {
+        let all = self.expression(condition, scope)?.facts;
+        self.facts.extend(facts::restrict(all.clone(), removable));
+        Ok(all)
+    }
+}
+
+/// The type of the output that a sort or grouping key names, by its number or its bare name.
+fn output_type(key: &Expr, outputs: &[Output]) -> Option<Ty> {
+    let output = match key {
+        Expr::Literal(Literal::Number(number)) => {
+            outputs.get(number.parse::<usize>().ok()?.checked_sub(1)?)
+        }
+        Expr::Column(path) if path.names.len() == 1 => {
+            outputs.iter().find(|output| output.is(&path.names[0]))
+        }
+        _ => None,
+    };
+    output.map(|output| output.ty)
+}
+
+/// The name that PostgreSQL gives an output without an alias, where that is simple to tell.
+fn output_name(expression: &Expr) -> Option<String> {
+    match expression {
+        Expr::Column(path) => path.names.last().cloned(),
+        Expr::Call(call) if !call.keyword => Some(call.name.clone()),
+        Expr::Cast(inner, _) if matches!(**inner, Expr::Column(_) | Expr::Call(_)) => {
+            output_name(inner)
+        }
+        _ => None,
+    }
+}

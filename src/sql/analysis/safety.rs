@@ -1,0 +1,293 @@
+//! Whether the store computes what the backend would, now and for as long as the rows stay.
+//!
+//! That holds for built-in functions and operators that depend on nothing but their operands and
+//! the mirrored settings, provided that the backend would not pick a user's overload instead.
+
+use super::scope::Ty;
+use super::{Analysed, Analyser};
+use crate::catalog::{Cast, FIRST_USER_OID, KeyClass, Overload, oid};
+use crate::sql::Reason;
+use crate::sql::syntax::{Call, TypeName};
+use crate::sql::values::names_the_clock;
+
+/// Functions that PostgreSQL marks stable only because they read settings that we mirror, or print
+/// values of any type.
+const STABLE: &str = "date_trunc date_part extract to_char to_date to_number to_timestamp timezone \
+    make_timestamptz generate_series age length concat concat_ws format quote_literal \
+    quote_nullable array_to_string convert_from convert_to to_json to_jsonb row_to_json \
+    array_to_json json_build_object json_build_array jsonb_build_object jsonb_build_array \
+    date overlaps enum_first enum_last enum_range";
+
+/// Functions whose result is a number, a truth value, a date or a time.
+const SCALAR: &str = "count sum avg round abs ceil floor row_number rank dense_rank ntile length \
+    char_length extract date_part date_trunc date timezone to_date to_timestamp make_date age \
+    bool_and bool_or grouping";
+
+/// Functions whose result has the type of their arguments.
+const TRANSPARENT: &str = "min max coalesce nullif greatest least";
+
+/// Functions and operators that take text as it is, without ordering or classifying it.
+const COLLATION_FREE: &str = "= <> || ~~ !~~ -> ->> count coalesce nullif length concat \
+    string_agg array_agg json_agg jsonb_agg json_build_object jsonb_build_object row_to_json \
+    to_json to_jsonb date_trunc extract";
+
+const MONEY: u32 = 790;
+
+/// The built-in types that a cast may name.
+const CAST_TYPES: [(&str, u32); 32] = [
+    ("bool", oid::BOOL),
+    ("int2", oid::INT2),
+    ("int4", oid::INT4),
+    ("int8", oid::INT8),
+    ("numeric", oid::NUMERIC),
+    ("float4", 700),
+    ("float8", 701),
+    ("money", MONEY),
+    ("text", oid::TEXT),
+    ("varchar", oid::VARCHAR),
+    ("bpchar", oid::BPCHAR),
+    ("name", 19),
+    ("bytea", 17),
+    ("uuid", oid::UUID),
+    ("json", 114),
+    ("jsonb", 3802),
+    ("jsonpath", 4072),
+    ("inet", 869),
+    ("cidr", 650),
+    ("bit", 1560),
+    ("varbit", 1562),
+    ("interval", oid::INTERVAL),
+    ("int4range", 3904),
+    ("int8range", 3926),
+    ("numrange", 3906),
+    // From here on, the types read `'now'` as the clock.
+    ("date", oid::DATE),
+    ("time", oid::TIME),
+    ("timestamp", oid::TIMESTAMP),
+    ("timestamptz", oid::TIMESTAMPTZ),
+    ("daterange", 3912),
+    ("tsrange", 3908),
+    ("tstzrange", 3910),
+];
+const FIRST_TEMPORAL: usize = 25;
+
+/// What a statement uses, as far as it can only be judged once all of it is known.
+#[derive(Default)]
+pub struct Uses {
+    /// The types of its tables' columns and of its casts, and those inside them.
+    pub types: Vec<u32>,
+    /// Whether it makes a value of a whole row.
+    pub records: bool,
+    pub casts_to_time: bool,
+    locale: bool,
+    /// Functions and operators that are looked up on the `search_path`, with their operands.
+    calls: Vec<(String, Vec<Ty>)>,
+}
+
+impl Uses {
+    pub fn needs_locale(&self) -> bool {
+        self.locale || self.types.contains(&MONEY)
+    }
+}
+
+fn among(list: &str, name: &str) -> bool {
+    list.split(' ').any(|known| known == name)
+}
+
+fn refuse<T>(what: impl Into<String>) -> Analysed<T> {
+    Err(Reason::Unsafe(what.into()))
+}
+
+impl Analyser<'_> {
+    pub(super) fn check_string(text: &str, escaped: bool) -> Analysed<()> {
+        let coded =
+            |part: &str| part.starts_with(|c: char| c.is_ascii_digit() || "xuU".contains(c));
+        let hides = escaped && text.split('\\').skip(1).any(coded);
+        // In `E'a\tnow'` the word stands alone.
+        let spaced = ["\\t", "\\n", "\\r", "\\f"]
+            .iter()
+            .fold(text.to_owned(), |text, code| text.replace(code, " "));
+        if hides || names_the_clock(text.as_bytes()) || names_the_clock(spaced.as_bytes()) {
+            return refuse("a string that may name the current time");
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_collation(&self, ty: Ty) -> Analysed<()> {
+        if self.catalog.mirrored.default_collation || ty.is_scalar() {
+            return Ok(());
+        }
+        refuse("the backend's default collation")
+    }
+
+    pub(super) fn check_named_collation(&self, name: &str) -> Analysed<()> {
+        if self.catalog.mirrored.collations.contains(name) {
+            Ok(())
+        } else {
+            refuse(format!("the collation {name}"))
+        }
+    }
+
+    pub(super) fn parameter_type(&mut self, number: usize) -> Analysed<Ty> {
+        match self.types.get(number).copied().unwrap_or(0) {
+            0 | oid::UNKNOWN => Ok(Ty::Untyped),
+            declared
+                if declared < FIRST_USER_OID
+                    || self.catalog.mirrored.types.contains_key(&declared) =>
+            {
+                self.catalog.type_closure(declared, &mut self.uses.types);
+                self.uses.locale |= declared == MONEY;
+                Ok(Ty::Known(declared))
+            }
+            _ => refuse(format!("the type of parameter ${}", number + 1)),
+        }
+    }
+
+    pub(super) fn use_operator(&mut self, operator: &str, operands: &[Ty]) -> Analysed<()> {
+        // On text, `@@` uses the default text search configuration.
+        let searchable =
+            |ty: &Ty| matches!(*ty, Ty::Known(known) if KeyClass::of_built_in(known).is_none());
+        if operator == "@@" && !operands.first().is_some_and(searchable) {
+            return refuse("the operator @@ on text");
+        }
+        self.use_name(operator, operands, true)
+    }
+
+    pub(super) fn use_function(&mut self, call: &Call, arguments: &[Ty]) -> Analysed<Ty> {
+        let name = call.name.as_str();
+        let construct = call.keyword && (among(TRANSPARENT, name) || name == "grouping");
+        let built_in = self.catalog.immutable_functions.contains(name) || among(STABLE, name);
+        let timeless = match (name, arguments) {
+            ("age", [_]) => false,
+            // `date('now')` is a cast.
+            ("date", [argument]) => argument.is_scalar(),
+            // The offset of a zone for a bare time is today's.
+            ("timezone", [_, time]) => time.is_scalar() && *time != Ty::Known(oid::TIME),
+            // An enum hashes its OID, and `pg_*` functions describe the server.
+            _ => !name.contains("hash") && !name.starts_with("pg_") && !name.starts_with("ts_"),
+        };
+        let of_extension = |overload: &Overload| self.is_mirrored(overload) && overload.immutable;
+        let extension =
+            self.catalog.overloads.get(name).is_some_and(|all| all.iter().all(of_extension));
+        let qualified_elsewhere = call.schema.as_ref().is_some_and(|schema| schema != "pg_catalog");
+        let known = construct
+            || (built_in && !qualified_elsewhere)
+            || (extension && !self.catalog.volatile_functions.contains(name));
+        if !known || !timeless {
+            return refuse(format!("the function {name}"));
+        }
+        self.uses.locale |= among("to_char to_number to_date to_timestamp cash_words", name);
+        if name == "nullif" {
+            self.use_operator("=", arguments)?;
+        }
+        self.use_name(name, arguments, !call.keyword && call.schema.is_none())?;
+        Ok(if among(TRANSPARENT, name) {
+            arguments.iter().fold(Ty::Untyped, |ty, &argument| ty.common(argument)).settled()
+        } else if among(SCALAR, name) {
+            Ty::Scalar
+        } else {
+            Ty::Unknown
+        })
+    }
+
+    fn use_name(&mut self, name: &str, operands: &[Ty], on_path: bool) -> Analysed<()> {
+        if !among(COLLATION_FREE, name) && !operands.is_empty() {
+            self.check_collation(
+                operands.iter().fold(Ty::Untyped, |ty, &operand| ty.common(operand)),
+            )?;
+        }
+        if on_path && self.catalog.overloads.contains_key(name) {
+            self.uses.calls.push((name.into(), operands.into()));
+        }
+        Ok(())
+    }
+
+    /// Checks a cast, and returns the type that it names, or its element type for an array.
+    pub(super) fn use_cast(&mut self, operand: Ty, name: &TypeName) -> Analysed<u32> {
+        let built_in = CAST_TYPES.iter().position(|(known, _)| *known == name.name);
+        let built_in =
+            built_in.filter(|_| name.schema.as_ref().is_none_or(|schema| schema == "pg_catalog"));
+        let Some(index) = built_in else {
+            let schemas =
+                name.schema.as_ref().map_or(&self.asker.schemas[..], std::slice::from_ref);
+            let homes = self.catalog.type_schemas.get(&name.name);
+            let schema =
+                schemas.iter().find(|schema| homes.is_some_and(|homes| homes.contains(schema)));
+            // A domain's constraints are not in the store, and a record may hold a date.
+            let found = self.catalog.types.iter().find(|(oid, found)| {
+                found.name == name.name
+                    && Some(&found.schema) == schema
+                    && matches!(found.kind, 'e' | 'b')
+                    && self.catalog.mirrored.types.contains_key(oid)
+            });
+            let Some((&oid, _)) = found else { return refuse(format!("a cast to {}", name.name)) };
+            self.uses.types.push(oid);
+            return Ok(oid);
+        };
+        let target = CAST_TYPES[index].1;
+        self.uses.locale |= target == MONEY;
+        if index >= FIRST_TEMPORAL {
+            // A column of text may hold 'now'.
+            if !(operand == Ty::Untyped || operand == Ty::Known(target) || operand.is_scalar()) {
+                return refuse(format!("a cast from text to {}", name.name));
+            }
+            self.uses.casts_to_time |= operand == Ty::Untyped;
+        }
+        Ok(target)
+    }
+
+    fn is_mirrored(&self, overload: &Overload) -> bool {
+        overload
+            .extension
+            .as_ref()
+            .is_some_and(|name| self.catalog.mirrored.extensions.contains(name))
+    }
+
+    /// Refuses the statement if the backend could resolve one of its names to a user's object.
+    pub(super) fn check_overloads(&self) -> Analysed<()> {
+        let mut searched =
+            self.asker.schemas.iter().filter(|schema| !schema.starts_with("pg_temp"));
+        if searched.next().is_none_or(|first| first != "pg_catalog") {
+            return refuse("a search_path in which pg_catalog is not first");
+        }
+        for (name, operands) in &self.uses.calls {
+            let rivals = self.catalog.overloads.get(name).into_iter().flatten();
+            let mut rivals =
+                rivals.filter(|overload| self.asker.schemas.contains(&overload.schema));
+            if rivals.any(|overload| {
+                !self.is_mirrored(overload) && self.could_match(name, overload, operands)
+            }) {
+                return refuse(format!("a user's overload of {name}"));
+            }
+        }
+        let used = |oid: u32| oid < FIRST_USER_OID || self.uses.types.contains(&oid);
+        let applies = |cast: &Cast| match &cast.extension {
+            Some(name) if self.catalog.mirrored.extensions.contains(name) => false,
+            // `to_json` of a whole row uses a cast from the table's row type.
+            None if self.uses.records => true,
+            _ => used(cast.source) && used(cast.target),
+        };
+        if self.catalog.casts.iter().any(applies) { refuse("a user's cast") } else { Ok(()) }
+    }
+
+    fn could_match(&self, name: &str, overload: &Overload, operands: &[Ty]) -> bool {
+        // An exact match in pg_catalog wins before any other candidate is looked at.
+        let exact = |ty: u32| ty != oid::VARCHAR && KeyClass::of_built_in(ty).is_some();
+        if among("= <> < > <= >=", name) {
+            match *operands {
+                [Ty::Known(a), Ty::Known(b)] if a == b && exact(a) => return false,
+                [Ty::Known(a), Ty::Untyped] | [Ty::Untyped, Ty::Known(a)] if exact(a) => {
+                    return false;
+                }
+                _ => {}
+            }
+        }
+        // citext's `=` takes only citext, so it cannot be the one in `id = 1`.
+        overload.exclusive.iter().zip(operands).all(|(wanted, operand)| match (*wanted, *operand) {
+            (None, _) | (_, Ty::Untyped) => true,
+            (Some(wanted), Ty::Known(known)) => wanted == known,
+            (Some(_), Ty::Scalar) => false,
+            (Some(wanted), Ty::Unknown) => self.uses.types.contains(&wanted),
+        })
+    }
+}

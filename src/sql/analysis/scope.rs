@@ -1,0 +1,192 @@
+//! SQL's scopes: which column, table or CTE a name means at one place in a query.
+
+use std::cell::Cell;
+
+use crate::catalog::{KeyClass, oid};
+use crate::sql::Reason;
+use crate::sql::facts::Node;
+use crate::sql::syntax::{Cte, Expr};
+
+/// They differ between the backend and the store, and every table has them.
+const SYSTEM_COLUMNS: [&str; 6] = ["ctid", "xmin", "xmax", "cmin", "cmax", "tableoid"];
+
+/// As much of an expression's type as the safety checks need.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Ty {
+    Known(u32),
+    /// A string, NULL or parameter that takes its type from where it is used.
+    Untyped,
+    /// Some built-in number, truth value, date or time.
+    Scalar,
+    Unknown,
+}
+
+impl Ty {
+    /// Whether it surely is not text and holds none.
+    pub fn is_scalar(self) -> bool {
+        let more = [700, 701, oid::TIME, oid::INTERVAL];
+        let textual = |class| matches!(class, KeyClass::Text | KeyClass::Padded);
+        match self {
+            Self::Known(known) => {
+                more.contains(&known)
+                    || KeyClass::of_built_in(known).is_some_and(|class| !textual(class))
+            }
+            other => other == Self::Scalar,
+        }
+    }
+
+    /// The type of a value that is one or the other.
+    pub fn common(self, other: Self) -> Self {
+        match (self, other) {
+            (Self::Untyped, only) | (only, Self::Untyped) => only,
+            _ if self == other => self,
+            _ if self.is_scalar() && other.is_scalar() => Self::Scalar,
+            _ => Self::Unknown,
+        }
+    }
+
+    /// The type once nothing more can decide it: an untyped value then becomes text.
+    pub fn settled(self) -> Self {
+        if self == Self::Untyped { Self::Unknown } else { self }
+    }
+}
+
+/// How an expression is tied to the columns of cached tables.
+#[derive(Clone)]
+pub struct Link {
+    pub class: KeyClass,
+    /// The column whose value it has, unless it is NULL.
+    pub source: Option<Node>,
+    /// The columns that a strict condition on it restricts.
+    pub targets: Vec<Node>,
+}
+
+/// A column that a table, a join or a query offers.
+#[derive(Clone)]
+pub struct Output {
+    /// `None` if we do not know what PostgreSQL calls it.
+    pub name: Option<String>,
+    pub ty: Ty,
+    pub link: Option<Link>,
+    /// Whether the store has it only as text.
+    pub opaque: bool,
+}
+
+impl Output {
+    pub fn plain(name: Option<String>) -> Self {
+        Self { name, ty: Ty::Unknown, link: None, opaque: false }
+    }
+
+    pub fn is(&self, name: &str) -> bool {
+        self.name.as_deref() == Some(name)
+    }
+
+    pub fn readable(&self) -> Result<Self, Reason> {
+        if self.opaque {
+            let name = self.name.as_deref().unwrap_or_default();
+            return Err(Reason::Unsafe(format!(
+                "the type, collation or expression of column {name}"
+            )));
+        }
+        Ok(self.clone())
+    }
+}
+
+/// An entry of a `FROM` clause, under the name that qualifies its columns.
+#[derive(Clone)]
+pub struct Item {
+    pub name: String,
+    /// For a table without an alias, which can also be named with its schema.
+    pub schema: Option<String>,
+    pub columns: Vec<Output>,
+}
+
+/// What some part of a `FROM` clause brings into scope.
+#[derive(Default)]
+pub struct Names {
+    pub items: Vec<Item>,
+    /// The columns of `*`, which are also those that need no qualifier.
+    pub columns: Vec<Output>,
+}
+
+impl Names {
+    pub fn append(&mut self, other: Self) {
+        self.items.extend(other.items);
+        self.columns.extend(other.columns);
+    }
+}
+
+/// One level of names, inside its parent's.
+#[derive(Default)]
+pub struct Scope<'a> {
+    parent: Option<&'a Scope<'a>>,
+    pub names: Option<&'a Names>,
+    ctes: &'a [Cte],
+    /// For each CTE, whether something has referred to it.
+    pub used: std::rc::Rc<[Cell<bool>]>,
+}
+
+impl<'a> Scope<'a> {
+    pub fn with_names(&'a self, names: &'a Names) -> Self {
+        Self { parent: Some(self), names: Some(names), ..Self::default() }
+    }
+
+    pub fn with_ctes(&'a self, ctes: &'a [Cte]) -> Self {
+        let used = ctes.iter().map(|_| Cell::new(false)).collect();
+        Self { parent: Some(self), names: None, ctes, used }
+    }
+
+    /// The scope of a CTE's own query, which sees only the CTEs before it.
+    pub fn before_cte(&self, index: usize) -> Self {
+        Self {
+            parent: self.parent,
+            names: None,
+            ctes: &self.ctes[..index],
+            used: self.used.clone(),
+        }
+    }
+
+    fn levels(&self) -> impl Iterator<Item = &Scope<'a>> {
+        std::iter::successors(Some(self), |scope| scope.parent)
+    }
+
+    /// The CTE of this name, and the scope in which its query is read.
+    pub fn cte(&self, name: &str) -> Option<(&'a Cte, Self)> {
+        self.levels().find_map(|level| {
+            let index = level.ctes.iter().position(|cte| cte.alias.name == name)?;
+            level.used[index].set(true);
+            Some((&level.ctes[index], level.before_cte(index)))
+        })
+    }
+
+    pub fn item(&self, qualifier: &[String]) -> Option<&'a Item> {
+        let mut items =
+            self.levels().filter_map(|level| level.names).flat_map(|names| &names.items);
+        items.find(|item| match qualifier {
+            [name] => item.name == *name,
+            [schema, name] => item.name == *name && item.schema.as_ref() == Some(schema),
+            _ => false,
+        })
+    }
+
+    /// The column of this name in the innermost level that has one.
+    pub fn column(&self, name: &str) -> Result<Option<&'a Output>, Reason> {
+        if SYSTEM_COLUMNS.contains(&name) {
+            return Err(Reason::Unsafe(format!("the system column {name}")));
+        }
+        let mut passed_unnamed = false;
+        for names in self.levels().filter_map(|level| level.names) {
+            match names.columns.iter().find(|column| column.is(name)) {
+                // An inner column whose name we do not know could be the one that is meant.
+                Some(_) if passed_unnamed => return Err(Reason::Syntax(format!("\"{name}\""))),
+                Some(column) => return Ok(Some(column)),
+                None => passed_unnamed |= names.columns.iter().any(|column| column.name.is_none()),
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn has_column(&self, expression: &Expr) -> bool {
+        matches!(expression, Expr::Column(path) if !matches!(self.column(&path.names[0]), Ok(None)))
+    }
+}

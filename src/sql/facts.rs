@@ -1,0 +1,94 @@
+//! Facts: what a condition says about the rows of a table that can matter to the result.
+//!
+//! A fact about an occurrence of a table claims that *leaving out any rows of it that fail the
+//! fact changes nothing, whatever the other tables hold*. Facts can therefore be applied one after
+//! the other, which is what anchoring does.
+
+use std::ops::Range;
+
+use crate::catalog::KeyClass;
+
+/// A column of one occurrence of a table.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Node {
+    pub occurrence: usize,
+    pub column: usize,
+}
+
+/// Something that has one value for the whole execution.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Operand {
+    pub source: Source,
+    /// The class of the type that it is cast to.
+    pub cast: Option<KeyClass>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Source {
+    Parameter(usize),
+    /// Text, with its class unless it is an untyped string.
+    Literal(String, Option<KeyClass>),
+    Null,
+}
+
+/// One end of a range.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Bound {
+    pub operand: Operand,
+    pub inclusive: bool,
+}
+
+/// The values that a column may have.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Values {
+    List(Vec<Operand>),
+    /// The elements of an array.
+    Elements(Operand),
+    Range(Bound, Bound),
+}
+
+#[derive(Debug, Clone)]
+pub enum Fact {
+    Among(Node, Values),
+    AtLeast(Node, Bound),
+    AtMost(Node, Bound),
+    /// The first node equals the second in some row of the second's table.
+    Follows(Node, Node),
+    /// `Follows` for a node inside the subquery of an `IN`, which no outer join can pad.
+    Within(Node, Node),
+    /// One of these sets of facts holds.
+    Either(Vec<Vec<Fact>>),
+}
+
+/// Keeps the facts about `occurrences`, the only ones whose rows the condition can remove.
+pub fn restrict(facts: Vec<Fact>, occurrences: &Range<usize>) -> Vec<Fact> {
+    let keep = |fact| match fact {
+        Fact::Within(node, source) => Some(Fact::Follows(node, source)),
+        Fact::Either(arms) => {
+            Some(Fact::Either(arms.into_iter().map(|arm| restrict(arm, occurrences)).collect()))
+        }
+        Fact::Among(node, _)
+        | Fact::AtLeast(node, _)
+        | Fact::AtMost(node, _)
+        | Fact::Follows(node, _) => occurrences.contains(&node.occurrence).then_some(fact),
+    };
+    facts.into_iter().filter_map(keep).collect()
+}
+
+/// The facts of an `OR`. Where every arm lists values for one column, so does the whole.
+pub fn either(arms: Vec<Vec<Fact>>) -> Vec<Fact> {
+    let listed = |arm: &[Fact], wanted: Node| {
+        arm.iter().find_map(|fact| match fact {
+            Fact::Among(node, Values::List(list)) if *node == wanted => Some(list.clone()),
+            _ => None,
+        })
+    };
+    let merged = |fact: &Fact| {
+        let Fact::Among(node, _) = *fact else { return None };
+        let lists: Option<Vec<_>> = arms.iter().map(|arm| listed(arm, node)).collect();
+        Some(Fact::Among(node, Values::List(lists?.concat())))
+    };
+    let mut facts: Vec<_> = arms.first().into_iter().flatten().filter_map(merged).collect();
+    facts.push(Fact::Either(arms));
+    facts
+}

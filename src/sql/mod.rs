@@ -1,0 +1,87 @@
+//! From the text of a statement to a [`Plan`] for answering it from the store. No I/O.
+//!
+//! ```text
+//! SELECT name FROM film WHERE id = 7            the client's text
+//! SELECT name FROM film WHERE id = $1           its shape, by the lexer alone
+//! SELECT name FROM "cache.public"."film" …      its plan: film is anchored if film.id = $1 probes true
+//! ```
+//!
+//! Only a new shape is parsed. The parser reads a subset of `SELECT` and refuses the rest, and it
+//! never prints SQL: the store gets the client's own tokens, with the table names replaced.
+
+mod analysis;
+mod anchor;
+mod effect;
+mod facts;
+pub mod lexer;
+mod parser;
+mod reason;
+mod shape;
+mod syntax;
+#[cfg(test)]
+mod tests;
+mod values;
+
+pub use anchor::{Lookup, Occurrence, Way};
+pub use effect::{Begin, Control, Does, Effect, mentions_any};
+pub use reason::Reason;
+pub use shape::Shape;
+pub use values::Parameters;
+
+use crate::catalog::Catalog;
+use crate::group::Graph;
+
+/// A longer statement is relayed without being looked at.
+pub const MAX_STATEMENT: usize = 1 << 20;
+
+/// What a statement's names mean, and who is asking.
+#[derive(Clone, Default, PartialEq, Eq, Hash)]
+pub struct Asker {
+    pub role: String,
+    /// The effective `search_path`, with the implicit schemas.
+    pub schemas: Vec<String>,
+    /// The names of the session's temporary tables and types.
+    pub temporary: Vec<String>,
+}
+
+pub struct Plan {
+    /// The statement for the store.
+    pub sql: String,
+    /// Every place where a table is read. Each must be anchored in one of its ways.
+    pub occurrences: Vec<Occurrence>,
+    /// Whether a parameter is cast to a type that reads `'now'` as the clock.
+    pub casts_to_time: bool,
+    /// Whether it depends on `lc_monetary`, `lc_numeric` or `lc_time`.
+    pub uses_locale: bool,
+}
+
+/// Analyses a shape. `types` has one entry per parameter, zero where the server infers the type.
+pub fn plan(
+    shape: &str,
+    types: &[u32],
+    asker: &Asker,
+    catalog: &Catalog,
+    graph: &Graph,
+) -> Result<Plan, Reason> {
+    let analysed = analysis::analyse(shape, types, asker, catalog, graph)?;
+    Ok(Plan {
+        occurrences: anchor::anchor(graph, &analysed.tables, &analysed.facts)?,
+        sql: analysed.sql,
+        casts_to_time: analysed.casts_to_time,
+        uses_locale: analysed.uses_locale,
+    })
+}
+
+/// The schema, as SQL, that holds the store's copies of the tables in the backend's `schema`.
+///
+/// It is on no `search_path`, so a table name that the rewrite had missed would fail in the store
+/// and be relayed, and could never read a partial table unproved.
+pub fn cache_schema(schema: &str) -> String {
+    use std::hash::BuildHasher;
+    const MAX_NAME: usize = 63;
+    let mut name = format!("cache.{schema}");
+    if name.len() > MAX_NAME {
+        name = format!("cache.{:x}", foldhash::quality::FixedState::default().hash_one(schema));
+    }
+    crate::config::quote(&name)
+}

@@ -1,0 +1,94 @@
+//! Why a statement goes to the backend.
+
+use std::fmt;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Reason {
+    /// The cache is not running; the text says why.
+    Down(String),
+    Paused,
+    Off,
+    Transaction,
+    NotSelect,
+    TooLarge,
+    Encoding,
+    Syntax(String),
+    NoTable,
+    NotCached(String),
+    /// `rcc` or `fill` would anchor it, as a line for the configuration.
+    NotAnchored {
+        table: String,
+        remedy: Option<String>,
+    },
+    /// Something that the store might compute differently.
+    Unsafe(String),
+    RowSecurity(String),
+    Value(String),
+    /// `loads` tells whether asking for the value has it loaded.
+    Incomplete {
+        column: String,
+        loads: bool,
+    },
+    Pending(String),
+    NotAdmitted,
+    Behind,
+    Busy,
+    Protocol,
+    Store(String),
+}
+
+impl Reason {
+    /// What to change in the configuration so that the statement can hit.
+    pub fn remedy(&self) -> Option<String> {
+        match self {
+            Self::NotCached(table) => Some(format!(
+                "add an rcc that leads to {table}, or whole = [{table:?}] if it is small"
+            )),
+            Self::NotAnchored { remedy: Some(line), .. } => Some(format!("add {line}")),
+            Self::NotAnchored { table, .. } => {
+                Some(format!("compare a fill column with a value, or add whole = [{table:?}]"))
+            }
+            Self::Incomplete { column, loads: false } => {
+                Some(format!("add fill = [{column:?}], or widen its only or except list"))
+            }
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Down(why) => write!(f, "the cache is not serving: {why}"),
+            Self::Paused => f.write_str("the cache is paused"),
+            Self::Off => f.write_str("accache.consistency is off"),
+            Self::Transaction => f.write_str(
+                "the transaction has written, locked or failed, or is above READ COMMITTED",
+            ),
+            Self::NotSelect => f.write_str("it is not a single SELECT"),
+            Self::TooLarge => f.write_str("it is too large to analyse"),
+            Self::Encoding => {
+                f.write_str("its text depends on client_encoding or standard_conforming_strings")
+            }
+            Self::Syntax(near) => write!(f, "the syntax at {near} is not analysed"),
+            Self::NoTable => f.write_str("it reads no cached table"),
+            Self::NotCached(table) => write!(f, "{table} is in no cache group"),
+            Self::NotAnchored { table, .. } => write!(f, "{table} is not anchored"),
+            Self::Unsafe(what) => write!(f, "the store cannot reproduce {what}"),
+            Self::RowSecurity(table) => write!(f, "{table} is under row security"),
+            Self::Value(column) => write!(f, "the value for {column} cannot be used as a key"),
+            Self::Incomplete { column, loads: true } => {
+                write!(f, "the value for {column} is not loaded yet")
+            }
+            Self::Incomplete { column, .. } => write!(f, "the value for {column} is not complete"),
+            Self::Pending(column) => write!(f, "it joins through a pending value of {column}"),
+            Self::NotAdmitted => {
+                f.write_str("the backend has not yet run this shape for this role")
+            }
+            Self::Behind => f.write_str("the change stream is behind"),
+            Self::Busy => f.write_str("its rows are being changed"),
+            Self::Protocol => f.write_str("its messages need the backend"),
+            Self::Store(why) => write!(f, "the store did not answer: {why}"),
+        }
+    }
+}

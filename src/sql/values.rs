@@ -1,0 +1,221 @@
+//! From the parameters of one execution to the keys that are probed.
+
+use std::borrow::Cow;
+
+use super::Lookup;
+use super::facts::{Bound, Operand, Source, Values};
+use crate::catalog::{Catalog, Key, KeyClass, oid};
+use crate::wire::frame::Fields;
+use crate::wire::request::Argument;
+
+/// The most values that one lookup may stand for, and so the widest range.
+pub const MAX_VALUES: usize = 1000;
+
+/// The array types of the built-in key types, with their elements' types.
+const ARRAYS: [(u32, u32); 12] = [
+    (1000, oid::BOOL),
+    (1005, oid::INT2),
+    (1007, oid::INT4),
+    (1016, oid::INT8),
+    (1009, oid::TEXT),
+    (1014, oid::BPCHAR),
+    (1015, oid::VARCHAR),
+    (1182, oid::DATE),
+    (1115, oid::TIMESTAMP),
+    (1185, oid::TIMESTAMPTZ),
+    (1231, oid::NUMERIC),
+    (2951, oid::UUID),
+];
+
+/// The parameters of one execution: the client's, then the lifted constants.
+pub struct Parameters<'a> {
+    pub catalog: &'a Catalog,
+    pub values: &'a [Argument<'a>],
+    /// The type that each was resolved to, by the backend's OIDs.
+    pub types: &'a [u32],
+    /// Whether the session's time zone is UTC.
+    pub utc: bool,
+    /// Whether the client's encoding is UTF-8.
+    pub utf8: bool,
+}
+
+/// Whether a date or time with this text could depend on the clock.
+pub fn names_the_clock(text: &[u8]) -> bool {
+    // Arrays, ranges and records allow quotes and backslashes inside a word.
+    let bare: Vec<u8> =
+        text.iter().filter(|b| !b"\\\"".contains(b)).map(u8::to_ascii_lowercase).collect();
+    let clock: [&[u8]; 4] = [b"now", b"today", b"tomorrow", b"yesterday"];
+    bare.split(|byte| !byte.is_ascii_alphabetic()).any(|word| clock.contains(&word))
+}
+
+impl<'a> Parameters<'a> {
+    /// Whether some parameter is a date or time such as `'now'`. With `all`, text counts too.
+    pub fn read_the_clock(&self, all: bool) -> bool {
+        self.values.iter().zip(self.types).any(|(value, &type_oid)| {
+            let class = self.catalog.type_class(self.element(type_oid).unwrap_or(type_oid));
+            let temporal = matches!(
+                class,
+                None | Some(KeyClass::Date | KeyClass::Timestamp | KeyClass::Timestamptz)
+            );
+            // A `timetz` without an offset takes today's.
+            type_oid == oid::TIMETZ
+                || ((all || temporal) && value.bytes.is_some_and(names_the_clock))
+        })
+    }
+
+    /// The keys that `lookup` stands for, or `None` if a value has no certain canonical form.
+    pub fn keys(&self, lookup: &Lookup, classes: &[KeyClass]) -> Option<Vec<Key>> {
+        let mut keys = vec![Key::default()];
+        for (values, &class) in lookup.columns.iter().zip(classes) {
+            let parts = self
+                .expand(values, class)
+                .filter(|parts| keys.len() * parts.len() <= MAX_VALUES)?;
+            let extended = |(key, part): (&Key, &Cow<'_, str>)| {
+                let mut key = key.clone();
+                key.push(Some(part));
+                key
+            };
+            keys = keys
+                .iter()
+                .flat_map(|key| parts.iter().map(move |part| (key, part)))
+                .map(extended)
+                .collect();
+        }
+        Some(keys)
+    }
+
+    fn element(&self, array: u32) -> Option<u32> {
+        let built_in =
+            ARRAYS.iter().find(|(known, _)| *known == array).map(|(_, element)| *element);
+        built_in.or_else(|| self.catalog.types.get(&array).filter(|found| found.kind != 'd')?.inner)
+    }
+
+    /// An operand's bytes, and the class of the type that they are in. An untyped string takes
+    /// the type that it is used as.
+    fn source<'s>(
+        &self,
+        operand: &'s Operand,
+        used_as: KeyClass,
+        array: bool,
+    ) -> Option<(Argument<'s>, KeyClass)>
+    where
+        'a: 's,
+    {
+        let used_as = operand.cast.unwrap_or(used_as);
+        match &operand.source {
+            Source::Null => Some((Argument { binary: false, bytes: None }, used_as)),
+            Source::Literal(text, class) => Some((Argument::text(text), class.unwrap_or(used_as))),
+            Source::Parameter(number) => {
+                let type_oid = *self.types.get(*number)?;
+                let class = self.catalog.type_class(if array {
+                    self.element(type_oid)?
+                } else {
+                    type_oid
+                })?;
+                Some((*self.values.get(*number)?, class))
+            }
+        }
+    }
+
+    fn canonical<'s>(
+        &self,
+        value: Argument<'s>,
+        sent: KeyClass,
+        cast: Option<KeyClass>,
+        class: KeyClass,
+    ) -> Option<Cow<'s, str>> {
+        let canonical = match cast.filter(|&cast| cast != class) {
+            None => class.read(sent, value, self.utc)?,
+            Some(cast) => {
+                let between = cast.read(sent, value, self.utc)?;
+                class.read(cast, Argument::text(&between), self.utc)?.into_owned().into()
+            }
+        };
+        (self.utf8 || canonical.is_ascii()).then_some(canonical)
+    }
+
+    /// The canonical values, without NULL, which equals nothing.
+    fn expand<'s>(&self, values: &'s Values, class: KeyClass) -> Option<Vec<Cow<'s, str>>>
+    where
+        'a: 's,
+    {
+        match values {
+            Values::List(operands) => {
+                let mut parts = Vec::with_capacity(operands.len());
+                for operand in operands {
+                    let (value, sent) = self.source(operand, class, false)?;
+                    if value.bytes.is_some() {
+                        parts.push(self.canonical(value, sent, operand.cast, class)?);
+                    }
+                }
+                Some(parts)
+            }
+            Values::Elements(operand) => {
+                let (Argument { binary, bytes }, sent) = self.source(operand, class, true)?;
+                let elements =
+                    if binary { binary_elements(bytes?)? } else { text_elements(bytes?)? };
+                let part = |bytes: &Vec<u8>| {
+                    let value = Argument { binary, bytes: Some(bytes) };
+                    Some(self.canonical(value, sent, operand.cast, class)?.into_owned().into())
+                };
+                elements.iter().map(part).collect()
+            }
+            Values::Range(low, high) => {
+                let end = |Bound { operand, inclusive }: &Bound, inward: i64| {
+                    let (value, sent) = self.source(operand, class, false)?;
+                    let ordinal =
+                        class.ordinal(&self.canonical(value, sent, operand.cast, class)?)?;
+                    ordinal.checked_add(if *inclusive { 0 } else { inward })
+                };
+                let ordinals = (end(low, 1)?..=end(high, -1)?).take(MAX_VALUES + 1);
+                ordinals.map(|ordinal| class.at_ordinal(ordinal).map(Cow::Owned)).collect()
+            }
+        }
+    }
+}
+
+/// The elements of a one-dimensional array in binary, without its NULLs.
+fn binary_elements(bytes: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let mut fields = Fields(bytes);
+    let dimensions = fields.u32().ok().filter(|&dimensions| dimensions <= 1)?;
+    fields.bytes(8 + 8 * dimensions as usize).ok()?;
+    let mut elements = Vec::new();
+    while !fields.0.is_empty() && elements.len() <= MAX_VALUES {
+        elements.extend(fields.value().ok()?.map(<[u8]>::to_vec));
+    }
+    Some(elements)
+}
+
+/// The elements of an array such as `{1, "a,b"}`. An unquoted `NULL` is refused, since
+/// `array_nulls` decides what it means.
+fn text_elements(bytes: &[u8]) -> Option<Vec<Vec<u8>>> {
+    let mut rest = bytes.trim_ascii().strip_prefix(b"{")?.strip_suffix(b"}")?.trim_ascii();
+    let mut elements = Vec::new();
+    while !rest.is_empty() && elements.len() <= MAX_VALUES {
+        let mut element = Vec::new();
+        if let Some(quoted) = rest.strip_prefix(b"\"") {
+            rest = quoted;
+            loop {
+                match *rest.split_off_first()? {
+                    b'"' => break,
+                    b'\\' => element.push(*rest.split_off_first()?),
+                    other => element.push(other),
+                }
+            }
+        } else {
+            let end = memchr::memchr(b',', rest).unwrap_or(rest.len());
+            element.extend(rest.split_off(..end)?.trim_ascii());
+            if element.eq_ignore_ascii_case(b"null")
+                || element.iter().any(|b| b"{}\"\\\x0b".contains(b))
+            {
+                return None;
+            }
+        }
+        elements.push(element);
+        rest = match rest.trim_ascii_start() {
+            [] => break,
+            more => more.strip_prefix(b",")?.trim_ascii_start(),
+        };
+    }
+    Some(elements)
+}
