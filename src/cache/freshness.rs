@@ -1,0 +1,261 @@
+//! How far the cache has come, how old it may be, and waiting for it.
+
+use std::pin::pin;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::catalog::Lsn;
+
+/// How long a reader or a writer waits for the cache, on top of two round trips to the backend.
+const PATIENCE: Duration = Duration::from_millis(50);
+
+/// A point on our own monotonic clock. Zero is before everything.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Moment(u64);
+
+impl Moment {
+    pub fn now() -> Self {
+        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+        Self(nanoseconds(START.elapsed()) + 1)
+    }
+
+    pub fn elapsed(self) -> Duration {
+        Duration::from_nanos(Self::now().0.saturating_sub(self.0))
+    }
+}
+
+fn nanoseconds(time: Duration) -> u64 {
+    u64::try_from(time.as_nanos()).unwrap_or(u64::MAX)
+}
+
+/// The backend's WAL positions, as read by a query that was sent at `sent`.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Sounding {
+    pub sent: Moment,
+    pub flushed: Lsn,
+    pub inserted: Lsn,
+}
+
+#[derive(Default)]
+pub struct Freshness {
+    max_staleness: u64,
+    /// The last batch that the store has committed.
+    committed: AtomicU64,
+    /// The last batch up to which the backend is known to show every streamed commit.
+    visible: AtomicU64,
+    /// The position up to which the stream has been read, and up to which it is in the store.
+    received: AtomicU64,
+    applied: AtomicU64,
+    /// The cache has every change and every change of the catalog from before this moment.
+    fresh_as_of: AtomicU64,
+    /// No `session` or `strong` hit before this position: a write was acknowledged ahead of us.
+    floor: AtomicU64,
+    /// No hit at all until the cache is fresh as of this moment.
+    barrier: AtomicU64,
+    /// The furthest position that somebody waits for.
+    awaited: AtomicU64,
+    /// A position that somebody has waited for in vain. Until it is reached, nobody waits.
+    overdue: AtomicU64,
+    round_trip: AtomicU64,
+    sounding: Mutex<Sounding>,
+    /// Whether the backend has synchronous standbys, so that a commit can stay invisible for long.
+    pub synchronous: AtomicBool,
+    progress: Notify,
+    pub wants_sounding: Notify,
+    pub wants_heartbeat: Notify,
+    pub wants_marker: Notify,
+}
+
+/// The writer's side.
+impl Freshness {
+    pub fn new(max_staleness: Duration) -> Self {
+        Self { max_staleness: nanoseconds(max_staleness), ..Self::default() }
+    }
+
+    /// Forgets all positions, since the next stream may come from another server.
+    pub fn reset(&self) {
+        for value in [
+            &self.received,
+            &self.applied,
+            &self.fresh_as_of,
+            &self.floor,
+            &self.awaited,
+            &self.overdue,
+        ] {
+            value.store(0, SeqCst);
+        }
+        *self.sounding.lock() = Sounding::default();
+    }
+
+    pub fn set_received(&self, position: Lsn) {
+        self.received.fetch_max(position.0, SeqCst);
+    }
+
+    /// The stamps of `batch` must be in place, and its rows committed.
+    pub fn publish(&self, batch: u64, visible: u64, position: Lsn) {
+        self.visible.store(visible, SeqCst);
+        self.committed.store(batch, SeqCst);
+        self.applied.store(position.0, SeqCst);
+    }
+
+    pub fn set_fresh_as_of(&self, moment: Moment) {
+        self.fresh_as_of.fetch_max(moment.0, SeqCst);
+    }
+
+    pub fn set_sounding(&self, sounding: Sounding) {
+        let mut latest = self.sounding.lock();
+        if latest.sent < sounding.sent {
+            *latest = sounding;
+        }
+    }
+
+    pub fn set_round_trip(&self, time: Duration) {
+        let before = self.round_trip.load(SeqCst);
+        let sample = nanoseconds(time.min(Duration::from_secs(1)));
+        // A slow answer mostly means a busy machine, so the estimate rises slowly and falls at once.
+        let estimate =
+            if before == 0 || sample < before { sample } else { before + (sample - before) / 16 };
+        self.round_trip.store(estimate, SeqCst);
+    }
+
+    pub fn wake(&self) {
+        self.progress.notify_waiters();
+    }
+
+    /// The awaited position, if the stream has not reached it.
+    pub fn missing(&self) -> Option<Lsn> {
+        Some(Lsn(self.awaited.load(SeqCst))).filter(|&awaited| self.received() < awaited)
+    }
+
+    pub fn has_barrier(&self) -> bool {
+        self.barrier.load(SeqCst) > self.fresh_as_of.load(SeqCst)
+    }
+}
+
+/// The readers' side.
+impl Freshness {
+    pub fn committed(&self) -> u64 {
+        self.committed.load(SeqCst)
+    }
+
+    pub fn visible(&self) -> u64 {
+        self.visible.load(SeqCst)
+    }
+
+    pub fn received(&self) -> Lsn {
+        Lsn(self.received.load(SeqCst))
+    }
+
+    pub fn applied(&self) -> Lsn {
+        Lsn(self.applied.load(SeqCst))
+    }
+
+    pub fn floor(&self) -> Lsn {
+        Lsn(self.floor.load(SeqCst))
+    }
+
+    pub fn fresh_as_of(&self) -> Moment {
+        Moment(self.fresh_as_of.load(SeqCst))
+    }
+
+    pub fn sounding(&self) -> Sounding {
+        *self.sounding.lock()
+    }
+
+    pub fn round_trip(&self) -> Duration {
+        Duration::from_nanos(self.round_trip.load(SeqCst))
+    }
+
+    pub fn patience(&self) -> Duration {
+        PATIENCE + 2 * self.round_trip()
+    }
+
+    /// Whether the cache is within `max_staleness`.
+    pub fn is_recent(&self) -> bool {
+        let fresh_as_of = self.fresh_as_of.load(SeqCst);
+        fresh_as_of > 0 && fresh_as_of.saturating_add(self.max_staleness) >= Moment::now().0
+    }
+
+    /// Stops all hits until a heartbeat from after this moment has passed. This covers what has no
+    /// position: a change of the catalog, or a commit while nobody could ask where it was.
+    pub fn raise_barrier(&self) {
+        self.barrier.fetch_max(Moment::now().0, SeqCst);
+        self.wants_heartbeat.notify_one();
+    }
+
+    /// Waits briefly until the barrier is passed.
+    pub async fn pass_barrier(&self) -> bool {
+        let barrier = Moment(self.barrier.load(SeqCst));
+        let left =
+            self.patience().saturating_sub(barrier.elapsed().saturating_sub(self.patience()));
+        self.wait(left.min(self.patience()), || self.fresh_as_of() >= barrier).await
+    }
+
+    /// Has a marker written to the WAL if the stream does not get to `position` by itself.
+    pub fn expect(&self, position: Lsn) {
+        if self.received() < position {
+            self.awaited.fetch_max(position.0, SeqCst);
+            self.wants_marker.notify_one();
+        }
+    }
+
+    /// Waits briefly until the store has every commit up to `position`.
+    pub async fn reach(&self, position: Lsn) -> bool {
+        if self.applied() >= position {
+            return true;
+        }
+        self.expect(position);
+        if self.applied().0 < self.overdue.load(SeqCst) {
+            return false;
+        }
+        let reached = self.wait(self.patience(), || self.applied() >= position).await;
+        if !reached {
+            self.overdue.store(position.0, SeqCst);
+        }
+        reached
+    }
+
+    /// Makes sure that no `session` or `strong` hit from now on is older than `position`.
+    pub async fn cover(&self, position: Lsn) {
+        if !self.reach(position).await {
+            self.floor.fetch_max(position.0, SeqCst);
+        }
+    }
+
+    /// The backend's positions at some time after `moment`. All who ask meanwhile share one query.
+    pub async fn sound(&self, moment: Moment) -> Option<Sounding> {
+        if self.sounding().sent < moment {
+            self.wants_sounding.notify_one();
+        }
+        self.wait(self.patience(), || self.sounding().sent >= moment).await.then(|| self.sounding())
+    }
+
+    /// Waits until the backend shows every commit up to `batch`.
+    pub async fn confirm(&self, batch: u64, patience: Duration) -> bool {
+        if self.visible() < batch {
+            self.wants_sounding.notify_one();
+        }
+        self.wait(patience, || self.visible() >= batch).await
+    }
+
+    /// Waits until `done`, which is looked at whenever the cache makes progress.
+    pub async fn wait(&self, patience: Duration, done: impl Fn() -> bool) -> bool {
+        if done() {
+            return true;
+        }
+        let waiting = async {
+            loop {
+                let progress = pin!(self.progress.notified());
+                if done() {
+                    break;
+                }
+                progress.await;
+            }
+        };
+        tokio::time::timeout(patience, waiting).await.is_ok()
+    }
+}

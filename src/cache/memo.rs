@@ -1,0 +1,98 @@
+//! Replies kept in memory, and the bounded maps that hold them.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use quick_cache::sync::{Cache, DefaultLifecycle};
+use quick_cache::{OptionsBuilder, Weighter};
+
+use super::{Prepared, Stamps, Stripe, Value};
+
+/// The reply to one execution.
+pub struct Memo {
+    pub prepared: Arc<Prepared>,
+    /// A `RowDescription`, the `DataRow`s and a `CommandComplete`.
+    pub reply: Box<[u8]>,
+    pub rows_start: usize,
+    pub row_count: usize,
+    pub stripes: Box<[Stripe]>,
+    /// The reply is that of the store after this batch.
+    pub as_of: u64,
+    /// The last batch that had a part in it.
+    pub changed: u64,
+    /// The values to which its hits are credited.
+    pub entries: Box<[Value]>,
+    /// The hits that have not been credited yet.
+    pub hits: AtomicU64,
+}
+
+impl Memo {
+    pub fn holds(&self, stamps: &Stamps) -> bool {
+        stamps.latest(&self.stripes) <= self.as_of
+    }
+
+    pub fn description(&self) -> &[u8] {
+        &self.reply[..self.rows_start]
+    }
+
+    /// The rows and the `CommandComplete`.
+    pub fn rows(&self) -> &[u8] {
+        &self.reply[self.rows_start..]
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + self.reply.len()
+            + size_of_val(&*self.stripes)
+            + size_of_val(&*self.entries)
+    }
+}
+
+#[derive(Clone)]
+struct ByBytes;
+
+impl<V> Weighter<Box<[u8]>, (V, usize)> for ByBytes {
+    fn weight(&self, key: &Box<[u8]>, (_, bytes): &(V, usize)) -> u64 {
+        const OVERHEAD: usize = 96;
+        (key.len() + bytes + OVERHEAD) as u64
+    }
+}
+
+/// A concurrent map of bounded size, in which items that are used once go first.
+pub struct Bounded<V>(Cache<Box<[u8]>, (V, usize), ByBytes, foldhash::fast::RandomState>);
+
+impl<V: Clone> Bounded<V> {
+    /// An item of more than about an eighth of `bytes` is not kept.
+    pub fn new(bytes: u64) -> Self {
+        let items = usize::try_from(bytes / 1024).unwrap_or(0).max(1024);
+        let options = OptionsBuilder::new()
+            .shards(8)
+            .weight_capacity(bytes)
+            .estimated_items_capacity(items)
+            .build();
+        let options =
+            options.unwrap_or_else(|error| unreachable!("the options are complete: {error}"));
+        Self(Cache::with_options(
+            options,
+            ByBytes,
+            foldhash::fast::RandomState::default(),
+            DefaultLifecycle::default(),
+        ))
+    }
+
+    pub fn get(&self, key: &[u8]) -> Option<V> {
+        self.0.get(key).map(|(value, _)| value)
+    }
+
+    pub fn insert(&self, key: &[u8], value: V, bytes: usize) {
+        self.0.insert(key.into(), (value, bytes));
+    }
+
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.0.weight()
+    }
+}

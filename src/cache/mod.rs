@@ -1,0 +1,114 @@
+//! What the writer and all readers share. No I/O.
+//!
+//! The writer changes the store in numbered *batches*. Before a batch commits, it stamps what the
+//! batch touches with the batch's number ([`Stamps`]); after the commit, it publishes that number
+//! and the backend position ([`Freshness`]). A reader notes the last published number, probes the
+//! [`Index`], and accepts the store's answer only if nothing that it depends on carries a later
+//! stamp, before and after the query. The same test tells whether a [`Memo`] still holds.
+
+mod freshness;
+mod generation;
+mod index;
+mod memo;
+mod probe;
+mod stamps;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+
+use parking_lot::{Mutex, RwLock};
+
+pub use freshness::{Freshness, Moment, Sounding};
+pub use generation::{Bound, Context, Generation, Prepared, Profile};
+pub use index::{Entry, Index, Row, RowId};
+pub use memo::Memo;
+pub use probe::{Miss, Proof, probe};
+pub use stamps::{Stamps, Stripe};
+
+use crate::catalog::Key;
+use crate::group::KeyId;
+
+/// A value of a key column.
+pub type Value = (KeyId, Key);
+
+pub struct Cache {
+    /// The running generation, or why there is none.
+    state: RwLock<Result<Arc<Generation>, String>>,
+    pub paused: AtomicBool,
+    pub stamps: Stamps,
+    pub freshness: Freshness,
+    pub counters: Counters,
+    /// The memos that were hit since the hit counter last looked.
+    used: Mutex<Vec<Arc<Memo>>>,
+}
+
+#[derive(Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, count: usize) {
+        self.0.fetch_add(count as u64, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub struct Counters {
+    pub memo_hits: Counter,
+    pub store_hits: Counter,
+    /// Queries of a cacheable shape that were relayed.
+    pub misses: Counter,
+    /// All statements that were relayed.
+    pub relayed: Counter,
+    pub fills: Counter,
+    pub evictions: Counter,
+    pub connections: Counter,
+    pub disconnections: Counter,
+}
+
+impl Cache {
+    pub fn new(max_staleness: std::time::Duration) -> Self {
+        Self {
+            state: RwLock::new(Err("starting".into())),
+            paused: AtomicBool::new(false),
+            stamps: Stamps::default(),
+            freshness: Freshness::new(max_staleness),
+            counters: Counters::default(),
+            used: Mutex::default(),
+        }
+    }
+
+    pub fn generation(&self) -> Result<Arc<Generation>, String> {
+        self.state.read().clone()
+    }
+
+    /// Ends the running generation. Readers that still hold it will accept no answer from it.
+    pub fn replace(&self, next: Result<Arc<Generation>, String>) {
+        let previous = std::mem::replace(&mut *self.state.write(), next);
+        if let Ok(generation) = previous {
+            generation.retired.store(true, SeqCst);
+        }
+        self.freshness.wake();
+    }
+
+    /// Counts a hit. Only a memo's first hit since the last [`Self::take_used`] takes a lock.
+    pub fn credit(&self, memo: &Arc<Memo>) {
+        /// Past this, the hit counter is too far behind for more to matter.
+        const MAX_USED: usize = 100_000;
+        if memo.hits.fetch_add(1, Relaxed) == 0 {
+            let mut used = self.used.lock();
+            if used.len() < MAX_USED {
+                used.push(Arc::clone(memo));
+            } else {
+                memo.hits.store(0, Relaxed);
+            }
+        }
+    }
+
+    pub fn take_used(&self) -> Vec<Arc<Memo>> {
+        std::mem::take(&mut self.used.lock())
+    }
+}

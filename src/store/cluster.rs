@@ -1,0 +1,169 @@
+//! A throw-away PostgreSQL cluster that runs as our child and dies with us.
+
+use std::fs::{self, File};
+use std::os::unix::fs::{PermissionsExt, chown};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::{Pid, User, geteuid};
+use tempfile::TempDir;
+use tokio::process::{Child, Command};
+
+use super::Binaries;
+use crate::wire::{Address, Connection};
+
+const SUPERUSER: &str = "accache";
+const START_TIMEOUT: Duration = Duration::from_mins(1);
+
+pub struct Cluster {
+    child: Child,
+    port: u16,
+    /// Only we and the cluster's user can enter it, which is all that guards the socket.
+    sockets: TempDir,
+}
+
+/// The user that runs PostgreSQL for us when we are root, which it refuses to run as.
+pub fn unprivileged_user() -> anyhow::Result<Option<User>> {
+    let find =
+        || ["postgres", "nobody"].iter().find_map(|name| User::from_name(name).ok().flatten());
+    let missing =
+        "PostgreSQL does not run as root, and there is no user postgres or nobody to run it as";
+    geteuid().is_root().then(|| find().context(missing)).transpose()
+}
+
+/// Gives a folder to the cluster's user alone.
+pub fn hand_over(folder: &Path) -> anyhow::Result<()> {
+    fs::set_permissions(folder, fs::Permissions::from_mode(0o700))?;
+    if let Some(user) = unprivileged_user()? {
+        chown(folder, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
+    }
+    Ok(())
+}
+
+/// A new folder in `parent` that belongs to the cluster's user.
+pub fn private_folder(parent: &Path, prefix: &str) -> anyhow::Result<TempDir> {
+    let folder = tempfile::Builder::new().prefix(prefix).tempdir_in(parent);
+    let folder =
+        folder.with_context(|| format!("cannot create a folder in {}", parent.display()))?;
+    hand_over(folder.path())?;
+    Ok(folder)
+}
+
+/// A command that runs as the cluster's user.
+pub fn command(program: impl AsRef<std::ffi::OsStr>) -> anyhow::Result<Command> {
+    let mut command = Command::new(program);
+    // Our own environment may hold the backend's password, and settings such as PGDATESTYLE.
+    let kept = std::env::vars_os()
+        .filter(|(name, _)| ["PATH", "LD_LIBRARY_PATH", "LOCPATH"].iter().any(|kept| name == kept));
+    command.env_clear().envs(kept).env("LC_ALL", "C").current_dir("/").stdin(Stdio::null());
+    // In a group of its own, it does not get the terminal's Ctrl-C before we have wound up.
+    command.process_group(0);
+    if let Some(user) = unprivileged_user()? {
+        command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
+    }
+    #[cfg(target_os = "linux")]
+    // SAFETY: prctl is async-signal-safe and touches no memory of ours. The signal comes when the
+    // spawning thread ends, so clusters are started from threads that last as long as they do.
+    unsafe {
+        command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGQUIT)?));
+    }
+    Ok(command)
+}
+
+impl Cluster {
+    /// Creates a cluster in `data`, which must be empty and the cluster user's, and starts it. It
+    /// listens on a private Unix socket only.
+    pub async fn start(
+        binaries: &Binaries,
+        data: &Path,
+        log: &Path,
+        settings: &[String],
+    ) -> anyhow::Result<Self> {
+        let mut initdb = command(binaries.folder.join("initdb"))?;
+        initdb.args([
+            "--no-sync",
+            "--auth=trust",
+            "--locale=C",
+            "--encoding=UTF8",
+            "--username",
+            SUPERUSER,
+        ]);
+        let output = initdb.arg(data).kill_on_drop(true).output().await;
+        let output = output
+            .with_context(|| format!("cannot run initdb from {}", binaries.folder.display()))?;
+        if !output.status.success() {
+            bail!("initdb failed: {}", String::from_utf8_lossy(&output.stderr).trim());
+        }
+        // A socket's path may have about a hundred bytes, so it cannot go beside the data.
+        let sockets = private_folder(Path::new("/tmp"), "accache-socket-")?;
+        let port = 5432;
+        let output =
+            File::create(log).with_context(|| format!("cannot write {}", log.display()))?;
+        let mut postgres = command(binaries.folder.join("postgres"))?;
+        postgres.arg("-D").arg(data).arg("-k").arg(sockets.path()).args([
+            "-h",
+            "",
+            "-p",
+            &port.to_string(),
+            "-F",
+        ]);
+        for setting in settings {
+            postgres.args(["-c", setting]);
+        }
+        let child = postgres.stdout(output.try_clone()?).stderr(output).spawn()?;
+        let mut cluster = Self { child, port, sockets };
+        let deadline = tokio::time::Instant::now() + START_TIMEOUT;
+        while Connection::open(&cluster.address("postgres"), &[]).await.is_err() {
+            if !cluster.is_running() || tokio::time::Instant::now() > deadline {
+                bail!(
+                    "PostgreSQL did not start: {}",
+                    fs::read_to_string(log).unwrap_or_default().trim()
+                );
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        Ok(cluster)
+    }
+
+    /// The superuser's way in.
+    pub fn address(&self, database: &str) -> Address {
+        Address::local(&self.sockets.path().to_string_lossy(), self.port, SUPERUSER, database)
+    }
+
+    pub fn socket_folder(&self) -> PathBuf {
+        self.sockets.path().into()
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        matches!(self.child.try_wait(), Ok(None))
+    }
+
+    /// Returns when the server has ended by itself.
+    pub async fn ended(&mut self) {
+        let _ = self.child.wait().await;
+    }
+
+    /// Stops it without a checkpoint, since nothing in it is kept.
+    pub async fn stop(mut self) {
+        self.quit();
+        if tokio::time::timeout(Duration::from_secs(10), self.child.wait()).await.is_err() {
+            let _ = self.child.kill().await;
+        }
+    }
+
+    fn quit(&self) {
+        if let Some(pid) = self.child.id().and_then(|pid| i32::try_from(pid).ok()) {
+            let _ = kill(Pid::from_raw(pid), Signal::SIGQUIT);
+            let _ = kill(Pid::from_raw(pid), Signal::SIGCONT);
+        }
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.quit();
+    }
+}

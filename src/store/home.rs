@@ -1,0 +1,138 @@
+//! The folder `store.dir`, and the life of the cluster in it.
+//!
+//! | Entry | Is |
+//! |---|---|
+//! | `accache.lock` | Marks the folder as ours, and is locked while a proxy uses it. |
+//! | `data` | The cluster, or a link to it if the cluster's user cannot get here. |
+//! | `socket` | A link to the folder of its socket. |
+//! | `postgres.log` | Its log. |
+
+use std::fs::{self, File, TryLockError};
+use std::os::unix::fs::{MetadataExt, symlink};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+
+use super::Binaries;
+use super::cluster::{self, Cluster};
+
+const LOCK: &str = "accache.lock";
+
+/// Every folder that we make elsewhere has a name that starts so.
+const PREFIX: &str = "accache-";
+
+pub struct Home {
+    folder: PathBuf,
+    _lock: File,
+}
+
+impl Home {
+    /// Takes the folder for this process. It must be new, empty, or ours from before.
+    pub fn claim(folder: &Path) -> anyhow::Result<Self> {
+        let shown = folder.display();
+        let help = "help: set store.dir to another folder";
+        let unusable = || {
+            format!("cannot use {shown} for the store; set store.dir to a folder that is writable")
+        };
+        fs::create_dir_all(folder).with_context(unusable)?;
+        let foreign = |entry: std::io::Result<fs::DirEntry>| {
+            entry.is_ok_and(|entry| entry.file_name() != "lost+found")
+        };
+        if !folder.join(LOCK).exists() && fs::read_dir(folder).with_context(unusable)?.any(foreign)
+        {
+            bail!("{shown} holds files that are not a store's\n  {help}, which is new or empty");
+        }
+        let lock = File::create(folder.join(LOCK)).with_context(unusable)?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => {
+                bail!("another accache is using the store in {shown}\n  {help}")
+            }
+            other => other.with_context(unusable)?,
+        }
+        Ok(Self { folder: folder.canonicalize()?, _lock: lock })
+    }
+
+    /// Starts a new, empty store in place of whatever was here.
+    pub async fn start_store(&self, binaries: &Binaries, max_size: u64) -> anyhow::Result<Cluster> {
+        let settings = [
+            &format!("shared_buffers={}MB", (max_size >> 22).clamp(32, 8192)),
+            // Recovery would empty the unlogged tables behind the back of the control tables.
+            "restart_after_crash=off",
+            "wal_level=minimal",
+            "max_wal_senders=0",
+            "max_wal_size=64MB",
+            "min_wal_size=32MB",
+            "synchronous_commit=off",
+            "full_page_writes=off",
+            "max_connections=200",
+            "max_parallel_workers_per_gather=0",
+            "jit=off",
+            "random_page_cost=1.1",
+            "autovacuum_naptime=5s",
+            "autovacuum_vacuum_cost_delay=0",
+            "update_process_title=off",
+            // A client's failed query is the backend's to log, with the values in it.
+            "log_min_messages=fatal",
+            "log_min_error_statement=panic",
+        ];
+        self.start(binaries, &settings.map(String::from)).await
+    }
+
+    /// Starts a new cluster with these settings in place of whatever was here.
+    pub async fn start(&self, binaries: &Binaries, settings: &[String]) -> anyhow::Result<Cluster> {
+        self.clear().with_context(|| format!("cannot clear {}", self.folder.display()))?;
+        let mut data = self.folder.join("data");
+        if self.is_reachable().await? {
+            fs::create_dir(&data)?;
+            cluster::hand_over(&data)?;
+        } else {
+            // As in root's home. Opening that up is not ours to do.
+            let parent = Some(Path::new("/var/tmp"))
+                .filter(|path| path.is_dir())
+                .unwrap_or(Path::new("/tmp"));
+            let elsewhere = cluster::private_folder(parent, PREFIX)?.keep();
+            symlink(&elsewhere, &data)?;
+            data = elsewhere;
+        }
+        let cluster =
+            Cluster::start(binaries, &data, &self.folder.join("postgres.log"), settings).await?;
+        symlink(cluster.socket_folder(), self.folder.join("socket"))?;
+        Ok(cluster)
+    }
+
+    async fn is_reachable(&self) -> anyhow::Result<bool> {
+        Ok(cluster::unprivileged_user()?.is_none()
+            || cluster::command("test")?.arg("-x").arg(&self.folder).status().await?.success())
+    }
+
+    /// Removes the cluster's files.
+    pub fn clear(&self) -> anyhow::Result<()> {
+        let owner =
+            cluster::unprivileged_user()?.map_or_else(nix::unistd::geteuid, |user| user.uid);
+        for entry in ["data", "socket"].map(|name| self.folder.join(name)) {
+            if let Ok(target) = fs::read_link(&entry) {
+                // After a reboot the name may have become somebody else's.
+                let named = target
+                    .file_name()
+                    .is_some_and(|name| name.to_string_lossy().starts_with(PREFIX));
+                if named
+                    && target.symlink_metadata().is_ok_and(|found| found.uid() == owner.as_raw())
+                {
+                    fs::remove_dir_all(target)?;
+                }
+                fs::remove_file(entry)?;
+            } else if entry.exists() {
+                fs::remove_dir_all(entry)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Home {
+    fn drop(&mut self) {
+        if let Err(error) = self.clear() {
+            tracing::warn!("cannot remove the store in {}: {error}", self.folder.display());
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! The store: a second PostgreSQL that holds the cached rows.
+//!
+//! | Schema | Holds |
+//! |---|---|
+//! | `cache.public`, … | One cache table per cached table, under its own name. |
+//! | `accache` | One control table per fill column or RCC target. |
+//! | `public`, … | The types and extensions that the cache tables need, where the backend has them. |
+
+mod binaries;
+mod cluster;
+mod editor;
+mod home;
+mod mirror;
+mod readers;
+
+pub use binaries::Binaries;
+pub use cluster::Cluster;
+pub use editor::{ControlRow, Datum, Edit, Editor, Tuple};
+pub use home::Home;
+pub use mirror::Mirror;
+pub use readers::{Readers, Settings, Statement};
+
+/// The role that runs clients' queries. It can read everything, and nothing more.
+const READER: &str = "accache_reader";
+const DATABASE: &str = "cache";

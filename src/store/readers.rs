@@ -1,0 +1,205 @@
+//! The connections on which clients' queries run in the store.
+//!
+//! They speak raw frames, so that the store's rows go to the client byte for byte.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{bail, ensure};
+use bytes::BytesMut;
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+use super::READER;
+use crate::config::{quote, quote_literal};
+use crate::wire::frame::{self, Fields};
+use crate::wire::request::{self, Arguments, Target};
+use crate::wire::{Address, Connection, ServerError, reply};
+
+/// A larger result is not held in memory: the backend streams it to the client instead.
+const MAX_RESULT: usize = 32 << 20;
+
+/// A slower query is given to the backend, since the store may be stuck.
+const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The prepared statements that one connection keeps.
+const MAX_STATEMENTS: usize = 200;
+
+/// The statements that give a store session a client's settings.
+#[derive(PartialEq, Eq)]
+pub struct Settings([String; 3]);
+
+impl Settings {
+    pub fn new(encoding: &str, schemas: &[String], values: &[(&str, String)]) -> Self {
+        let path: Vec<_> = schemas
+            .iter()
+            .filter(|schema| !schema.starts_with("pg_temp"))
+            .map(|schema| quote(schema))
+            .collect();
+        let path = [("search_path", path.join(", "))];
+        let set = |(name, value): &(&str, String)| {
+            format!("pg_catalog.set_config('{name}', {}, false)", quote_literal(value))
+        };
+        let calls: Vec<_> = values.iter().chain(&path).map(set).collect();
+        // The values are UTF-8, so the client's encoding comes last.
+        Self([
+            "RESET ALL".into(),
+            format!("SELECT {}", calls.join(", ")),
+            format!("SET client_encoding = {}", quote_literal(encoding)),
+        ])
+    }
+}
+
+pub struct Statement {
+    pub id: u64,
+    pub sql: String,
+    /// By the store's OIDs. Zero leaves a type to the store.
+    pub types: Vec<u32>,
+    pub settings: Arc<Settings>,
+}
+
+/// What the store says of a statement, by its own OIDs.
+pub struct Description {
+    pub parameters: Vec<u32>,
+    pub columns: Vec<u32>,
+}
+
+struct Reader {
+    connection: Connection,
+    settings: Option<Arc<Settings>>,
+    /// The ids of its prepared statements, oldest first.
+    statements: VecDeque<u64>,
+    output: BytesMut,
+}
+
+pub struct Readers {
+    address: Address,
+    idle: Mutex<Vec<Reader>>,
+    permits: Semaphore,
+}
+
+impl Readers {
+    pub fn new(store: &Address) -> Self {
+        let mut address = store.clone();
+        address.user = READER.into();
+        let cores = std::thread::available_parallelism().map_or(2, usize::from);
+        Self { address, idle: Mutex::default(), permits: Semaphore::new((2 * cores).clamp(4, 64)) }
+    }
+
+    pub async fn describe(&self, statement: &Statement) -> anyhow::Result<Description> {
+        let mut replies = BytesMut::new();
+        self.converse(statement, &mut replies, |out, name| {
+            request::describe(out, Target::Statement, name);
+        })
+        .await?;
+        let find = |tag| frame::split(&replies).find(|frame| frame[0] == tag).unwrap_or_default();
+        Ok(Description {
+            parameters: Fields::of(find(b't')).list(Fields::u32)?,
+            columns: reply::column_types(find(b'T'))?,
+        })
+    }
+
+    /// Appends the rows and the `CommandComplete` to `replies`, and returns the number of rows.
+    pub async fn run(
+        &self,
+        statement: &Statement,
+        arguments: &Arguments<'_>,
+        replies: &mut BytesMut,
+    ) -> anyhow::Result<usize> {
+        let ask = |out: &mut BytesMut, name: &[u8]| {
+            request::bind(out, b"", name, arguments);
+            request::execute(out, b"");
+        };
+        self.converse(statement, replies, ask).await
+    }
+
+    /// A connection goes back to the pool only after a clean exchange, so that dropping this future
+    /// closes it, and so ends its query.
+    async fn converse(
+        &self,
+        statement: &Statement,
+        replies: &mut BytesMut,
+        ask: impl FnOnce(&mut BytesMut, &[u8]),
+    ) -> anyhow::Result<usize> {
+        let exchange = async {
+            let _permit = self.permits.acquire().await?;
+            let mut reader = self.take(statement).await?;
+            let outcome = reader.converse(statement, replies, ask).await?;
+            self.idle.lock().push(reader);
+            Ok(outcome?)
+        };
+        tokio::time::timeout(TIMEOUT, exchange).await?
+    }
+
+    async fn take(&self, statement: &Statement) -> anyhow::Result<Reader> {
+        let idle = {
+            let mut idle = self.idle.lock();
+            let fitting = idle
+                .iter()
+                .rposition(|reader| reader.settings.as_ref() == Some(&statement.settings));
+            fitting.or(idle.len().checked_sub(1)).map(|at| idle.remove(at))
+        };
+        if let Some(reader) = idle {
+            return Ok(reader);
+        }
+        // Planning would take longer than most of these queries do.
+        let options =
+            [("plan_cache_mode", "force_generic_plan"), ("client_connection_check_interval", "1s")];
+        let connection = Connection::open(&self.address, &options).await?;
+        Ok(Reader {
+            connection,
+            settings: None,
+            statements: VecDeque::new(),
+            output: BytesMut::new(),
+        })
+    }
+}
+
+impl Reader {
+    /// The outer error means that the connection is lost, and the inner that the statement failed.
+    async fn converse(
+        &mut self,
+        statement: &Statement,
+        replies: &mut BytesMut,
+        ask: impl FnOnce(&mut BytesMut, &[u8]),
+    ) -> anyhow::Result<Result<usize, ServerError>> {
+        if self.settings.as_ref() != Some(&statement.settings) {
+            for sql in &statement.settings.0 {
+                self.connection.query(sql).await?;
+            }
+            self.settings = Some(Arc::clone(&statement.settings));
+        }
+        let name = statement.id.to_string();
+        self.output.clear();
+        if !self.statements.contains(&statement.id) {
+            if self.statements.len() >= MAX_STATEMENTS
+                && let Some(oldest) = self.statements.pop_front()
+            {
+                request::close(&mut self.output, Target::Statement, oldest.to_string().as_bytes());
+            }
+            request::parse(&mut self.output, name.as_bytes(), &statement.sql, &statement.types);
+        }
+        ask(&mut self.output, name.as_bytes());
+        request::sync(&mut self.output);
+        let Connection { socket, input, .. } = &mut self.connection;
+        socket.send(&self.output).await?;
+        let mut outcome = Ok(0);
+        loop {
+            let frame = socket.frame(input, MAX_RESULT).await?;
+            match frame[0] {
+                b'1' => self.statements.push_back(statement.id),
+                b'2' | b'3' | b'S' => {}
+                b'D' | b'C' | b't' | b'T' => {
+                    ensure!(replies.len() < MAX_RESULT, "the result exceeds {MAX_RESULT} bytes");
+                    replies.extend_from_slice(&frame);
+                    outcome = outcome.map(|rows| rows + usize::from(frame[0] == b'D'));
+                }
+                // A notice is part of the answer, and only the backend can word it.
+                b'E' | b'N' => outcome = Err(ServerError::read(&frame)),
+                b'Z' => return Ok(outcome),
+                other => bail!("unexpected message {:?}", char::from(other)),
+            }
+        }
+    }
+}

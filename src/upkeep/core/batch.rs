@@ -1,0 +1,85 @@
+//! What one transaction of the store will do.
+
+use hashbrown::{HashMap, HashSet};
+
+use crate::cache::{Stripe, Value};
+use crate::catalog::Key;
+use crate::group::{Graph, TableId};
+use crate::store::{Datum, Edit, Tuple};
+
+#[derive(Default)]
+pub struct Batch {
+    pub number: u64,
+    /// To be stamped before anybody sees the changed index.
+    pub stripes: Vec<Stripe>,
+    /// The values whose rows in the control tables are out of date.
+    pub controls: HashSet<Value>,
+    /// The values that became pending.
+    pub loads: Vec<Value>,
+    /// The values that lost a reference, for the garbage collector to look at.
+    pub(super) orphans: Vec<Value>,
+    edits: HashMap<TableId, Vec<Edit>>,
+    stamped: HashSet<TableId>,
+}
+
+impl Batch {
+    pub fn new(number: u64) -> Self {
+        Self { number, ..Self::default() }
+    }
+
+    /// The edits so far, bottom-up by zone: a row arrives after all that it refers to.
+    pub fn take_edits(&mut self, graph: &Graph) -> Vec<(TableId, Edit)> {
+        let mut tables: Vec<_> = self.edits.drain().collect();
+        tables.sort_by_key(|(table, _)| (std::cmp::Reverse(graph[*table].zone), *table));
+        tables
+            .into_iter()
+            .flat_map(|(table, edits)| edits.into_iter().map(move |edit| (table, edit)))
+            .collect()
+    }
+
+    /// Takes back edits that the store has not committed.
+    pub fn restore(&mut self, edits: Vec<(TableId, Edit)>) {
+        for (table, edit) in edits {
+            self.edits.entry(table).or_default().push(edit);
+        }
+    }
+
+    pub fn stamp_table(&mut self, table: TableId) {
+        self.stamped.insert(table);
+        self.stripes.push(Stripe::of_table(table));
+    }
+
+    pub(super) fn has_stamped(&self, table: TableId) -> bool {
+        self.stamped.contains(&table)
+    }
+
+    pub(super) fn clear(&mut self, table: TableId) {
+        self.stamp_table(table);
+        self.edits.insert(table, vec![Edit::Clear]);
+    }
+
+    /// Only the last state of a row is written, however often the batch changes it.
+    pub(super) fn set(&mut self, table: TableId, name: Key, row: Option<Tuple>) {
+        let edits = self.edits.entry(table).or_default();
+        match edits.last_mut() {
+            Some(Edit::Set(rows)) => _ = rows.insert(name, row),
+            _ => edits.push(Edit::Set(HashMap::from_iter([(name, row)]))),
+        }
+    }
+
+    pub(super) fn update(&mut self, table: TableId, old: &Key, new: Key, mut row: Tuple) {
+        let edits = self.edits.entry(table).or_default();
+        if let Some(Edit::Set(rows)) = edits.last()
+            && let Some(Some(before)) = rows.get(old)
+        {
+            super::change::complete(&mut row, before);
+        }
+        if row.contains(&Datum::Unchanged) {
+            return edits.push(Edit::Patch(old.clone(), row));
+        }
+        if *old != new {
+            self.set(table, old.clone(), None);
+        }
+        self.set(table, new, Some(row));
+    }
+}

@@ -1,0 +1,84 @@
+//! Garbage collection: values and rows that no fill value reaches leave, top-down.
+
+use hashbrown::HashSet;
+
+use super::Step;
+use crate::cache::{Entry, RowId, Stripe, Value};
+use crate::group::TableId;
+
+impl Step<'_> {
+    /// Makes `value` an ordinary one, which stays only while a cached row refers to it.
+    pub fn evict(&mut self, value: &Value) {
+        if let Some(entry) = self.index.entry(value.0, &value.1) {
+            self.index.set_entry(value.0, &value.1, Some(Entry { root: false, ..entry }));
+            self.batch.controls.insert(value.clone());
+            self.batch.orphans.push(value.clone());
+        }
+    }
+
+    /// Removes what the changes so far have orphaned. It comes last in a batch, so that a row
+    /// which only moves does not take everything beneath it out and back in.
+    pub fn collect(&mut self) {
+        while let Some(value) = self.batch.orphans.pop() {
+            let garbage = self.unreachable(value).unwrap_or_default();
+            for (key, value) in &garbage {
+                self.index.set_entry(*key, value, None);
+                self.batch.stripes.push(Stripe::of_value(*key, value, self.graph[*key].table));
+            }
+            for value in garbage {
+                for row in self.index.rows(value.0, &value.1).collect::<Vec<_>>() {
+                    self.release(self.graph[value.0].table, row);
+                }
+                self.batch.controls.insert(value);
+            }
+        }
+    }
+
+    /// Drops a row unless another value still calls for it.
+    pub(super) fn release(&mut self, table: TableId, row: RowId) {
+        let keepers: Vec<_> = self.keepers(table, row).collect();
+        if keepers.is_empty() {
+            // No cached row leads here any more, so only its unique values need stamps.
+            let stripe = |(key, value): Value| Stripe::of_value(key, &value, table);
+            self.batch.stripes.extend(self.index.ways_in(table, row).map(stripe));
+            self.delete(table, row);
+        } else if self.graph.zones[self.graph[table].zone].cycle.is_some() {
+            self.batch.orphans.extend(keepers);
+        }
+    }
+
+    /// The values in control tables that a row has.
+    fn keepers(&self, table: TableId, row: RowId) -> impl Iterator<Item = Value> {
+        self.index
+            .ways_in(table, row)
+            .filter(|(key, value)| self.index.entry(*key, value).is_some())
+    }
+
+    /// `value` and all that refer to it, if no fill value is above them. Rows of a cycle do not
+    /// keep each other alive, so within a zone we look for a root; a row of a zone above is enough,
+    /// since its own removal would bring us back here.
+    fn unreachable(&self, value: Value) -> Option<Vec<Value>> {
+        let zone = self.graph[self.graph[value.0].table].zone;
+        let mut seen = HashSet::new();
+        let mut found = vec![value];
+        let mut next = 0;
+        while let Some((key, value)) = found.get(next).cloned() {
+            self.index.entry(key, &value).filter(|entry| !entry.root)?;
+            for &source in &self.graph[key].sources {
+                let table = self.graph[source].table;
+                for row in self.index.rows(source, &value) {
+                    if self.graph[table].zone != zone {
+                        return None;
+                    }
+                    let new = self
+                        .keepers(table, row)
+                        .filter(|keeper| *keeper != found[0] && seen.insert(keeper.clone()));
+                    let new: Vec<_> = new.collect();
+                    found.extend(new);
+                }
+            }
+            next += 1;
+        }
+        Some(found)
+    }
+}

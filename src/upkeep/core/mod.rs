@@ -1,0 +1,263 @@
+//! The writer's decisions: which rows enter and leave, what becomes pending, what is stamped.
+//!
+//! There is no I/O and no clock here, so a seeded simulation can drive all of it. A [`Step`] changes
+//! the [`Index`] and records in a [`Batch`] what the store must do to follow. It keeps this true:
+//!
+//! * every cached row is exact, and has a value that is in a control table;
+//! * every row of the backend that has a complete value is cached;
+//! * every value that a cached row refers to along an RCC is in the target's control table, as
+//!   complete or as pending.
+
+mod batch;
+mod change;
+mod collect;
+mod fetched;
+mod log;
+#[cfg(test)]
+mod simulation;
+mod transfer;
+
+pub use batch::Batch;
+pub use change::{Change, Kind, identity};
+pub use fetched::Fetched;
+pub use log::ReplayLog;
+pub use transfer::transfer;
+
+use std::sync::Arc;
+
+use crate::cache::{Entry, Index, Row, RowId, Stripe, Value};
+use crate::catalog::Key;
+use crate::group::{Graph, KeyId, TableId};
+use crate::store::{Datum, Tuple};
+
+/// A change that more rows than this lead to stamps its whole table instead.
+const MAX_WALK: usize = 2000;
+
+pub struct Step<'a> {
+    graph: Arc<Graph>,
+    index: &'a mut Index,
+    batch: &'a mut Batch,
+}
+
+impl<'a> Step<'a> {
+    pub fn new(index: &'a mut Index, batch: &'a mut Batch) -> Self {
+        Self { graph: Arc::clone(&index.graph), index, batch }
+    }
+
+    /// Makes `value` a fill value, and has it loaded unless it is complete.
+    pub fn want(&mut self, value: &Value) {
+        let known = self.index.entry(value.0, &value.1);
+        let entry = known.unwrap_or_else(|| self.add_entry(value));
+        self.index.set_entry(value.0, &value.1, Some(Entry { root: true, ..entry }));
+    }
+
+    /// Applies one change of a streamed transaction.
+    pub fn apply(&mut self, change: &Change) {
+        let table = change.table;
+        let find = |old: &Key| self.index.rows(self.graph[table].identity, old).next();
+        match &change.kind {
+            Kind::Put { old, row } => self.put(table, old, find(old), row),
+            Kind::Delete(old) => {
+                if let Some(cached) = find(old) {
+                    self.stamp_row(table, cached);
+                    self.delete(table, cached);
+                }
+            }
+            Kind::Truncate => self.clear(table),
+            Kind::Unreadable => self.void(table),
+        }
+    }
+
+    fn put(&mut self, table: TableId, old: &Key, cached: Option<RowId>, row: &Tuple) {
+        let before = cached.map(|cached| &self.index.row(table, cached).cells);
+        let Some(cells) = change::cells(&self.graph, table, row, before) else {
+            return self.void(table);
+        };
+        let partial = row.contains(&Datum::Unchanged);
+        let values = || {
+            self.graph
+                .controls(table)
+                .filter_map(|key| Some((key, cells.project(&self.graph[key].cells)?)))
+        };
+        let Some(cached) = cached else {
+            // A pending value does not draw rows in. After a table rewrite the stream may still be
+            // delivering rows from before it, and only the load knows that it is past them.
+            let calling: Vec<_> =
+                values().filter(|(key, value)| self.index.is_complete(*key, value)).collect();
+            if partial {
+                // The row moves in, but the stream has left out its TOAST values.
+                for value in &calling {
+                    self.demote(value);
+                }
+            } else if !calling.is_empty() {
+                let added = self.insert(table, cells, row.clone());
+                self.stamp_row(table, added);
+            }
+            return;
+        };
+        let stays = values().any(|(key, value)| self.index.entry(key, &value).is_some());
+        self.stamp_row(table, cached);
+        if !stays {
+            return self.delete(table, cached);
+        }
+        let bytes =
+            if partial { self.index.row(table, cached).bytes } else { self.estimate(table, row) };
+        let new = cells.project(&self.graph[self.graph[table].identity].cells).unwrap_or_default();
+        if self.index.row(table, cached).cells == cells {
+            self.index.resize(table, cached, bytes);
+        } else {
+            self.unlink(table, cached);
+            let moved = self.link(table, cells, bytes);
+            self.stamp_row(table, moved);
+        }
+        self.batch.update(table, old, new, row.clone());
+    }
+
+    /// Completes `seeds`, and the pending values beneath them, from the rows of a fill. A value
+    /// that the fill cannot vouch for stays pending.
+    pub fn merge(&mut self, seeds: &[Value], fetched: &Fetched) {
+        let graph = Arc::clone(&self.graph);
+        let by_value = fetched.by_value();
+        let mut open = seeds.to_vec();
+        while let Some(value) = open.pop() {
+            let Some(entry) = self.index.entry(value.0, &value.1).filter(|entry| !entry.complete)
+            else {
+                continue;
+            };
+            let rows = by_value.get(&value).map_or(&[][..], Vec::as_slice);
+            if !fetched.covers(&value)
+                || rows.iter().any(|(_, row)| row.contains(&Datum::Unchanged))
+            {
+                continue;
+            }
+            self.set_state(&value, true);
+            let table = graph[value.0].table;
+            // A reader must not join through the value before the store has its rows. One that is
+            // new in this batch hangs on a value or a row that is stamped already.
+            if entry.since < self.batch.number {
+                self.stamp_up(table, vec![value]);
+            }
+            for (cells, row) in rows {
+                let identity = graph[table].identity;
+                let name = cells.project(&graph[identity].cells).unwrap_or_default();
+                if self.index.rows(identity, &name).next().is_none() {
+                    self.insert(table, cells.clone(), row.clone());
+                }
+                open.extend(change::references(&graph, table, cells));
+            }
+        }
+    }
+
+    /// Drops a table's rows and makes all its values pending, because we no longer know its state.
+    pub fn void(&mut self, table: TableId) {
+        let complete = |key: KeyId| {
+            self.index
+                .entries(key)
+                .filter(|(_, entry)| entry.complete)
+                .map(move |(value, _)| (key, value.clone()))
+        };
+        let values: Vec<_> = self.graph.controls(table).flat_map(complete).collect();
+        self.clear(table);
+        for value in &values {
+            self.demote(value);
+        }
+    }
+
+    fn clear(&mut self, table: TableId) {
+        for row in self.index.all_rows(table).collect::<Vec<_>>() {
+            self.unlink(table, row);
+        }
+        self.batch.clear(table);
+    }
+
+    fn demote(&mut self, value: &Value) {
+        self.set_state(value, false);
+        self.stamp_up(self.graph[value.0].table, vec![value.clone()]);
+    }
+
+    fn set_state(&mut self, value: &Value, complete: bool) -> Entry {
+        let before = self.index.entry(value.0, &value.1);
+        let entry = Entry {
+            complete,
+            root: before.is_some_and(|entry| entry.root),
+            since: self.batch.number,
+        };
+        self.index.set_entry(value.0, &value.1, Some(entry));
+        if complete || before.is_some() {
+            self.batch.controls.insert(value.clone());
+        }
+        if !complete {
+            self.batch.loads.push(value.clone());
+        }
+        entry
+    }
+
+    /// Adds a value to its control table: as complete if the cache already proves that.
+    fn add_entry(&mut self, value: &Value) -> Entry {
+        let key = &self.graph[value.0];
+        let whole = self.graph[key.table]
+            .whole
+            .is_some_and(|whole| self.index.is_complete(whole, &Key::default()));
+        let proved = whole || (key.unique && self.index.rows(value.0, &value.1).next().is_some());
+        self.set_state(value, proved)
+    }
+
+    fn estimate(&self, table: TableId, row: &Tuple) -> u32 {
+        const TUPLE: usize = 40;
+        const INDEX_ENTRY: usize = 32;
+        let data: usize =
+            row.iter().filter_map(Datum::text).map(|text| text.len().max(4) + 1).sum();
+        u32::try_from(TUPLE + data + INDEX_ENTRY * self.graph[table].relation.indexes.len())
+            .unwrap_or(u32::MAX)
+    }
+
+    fn insert(&mut self, table: TableId, cells: Key, row: Tuple) -> RowId {
+        let name = cells.project(&self.graph[self.graph[table].identity].cells).unwrap_or_default();
+        let added = self.link(table, cells, self.estimate(table, &row));
+        self.batch.set(table, name, Some(row));
+        added
+    }
+
+    fn delete(&mut self, table: TableId, row: RowId) {
+        let name = self.index.value(self.graph[table].identity, row).unwrap_or_default();
+        self.unlink(table, row);
+        self.batch.set(table, name, None);
+    }
+
+    /// Adds a row to the index, and what it refers to to the control tables.
+    fn link(&mut self, table: TableId, cells: Key, bytes: u32) -> RowId {
+        let row = self.index.insert(table, Row { cells, since: self.batch.number, bytes });
+        self.add_references(table, row);
+        row
+    }
+
+    fn add_references(&mut self, table: TableId, row: RowId) {
+        let cells = &self.index.row(table, row).cells;
+        for value in change::references(&self.graph, table, cells).collect::<Vec<_>>() {
+            if self.index.entry(value.0, &value.1).is_none() {
+                self.add_entry(&value);
+            }
+        }
+    }
+
+    fn unlink(&mut self, table: TableId, row: RowId) {
+        let row = self.index.remove(table, row);
+        self.batch.orphans.extend(change::references(&self.graph, table, &row.cells));
+    }
+
+    fn stamp_row(&mut self, table: TableId, row: RowId) {
+        self.stamp_up(table, self.index.ways_in(table, row).collect());
+    }
+
+    /// Stamps, for `table`, the given values and all that lead to them.
+    fn stamp_up(&mut self, table: TableId, values: Vec<Value>) {
+        if self.batch.has_stamped(table) {
+            return;
+        }
+        let stripes = &mut self.batch.stripes;
+        let stamp = |(key, value): &Value| stripes.push(Stripe::of_value(*key, value, table));
+        if self.index.walk_up(values, MAX_WALK, stamp).is_break() {
+            self.batch.stamp_table(table);
+        }
+    }
+}

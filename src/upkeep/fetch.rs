@@ -1,0 +1,122 @@
+//! The fill daemon's reading: the closure of some values, in one snapshot and one round trip.
+
+use std::pin::pin;
+use std::sync::Arc;
+
+use anyhow::Context;
+use futures_util::TryStreamExt;
+use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::{Mutex, mpsc};
+use tokio_postgres::{Client, SimpleQueryMessage};
+
+use super::core::Fetched;
+use super::writer::Event;
+use crate::cache::{Generation, Value};
+use crate::catalog::{Lsn, Snapshot, TABLE_FINGERPRINT_SQL};
+use crate::config::{Config, quote_literal};
+use crate::group::{TableId, fill};
+use crate::store::Datum;
+use crate::wire::connect_daemon;
+
+pub const CONNECTIONS: usize = 2;
+
+/// Wide rows can make a fill too large for memory long before it has too many of them.
+const MAX_BYTES: usize = 256 << 20;
+
+/// Values of one key column to load.
+pub struct Job {
+    pub generation: Arc<Generation>,
+    pub seeds: Vec<Value>,
+    /// Where the replay log stood when the job was given out.
+    pub mark: usize,
+}
+
+pub enum Outcome {
+    /// To be merged once the stream has reached `position`, and so all that the snapshot saw.
+    Read {
+        fetched: Fetched,
+        snapshot: Snapshot,
+        position: Lsn,
+    },
+    TooLarge,
+    Failed(String),
+}
+
+pub async fn run(
+    config: &Config,
+    jobs: mpsc::UnboundedReceiver<Job>,
+    events: UnboundedSender<Event>,
+) -> anyhow::Result<()> {
+    let jobs = Mutex::new(jobs);
+    let worker = async |_| {
+        let client = connect(config).await?;
+        loop {
+            let Some(job) = jobs.lock().await.recv().await else { return anyhow::Ok(()) };
+            let outcome = match fetch(&client, config, &job).await {
+                Ok(outcome) => outcome,
+                Err(error) => {
+                    client.batch_execute("ROLLBACK").await?;
+                    Outcome::Failed(format!("{error:#}"))
+                }
+            };
+            events.send(Event::Fetched(job, outcome))?;
+        }
+    };
+    futures_util::future::try_join_all((0..CONNECTIONS).map(worker)).await.map(drop)
+}
+
+async fn connect(config: &Config) -> anyhow::Result<Client> {
+    let client = connect_daemon(&config.backend, &format!("{} fill", config.name)).await?;
+    // A fill gives way to a migration before the deadlock detector could pick the migration.
+    let sql = format!(
+        "SET search_path = pg_catalog; SET plan_cache_mode = force_generic_plan; \
+         SET max_parallel_workers_per_gather = 0; SET statement_timeout = '1min'; \
+         SELECT set_config('lock_timeout', least(100, greatest(1, setting::int / 10))::text, false) \
+         FROM pg_settings WHERE name = 'deadlock_timeout'; \
+         PREPARE fingerprint(text[], text) AS \
+         SELECT ({TABLE_FINGERPRINT_SQL}), pg_current_snapshot(), pg_current_wal_insert_lsn()"
+    );
+    client.batch_execute(&sql).await?;
+    Ok(client)
+}
+
+async fn fetch(client: &Client, config: &Config, job: &Job) -> anyhow::Result<Outcome> {
+    let Generation { catalog, graph, .. } = &*job.generation;
+    let limit = graph[job.seeds[0].0].max_fill_rows;
+    let statement = fill::statement(catalog, graph, &job.seeds, limit);
+    let tables: Vec<_> =
+        statement.tables.iter().map(|&table| graph[table].relation.quoted()).collect();
+    let names: Vec<_> = config.table_names().iter().map(|name| quote_literal(name)).collect();
+    // The locks come before the snapshot: one taken before a table rewrite would see no rows.
+    let sql = format!(
+        "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; LOCK {} IN ACCESS SHARE MODE; \
+         EXECUTE fingerprint(ARRAY[{}], {}); {}; COMMIT",
+        tables.join(", "),
+        names.join(", "),
+        quote_literal(&config.name),
+        statement.sql
+    );
+    let mut fetched = Fetched::new(Arc::clone(graph), &job.seeds, &statement.tables);
+    let (mut header, mut rows, mut bytes) = (None, 0, 0);
+    let mut messages = pin!(client.simple_query_raw(&sql).await?);
+    while let Some(message) = messages.try_next().await? {
+        let SimpleQueryMessage::Row(row) = message else { continue };
+        let text = |at: usize| row.try_get(at)?.context("unexpected NULL");
+        if header.is_none() {
+            anyhow::ensure!(text(0)? == catalog.table_fingerprint, "the tables are being changed");
+            header = Some((text(1)?.parse()?, text(2)?.parse::<Lsn>()?.reachable()));
+            continue;
+        }
+        (rows, bytes) = (rows + 1, bytes + text(1)?.len());
+        let Some(table) = text(0)?.parse().ok().filter(|_| rows <= limit && bytes <= MAX_BYTES)
+        else {
+            return Ok(Outcome::TooLarge);
+        };
+        let datum =
+            |field: Option<String>| field.map_or(Datum::Null, |text| Datum::Text(text.into()));
+        let tuple = fill::record_fields(text(1)?).into_iter().map(datum).collect();
+        fetched.add(TableId(table), tuple).context("a row has no identity")?;
+    }
+    let (snapshot, position) = header.context("the fill returned nothing")?;
+    Ok(Outcome::Read { fetched, snapshot, position })
+}

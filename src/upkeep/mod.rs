@@ -1,0 +1,211 @@
+//! Keeping the store current: the single writer, and all that feeds it.
+//!
+//! ```text
+//!   change stream ──┐
+//!   fill daemon   ──┼──► writer ──► store, index, stamps
+//!   heartbeat     ──┤
+//!   sounder       ──┘
+//! ```
+//!
+//! All of it runs on one thread of its own. If any part fails, all stop, clients are relayed, and
+//! everything starts again with an empty store.
+
+mod core;
+mod fetch;
+mod heartbeat;
+mod pgoutput;
+mod publication;
+mod queue;
+mod sounder;
+mod standby;
+mod stream;
+mod usage;
+mod writer;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+use tokio::sync::{Notify, mpsc, oneshot};
+
+pub use heartbeat::check_server;
+pub use publication::Amendments;
+pub use usage::Usage;
+pub use writer::Command;
+
+use crate::cache::Cache;
+use crate::catalog::{CatalogReader, Key};
+use crate::config::Config;
+use crate::store::{Binaries, Cluster, Home, Mirror};
+use standby::Standbys;
+use stream::Stream;
+use writer::Writer;
+
+/// When this many wishes and commands wait, further wishes are dropped.
+const COMMAND_QUEUE: usize = 4096;
+const PIECE_QUEUE: usize = 1024;
+
+/// The running upkeep thread.
+pub struct Upkeep {
+    pub commands: mpsc::Sender<Command>,
+    stop: oneshot::Sender<()>,
+    stopped: oneshot::Receiver<()>,
+}
+
+impl Upkeep {
+    pub fn start(config: Arc<Config>, cache: Arc<Cache>, home: Home) -> anyhow::Result<Self> {
+        let (commands, inbox) = mpsc::channel(COMMAND_QUEUE);
+        let (stop, told_to_stop) = oneshot::channel();
+        let (done, stopped) = oneshot::channel::<()>();
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let mut supervisor =
+            Supervisor { config, cache, inbox, home, cluster: None, hottest: Vec::new() };
+        std::thread::Builder::new().name("upkeep".into()).spawn(move || {
+            runtime.block_on(async move {
+                tokio::select! {
+                    () = supervisor.run() => {}
+                    _ = told_to_stop => {}
+                }
+                supervisor.cache.replace(Err("shutting down".into()));
+                if let Some(cluster) = supervisor.cluster.take() {
+                    cluster.stop().await;
+                }
+            });
+            drop(done);
+        })?;
+        Ok(Self { commands, stop, stopped })
+    }
+
+    /// Ends the stream, stops the store and removes it.
+    pub async fn stop(self) {
+        drop(self.stop);
+        let _ = self.stopped.await;
+    }
+}
+
+struct Supervisor {
+    config: Arc<Config>,
+    cache: Arc<Cache>,
+    inbox: mpsc::Receiver<Command>,
+    home: Home,
+    cluster: Option<Cluster>,
+    /// The fill values to load again, by the names of their columns, hottest last.
+    hottest: Vec<(String, Key)>,
+}
+
+/// Stops the cache from serving when the writer ends, even by a panic.
+struct Serving<'a>(&'a Cache);
+
+impl Drop for Serving<'_> {
+    fn drop(&mut self) {
+        self.0.replace(Err("the writer has stopped".into()));
+    }
+}
+
+impl Supervisor {
+    async fn run(&mut self) {
+        const FIRST_PAUSE: Duration = Duration::from_millis(100);
+        let config = Arc::clone(&self.config);
+        let (mut pause, mut reported) = (Duration::ZERO, String::new());
+        loop {
+            let started = tokio::select! {
+                started = async { tokio::time::sleep(pause).await; self.start().await } => started,
+                never = standby::acknowledge_all(&config) => match never {},
+            };
+            let began = tokio::time::Instant::now();
+            let error = match started {
+                Ok(parts) => Box::pin(self.serve(parts)).await,
+                Err(error) => error,
+            };
+            let why = format!("{error:#}");
+            self.cache.replace(Err(why.clone()));
+            if began.elapsed() > Duration::from_secs(10) {
+                (pause, reported) = (Duration::ZERO, String::new());
+            }
+            if why != reported {
+                tracing::warn!("relaying everything: {why}");
+            }
+            (pause, reported) = ((pause * 2).clamp(FIRST_PAUSE, Duration::from_secs(2)), why);
+        }
+    }
+
+    /// Everything that can take long: the store, the publication and the slot.
+    async fn start(
+        &mut self,
+    ) -> anyhow::Result<(CatalogReader, heartbeat::Schema, Mirror, Stream)> {
+        let config = &self.config;
+        let reader = CatalogReader::connect(config).await?;
+        let mut schema = heartbeat::read_schema(&reader, config).await?;
+        Standbys::read(&reader.pulse(config).await?.standbys, &config.name)?;
+        let server = &schema.catalog.server;
+        let create = async |cluster: &Cluster| {
+            tokio::time::timeout(
+                writer::STORE_TIMEOUT,
+                Mirror::create(&cluster.address("postgres"), &server.locale),
+            )
+            .await?
+        };
+        let reused = match &self.cluster {
+            Some(cluster) => create(cluster).await.ok(),
+            None => None,
+        };
+        let mirror = if let Some(mirror) = reused {
+            mirror
+        } else {
+            if let Some(broken) = self.cluster.take() {
+                broken.stop().await;
+            }
+            let binaries = Binaries::find(config.store.bin_dir.as_deref(), Some(server.major))?;
+            let cluster = self
+                .home
+                .start_store(&binaries, config.store.max_size)
+                .await
+                .context("cannot start the store")?;
+            create(self.cluster.insert(cluster)).await?
+        };
+        self.cache.freshness.reset();
+        self.cache.replace(Err(
+            "creating a replication slot, which waits for the backend's open transactions".into(),
+        ));
+        let stream = Stream::create(config).await?;
+        // A commit made while the slot was created can be neither streamed nor visible yet.
+        schema.horizon = heartbeat::horizon(&reader).await?;
+        Ok((reader, schema, mirror, stream))
+    }
+
+    /// Serves until something fails, and returns what did.
+    async fn serve(
+        &mut self,
+        (reader, schema, mirror, stream): (CatalogReader, heartbeat::Schema, Mirror, Stream),
+    ) -> anyhow::Error {
+        let Self { config, cache, inbox, cluster, hottest, .. } = self;
+        let _serving = Serving(cache);
+        let (events, event_inbox) = mpsc::unbounded_channel();
+        let (pieces, piece_inbox) = mpsc::channel(PIECE_QUEUE);
+        let (jobs, job_inbox) = mpsc::unbounded_channel();
+        let applied = Notify::new();
+        let fingerprint = schema.catalog.fingerprint.clone();
+        let created =
+            Writer::new(config, cache, mirror, schema, stream.start, jobs, &applied).await;
+        let mut writer = match created {
+            Ok(writer) => writer,
+            Err(error) => return error.context("cannot set up the store"),
+        };
+        let freshness = &cache.freshness;
+        let store_ended = async {
+            if let Some(cluster) = cluster {
+                cluster.ended().await;
+            }
+        };
+        let result = tokio::select! {
+            result = writer.run(event_inbox, piece_inbox, inbox, hottest) => result,
+            result = stream.follow(&config.name, freshness, pieces, &applied) => result,
+            result = heartbeat::run(reader, config, fingerprint, freshness, events.clone()) => result,
+            result = sounder::run(config, freshness, events.clone()) => result,
+            result = fetch::run(config, job_inbox, events) => result,
+            () = store_ended => Err(anyhow!("the store has stopped")),
+        };
+        hottest.extend(writer.fill_values());
+        result.err().unwrap_or_else(|| anyhow!("the writer has stopped"))
+    }
+}

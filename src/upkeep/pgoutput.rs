@@ -1,0 +1,176 @@
+//! The messages of PostgreSQL's `pgoutput` plugin, version 1, and their meaning for our tables.
+
+use hashbrown::HashMap;
+
+use super::core::{Change, Kind, identity};
+use crate::catalog::Lsn;
+use crate::group::{Graph, TableId};
+use crate::store::{Datum, Tuple};
+use crate::wire::frame::{Fields, Malformed};
+
+#[derive(Debug)]
+pub enum Message {
+    Begin {
+        xid: u32,
+    },
+    Commit {
+        end: Lsn,
+    },
+    /// Comes before a table's first change, and again whenever its definition may have changed.
+    Relation {
+        oid: u32,
+        columns: Vec<(String, u32)>,
+    },
+    /// An insert or an update. `old` is sent only if the identity changed or is in TOAST storage.
+    Put {
+        oid: u32,
+        old: Option<Tuple>,
+        new: Tuple,
+    },
+    Delete {
+        oid: u32,
+        old: Tuple,
+    },
+    Truncate(Vec<u32>),
+    Other,
+}
+
+impl Message {
+    pub fn read(bytes: &[u8]) -> Result<Self, Malformed> {
+        let mut fields = Fields(bytes);
+        Ok(match fields.u8()? {
+            b'B' => fields.bytes(16).and(fields.u32()).map(|xid| Self::Begin { xid })?,
+            b'C' => fields.bytes(9).and(fields.u64()).map(|end| Self::Commit { end: Lsn(end) })?,
+            b'R' => {
+                let (oid, _schema, _name, _identity) =
+                    (fields.u32()?, fields.string()?, fields.string()?, fields.u8()?);
+                let column = |fields: &mut Fields<'_>| {
+                    let (_flags, name, type_oid, _modifier) =
+                        (fields.u8()?, fields.text()?, fields.u32()?, fields.u32()?);
+                    Ok((name, type_oid))
+                };
+                Self::Relation { oid, columns: fields.list(column)? }
+            }
+            b'I' | b'U' => {
+                let (oid, has_old) = (fields.u32()?, fields.0.first() != Some(&b'N'));
+                let old = has_old.then(|| tuple(&mut fields)).transpose()?;
+                Self::Put { oid, old, new: tuple(&mut fields)? }
+            }
+            b'D' => Self::Delete { oid: fields.u32()?, old: tuple(&mut fields)? },
+            b'T' => {
+                let (count, _options) = (fields.u32()?, fields.u8()?);
+                Self::Truncate((0..count).map(|_| fields.u32()).collect::<Result<_, _>>()?)
+            }
+            b'O' | b'Y' | b'M' => Self::Other,
+            _ => return Err(Malformed),
+        })
+    }
+}
+
+fn tuple(fields: &mut Fields<'_>) -> Result<Tuple, Malformed> {
+    fields.u8()?;
+    fields.list(|fields| match fields.u8()? {
+        b'n' => Ok(Datum::Null),
+        b'u' => Ok(Datum::Unchanged),
+        b't' => {
+            let text = str::from_utf8(fields.value()?.ok_or(Malformed)?).map_err(|_| Malformed)?;
+            Ok(Datum::Text(text.into()))
+        }
+        _ => Err(Malformed),
+    })
+}
+
+/// How the stream lays out each table's rows.
+#[derive(Default)]
+pub struct Layouts {
+    streamed: HashMap<u32, Vec<(String, u32)>>,
+    /// The cached tables, and whether the stream's layout is the catalog's.
+    tables: HashMap<u32, (TableId, bool)>,
+}
+
+impl Layouts {
+    /// Compares all layouts with a new graph's.
+    pub fn rebind(&mut self, graph: &Graph) {
+        let entry = |table: TableId| {
+            let relation = &graph[table].relation;
+            let sent = relation.columns.iter().filter(|column| column.generated.is_none());
+            let fits = |streamed: &Vec<(String, u32)>| {
+                streamed
+                    .iter()
+                    .map(|(name, oid)| (name, *oid))
+                    .eq(sent.map(|column| (&column.name, column.type_oid)))
+            };
+            (relation.oid, (table, self.streamed.get(&relation.oid).is_some_and(fits)))
+        };
+        self.tables = graph.table_ids().map(entry).collect();
+    }
+
+    pub fn announce(&mut self, graph: &Graph, oid: u32, columns: Vec<(String, u32)>) {
+        self.streamed.insert(oid, columns);
+        self.rebind(graph);
+    }
+
+    /// Appends what a message means for the cached tables.
+    pub fn translate(&self, graph: &Graph, message: Message, changes: &mut Vec<Change>) {
+        let (oid, old, new) = match message {
+            Message::Put { oid, old, new } => (oid, old, Some(new)),
+            Message::Delete { oid, old } => (oid, Some(old), None),
+            Message::Truncate(oids) => {
+                let tables = oids.iter().filter_map(|oid| self.tables.get(oid));
+                return changes
+                    .extend(tables.map(|&(table, _)| Change { table, kind: Kind::Truncate }));
+            }
+            _ => return,
+        };
+        if let Some(&(table, fits)) = self.tables.get(&oid) {
+            let kind = fits.then(|| kind(graph, table, old, new)).flatten();
+            changes.push(Change { table, kind: kind.unwrap_or(Kind::Unreadable) });
+        }
+    }
+}
+
+fn kind(graph: &Graph, table: TableId, old: Option<Tuple>, new: Option<Tuple>) -> Option<Kind> {
+    let columns = &graph[table].relation.columns;
+    let widen = |mut row: Tuple| {
+        for (at, _) in columns.iter().enumerate().filter(|(_, column)| column.generated.is_some()) {
+            row.insert(at.min(row.len()), Datum::Null);
+        }
+        row.resize(columns.len(), Datum::Null);
+        row
+    };
+    let old = old.map(widen);
+    let Some(mut row) = new.map(widen) else {
+        return identity(graph, table, &old?).map(Kind::Delete);
+    };
+    for (datum, before) in row.iter_mut().zip(old.iter().flatten()) {
+        // The old row has NULL in the columns outside the replica identity.
+        if *datum == Datum::Unchanged && before.text().is_some() {
+            datum.clone_from(before);
+        }
+    }
+    identity(graph, table, &row)?;
+    Some(Kind::Put { old: identity(graph, table, old.as_ref().unwrap_or(&row))?, row })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_message_is_an_error_and_never_a_panic() {
+        let update = b"U\0\0\0\x07K\0\x01t\0\0\0\x011N\0\x03t\0\0\0\x012nu";
+        let Ok(Message::Put { oid: 7, old: Some(old), new }) = Message::read(update) else {
+            panic!()
+        };
+        assert_eq!(old, [Datum::Text("1".into())]);
+        assert_eq!(new, [Datum::Text("2".into()), Datum::Null, Datum::Unchanged]);
+        assert!((0..update.len()).all(|length| Message::read(&update[..length]).is_err()));
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..100_000 {
+            let mut damaged = update.to_vec();
+            damaged[0] = random.choice(*b"BCRIUDT").unwrap();
+            damaged[random.usize(1..update.len())] = random.u8(..);
+            let _ = Message::read(&damaged);
+        }
+    }
+}

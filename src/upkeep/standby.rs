@@ -1,0 +1,97 @@
+//! Our part in the backend's synchronous replication.
+//!
+//! In *eager mode* the backend lists this proxy in `synchronous_standby_names`, and a commit
+//! returns only when the proxy has reported it. Creating a slot waits for running commits, so a
+//! starting proxy would wait for commits that wait for it. A proxy that serves nothing cannot serve
+//! anything old, so meanwhile it reports everything at once, on a connection without a slot.
+
+use std::time::Duration;
+
+use anyhow::Context;
+
+use super::stream::{Replication, report};
+use crate::config::Config;
+use crate::wire::Connection;
+
+/// What `synchronous_standby_names` means for us.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Standbys {
+    None,
+    /// Commits wait for others, and so can be streamed long before they are visible.
+    Others,
+    Eager,
+}
+
+impl Standbys {
+    pub fn read(setting: &str, name: &str) -> anyhow::Result<Self> {
+        let mut names =
+            setting.split([',', '(', ')', ' ', '\t', '\n']).map(|name| name.trim_matches('"'));
+        anyhow::ensure!(
+            !names.clone().any(|listed| listed == "*"),
+            "synchronous_standby_names has *, so the backend would count this cache as a replica \
+             that holds its commits; list the standbys by name"
+        );
+        Ok(match names.any(|listed| listed.eq_ignore_ascii_case(name)) {
+            true => Self::Eager,
+            false if setting.trim().is_empty() => Self::None,
+            false => Self::Others,
+        })
+    }
+}
+
+/// Reports every commit as applied, for as long as it is polled. Nothing may be served meanwhile.
+pub async fn acknowledge_all(config: &Config) -> std::convert::Infallible {
+    let mut warned = false;
+    loop {
+        if let Err(error) = acknowledge(config).await
+            && !std::mem::replace(&mut warned, true)
+        {
+            tracing::debug!("cannot acknowledge commits while the cache is down: {error:#}");
+        }
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
+}
+
+async fn acknowledge(config: &Config) -> anyhow::Result<()> {
+    let name = ("application_name", config.name.as_str());
+    let setting = Connection::open(&config.backend, &[name])
+        .await?
+        .query("SHOW synchronous_standby_names")
+        .await?;
+    if Standbys::read(&setting.concat().concat(), &config.name)? != Standbys::Eager {
+        return Ok(());
+    }
+    let opened = Connection::open(&config.backend, &[("replication", "true"), name]).await;
+    let mut connection = opened.inspect_err(|error| {
+        tracing::warn!("commits wait for this proxy until its cache is up; allow it physical replication in pg_hba.conf: {error:#}");
+    })?;
+    let system = connection.query("IDENTIFY_SYSTEM").await?;
+    let mut position =
+        system.first().and_then(|row| row.get(2)).context("no WAL position")?.parse()?;
+    connection.query(&format!("START_REPLICATION PHYSICAL {position}")).await?;
+    loop {
+        report(&mut connection, position, false).await?;
+        // Until it has caught up, the backend does not count a standby, and it does not say when.
+        let wait = tokio::time::timeout(Duration::from_millis(100), connection.frame()).await;
+        let Ok(frame) = wait else { continue };
+        if let Replication::Data { end, .. } | Replication::Keepalive { position: end, .. } =
+            Replication::read(&frame?)?
+        {
+            position = position.max(end);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Standbys;
+
+    #[test]
+    fn we_are_eager_only_when_listed_by_name() {
+        let read = |setting| Standbys::read(setting, "cache_a").ok();
+        assert_eq!(read(""), Some(Standbys::None));
+        assert_eq!(read("cache_ab"), Some(Standbys::Others));
+        assert_eq!(read("FIRST 2 (b,\"Cache_A\")"), Some(Standbys::Eager));
+        assert_eq!(read("ANY 1 (*)"), None);
+    }
+}

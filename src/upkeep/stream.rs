@@ -1,0 +1,190 @@
+//! The change stream: logical replication on a temporary slot, which vanishes with its connection
+//! and so cannot hold WAL for a dead proxy.
+
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use bytes::{BufMut, BytesMut};
+use tokio::sync::{Notify, mpsc};
+use tokio::time::Instant;
+
+use super::pgoutput::Message;
+use crate::cache::Freshness;
+use crate::catalog::Lsn;
+use crate::config::{Config, quote, quote_literal};
+use crate::wire::frame::{self, Fields};
+use crate::wire::{Connection, ServerError};
+
+/// A larger transaction is handed to the writer in pieces.
+const PIECE_BYTES: usize = 1 << 20;
+
+/// How often we report our position, and ask for a sign of life.
+const STATUS_INTERVAL: Duration = Duration::from_secs(1);
+
+/// A stream that is silent for this long, though asked, is given up.
+const SILENCE: Duration = Duration::from_secs(10);
+
+/// A transaction, a part of a large one, or a bare position.
+#[derive(Default)]
+pub struct Piece {
+    pub xid: u32,
+    pub messages: Vec<Message>,
+    /// The position after it. `None` if more of the transaction follows.
+    pub end: Option<Lsn>,
+}
+
+pub struct Stream {
+    connection: Connection,
+    slot: String,
+    pub start: Lsn,
+}
+
+impl Stream {
+    /// Creates the slot, which waits for the backend's open write transactions to end.
+    pub async fn create(config: &Config) -> anyhow::Result<Self> {
+        let mut parameters = vec![("replication", "database"), ("application_name", &config.name)];
+        parameters.extend(config.backend.options.as_deref().map(|options| ("options", options)));
+        let role = quote(&config.backend.user);
+        let mut connection = Connection::open(&config.backend, &parameters).await.with_context(|| {
+            format!("cannot open the change stream (if the role may not, run: ALTER ROLE {role} REPLICATION;)")
+        })?;
+        connection.fix_settings().await?;
+        // The backend may not have noticed yet that our last stream is gone.
+        let slot = format!("{}_{:08x}", config.name, fastrand::u32(..));
+        let create =
+            format!("CREATE_REPLICATION_SLOT {slot} TEMPORARY LOGICAL pgoutput NOEXPORT_SNAPSHOT");
+        let rows = connection.query(&create).await.context("cannot create a replication slot")?;
+        let start = rows
+            .first()
+            .and_then(|row| row.get(1))
+            .context("the new slot has no position")?
+            .parse()?;
+        Ok(Self { connection, slot, start })
+    }
+
+    /// Passes pieces on until the stream fails. `applied` is notified when the backend's commits
+    /// may be waiting for our position.
+    pub async fn follow(
+        mut self,
+        publication: &str,
+        freshness: &Freshness,
+        pieces: mpsc::Sender<Piece>,
+        applied: &Notify,
+    ) -> anyhow::Result<()> {
+        let names = quote_literal(&quote(publication));
+        let start = format!(
+            "START_REPLICATION SLOT {} LOGICAL {} (proto_version '1', publication_names {names})",
+            self.slot, self.start
+        );
+        self.connection.query(&start).await?;
+        let mut status = tokio::time::interval(STATUS_INTERVAL);
+        let mut heard = Instant::now();
+        let (mut open, mut bytes): (Option<Piece>, usize) = (None, 0);
+        loop {
+            let frame = tokio::select! {
+                biased;
+                () = applied.notified() => {
+                    report(&mut self.connection, freshness.applied(), false).await?;
+                    continue;
+                }
+                _ = status.tick() => {
+                    anyhow::ensure!(heard.elapsed() < SILENCE, "the change stream has gone silent");
+                    report(&mut self.connection, freshness.applied(), true).await?;
+                    continue;
+                }
+                frame = self.connection.frame() => frame.context("the change stream broke")?,
+            };
+            let ready = match (Replication::read(&frame)?, &mut open) {
+                (Replication::Keepalive { position, urgent }, open) => {
+                    if urgent {
+                        applied.notify_one();
+                    }
+                    open.is_none().then(|| Piece { end: Some(position), ..Piece::default() })
+                }
+                (Replication::Data { data, .. }, open) => match (Message::read(data)?, open) {
+                    (Message::Begin { xid }, open) => {
+                        (*open, bytes) = (Some(Piece { xid, ..Piece::default() }), 0);
+                        None
+                    }
+                    (Message::Commit { end }, open) => {
+                        open.take().map(|piece| Piece { end: Some(end), ..piece })
+                    }
+                    (message, Some(piece)) => {
+                        piece.messages.push(message);
+                        bytes += data.len() + size_of::<Message>();
+                        (bytes > PIECE_BYTES).then(|| {
+                            bytes = 0;
+                            Piece {
+                                xid: piece.xid,
+                                messages: std::mem::take(&mut piece.messages),
+                                end: None,
+                            }
+                        })
+                    }
+                    (_, None) => bail!("the change stream sent a change outside a transaction"),
+                },
+                (Replication::Other, _) => None,
+            };
+            if let Some(piece) = ready {
+                piece.end.into_iter().for_each(|end| freshness.set_received(end));
+                let large = piece.end.is_none();
+                pieces.send(piece).await?;
+                // The queue is bounded in pieces, so large ones must not pile up in it.
+                if large {
+                    drop(pieces.reserve_many(pieces.max_capacity() - 1).await?);
+                }
+            }
+            heard = Instant::now();
+        }
+    }
+}
+
+/// A message of the streaming replication protocol.
+pub enum Replication<'a> {
+    Data {
+        end: Lsn,
+        data: &'a [u8],
+    },
+    /// Everything before `position` has been sent.
+    Keepalive {
+        position: Lsn,
+        urgent: bool,
+    },
+    Other,
+}
+
+impl<'a> Replication<'a> {
+    pub fn read(frame: &'a [u8]) -> anyhow::Result<Self> {
+        let mut fields = Fields::of(frame);
+        Ok(match (frame[0], fields.u8()) {
+            (b'd', Ok(b'w')) => {
+                let (_start, end, _time) = (fields.u64()?, Lsn(fields.u64()?), fields.u64()?);
+                Self::Data { end, data: fields.0 }
+            }
+            (b'd', Ok(b'k')) => {
+                let (position, _time) = (Lsn(fields.u64()?), fields.u64()?);
+                Self::Keepalive { position, urgent: fields.u8()? != 0 }
+            }
+            (b'E', _) => return Err(ServerError::read(frame)).context("the change stream failed"),
+            (b'c' | b'C', _) => bail!("the backend ended the change stream"),
+            _ => Self::Other,
+        })
+    }
+}
+
+/// Reports `position` as written, flushed and applied.
+pub async fn report(
+    connection: &mut Connection,
+    position: Lsn,
+    wants_reply: bool,
+) -> std::io::Result<()> {
+    let mut out = BytesMut::new();
+    frame::put(&mut out, b'd', |out| {
+        out.put_u8(b'r');
+        for field in [position.0, position.0, position.0, 0] {
+            out.put_u64(field);
+        }
+        out.put_u8(wants_reply.into());
+    });
+    connection.socket.send(&out).await
+}

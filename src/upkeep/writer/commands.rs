@@ -1,0 +1,125 @@
+//! What sessions ask of the writer.
+
+use tokio::sync::oneshot;
+
+use super::Writer;
+use crate::cache::{Generation, Value};
+use crate::catalog::Key;
+use crate::upkeep::Usage;
+
+type Done = oneshot::Sender<Result<(), String>>;
+
+/// Values are numbered by a generation's graph, and come with that generation's id.
+pub enum Command {
+    /// A query missed on these fill values.
+    Wish(u64, Vec<Value>),
+    /// Answers once the values are complete in the store.
+    Load(u64, Vec<Value>, Done),
+    Evict(u64, Vec<Value>, Done),
+    /// Evicts every fill value, and loads the whole tables anew.
+    Flush(Done),
+    /// Lists the loaded fill values, with the names of their columns.
+    List(oneshot::Sender<Vec<(String, Key, Usage)>>),
+}
+
+/// Somebody who waits for the next commit, and for `values` to be complete.
+pub struct Waiter {
+    generation: u64,
+    values: Vec<Value>,
+    done: Done,
+}
+
+const SCHEMA_CHANGED: &str = "the schema has just changed; try again";
+
+impl Writer<'_> {
+    pub(super) async fn obey(&mut self, command: Command) {
+        let generation = self.generation.id;
+        match command {
+            Command::Wish(id, mut values) => {
+                values.retain(|value| id == generation && self.fills.accepts(value));
+                let Generation { graph, catalog, .. } = &*self.generation;
+                values.retain(|(key, value)| graph[*key].could_have(value, catalog));
+                self.want(&values).await;
+            }
+            Command::Load(id, _, done) | Command::Evict(id, _, done) if id != generation => {
+                let _ = done.send(Err(SCHEMA_CHANGED.into()));
+            }
+            Command::Load(_, values, done) => {
+                let refused: Vec<_> =
+                    values.iter().filter(|value| self.fills.is_refused(value)).cloned().collect();
+                for value in &refused {
+                    self.fills.pardon(value);
+                }
+                self.fills.enqueue(refused.into_iter());
+                self.want(&values).await;
+                self.waiters.push(Waiter { generation, values, done });
+            }
+            Command::Evict(_, values, done) => {
+                self.evict(&values).await;
+                self.waiters.push(Waiter { generation, values: Vec::new(), done });
+            }
+            Command::Flush(done) => {
+                self.evict(&self.usages.all().map(|(value, _)| value.clone()).collect::<Vec<_>>())
+                    .await;
+                let tables = self.generation.graph.table_ids();
+                self.step(|step| tables.for_each(|table| step.void(table))).await;
+                self.waiters.push(Waiter { generation, values: Vec::new(), done });
+            }
+            Command::List(reply) => {
+                self.credit_hits().await;
+                let index = self.generation.index.read().await;
+                let loaded = self
+                    .usages
+                    .all()
+                    .rev()
+                    .filter(|((key, value), _)| index.is_complete(*key, value));
+                let _ = reply.send(
+                    loaded
+                        .map(|((key, value), usage)| {
+                            (index.graph.label(*key), value.clone(), usage)
+                        })
+                        .collect(),
+                );
+            }
+        }
+    }
+
+    async fn evict(&mut self, values: &[Value]) {
+        for value in values {
+            self.usages.remove(value);
+        }
+        self.step(|step| values.iter().for_each(|value| step.evict(value))).await;
+    }
+
+    pub(super) async fn answer_waiters(&mut self) {
+        let index = self.generation.index.read().await;
+        for mut waiter in std::mem::take(&mut self.waiters) {
+            if waiter.generation != self.generation.id && !waiter.values.is_empty() {
+                let _ = waiter.done.send(Err(SCHEMA_CHANGED.into()));
+                continue;
+            }
+            waiter.values.retain(|(key, value)| !index.is_complete(*key, value));
+            let failure = waiter.values.iter().find_map(|value| {
+                let name = || format!("{} = {}", index.graph.label(value.0), value.1);
+                if self.fills.is_refused(value) {
+                    Some(format!(
+                        "{} needs more than max_fill_rows = {}",
+                        name(),
+                        index.graph[value.0].max_fill_rows
+                    ))
+                } else {
+                    index
+                        .entry(value.0, &value.1)
+                        .is_none()
+                        .then(|| format!("{} was evicted; is store.max_size too small?", name()))
+                }
+            });
+            match failure {
+                None if !waiter.values.is_empty() => {
+                    self.waiters.extend((!waiter.done.is_closed()).then_some(waiter));
+                }
+                _ => _ = waiter.done.send(failure.map_or(Ok(()), Err)),
+            }
+        }
+    }
+}

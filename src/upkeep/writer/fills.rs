@@ -1,0 +1,281 @@
+//! The writer's side of the fill daemon: giving out jobs, merging their rows, and making room.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use tokio::sync::mpsc;
+
+use super::Writer;
+use crate::cache::{Index, Value};
+use crate::catalog::{Key, Lsn, Snapshot};
+use crate::group::{KeyId, TableId};
+use crate::upkeep::core::Fetched;
+use crate::upkeep::fetch::{CONNECTIONS, Job, Outcome};
+use crate::upkeep::queue::LoadQueue;
+
+/// The least time between two fills that are not full, so that values gather.
+const PACE: Duration = Duration::from_millis(4);
+const RETRY: Duration = Duration::from_millis(200);
+
+/// How long a value that was too large is left alone.
+const REFUSAL: Duration = Duration::from_mins(1);
+
+/// With this many values waiting, misses queue no more.
+const MAX_QUEUED: usize = 10_000;
+
+/// After a restart, at most this many of the hottest values are loaded again at a time, and this
+/// often: a thousand a second.
+const WARM_UP: (usize, Duration) = (100, Duration::from_millis(100));
+
+pub struct Fills {
+    jobs: mpsc::UnboundedSender<Job>,
+    queue: LoadQueue,
+    /// The replay marks of the jobs that are out or waiting for the stream.
+    marks: Vec<usize>,
+    fetched: Vec<(Job, Fetched, Snapshot, Lsn)>,
+    /// For each table, the transaction id before which all must have ended for it to be filled.
+    horizons: Vec<u64>,
+    refused: HashMap<Value, Instant>,
+    not_before: Instant,
+    warmed: Instant,
+}
+
+impl Fills {
+    pub fn new(jobs: mpsc::UnboundedSender<Job>) -> Self {
+        let now = Instant::now();
+        let (marks, fetched, horizons) = (Vec::new(), Vec::new(), Vec::new());
+        Self {
+            jobs,
+            queue: LoadQueue::default(),
+            marks,
+            fetched,
+            horizons,
+            refused: HashMap::new(),
+            not_before: now,
+            warmed: now,
+        }
+    }
+
+    /// Forgets the values of the last generation. Its jobs are dropped as they come back.
+    pub fn restart(&mut self, horizons: Vec<u64>) {
+        (self.queue, self.horizons) = (LoadQueue::default(), horizons);
+        self.refused.clear();
+    }
+
+    pub fn horizon(&self, table: TableId) -> u64 {
+        self.horizons[table.0]
+    }
+
+    pub fn enqueue(&mut self, values: impl Iterator<Item = Value>) {
+        values.for_each(|value| self.queue.push(value));
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.queue.count() > 0
+    }
+
+    /// Whether a miss on `value` should have it loaded.
+    pub fn accepts(&self, value: &Value) -> bool {
+        self.queue.count() < MAX_QUEUED
+            && self.refused.get(value).is_none_or(|when| when.elapsed() > REFUSAL)
+    }
+
+    pub fn is_refused(&self, value: &Value) -> bool {
+        self.refused.contains_key(value)
+    }
+
+    pub fn pardon(&mut self, value: &Value) {
+        self.refused.remove(value);
+    }
+
+    pub fn back_off(&mut self) {
+        self.not_before = Instant::now() + RETRY;
+    }
+
+    pub fn oldest_mark(&self) -> Option<usize> {
+        self.marks.iter().copied().min()
+    }
+
+    fn finish(&mut self, job: &Job) {
+        if let Some(at) = self.marks.iter().position(|&mark| mark == job.mark) {
+            self.marks.swap_remove(at);
+        }
+    }
+}
+
+fn is_pending(index: &Index, (key, value): &Value) -> bool {
+    index.entry(*key, value).is_some_and(|entry| !entry.complete)
+}
+
+impl Writer<'_> {
+    pub(super) async fn start_fills(&mut self) -> anyhow::Result<()> {
+        let fills = &mut self.fills;
+        if fills.marks.len() >= CONNECTIONS || Instant::now() < fills.not_before {
+            return Ok(());
+        }
+        let index = self.generation.index.read().await;
+        let graph = &index.graph;
+        let ready = |key: KeyId| {
+            graph
+                .reach([key])
+                .iter()
+                .all(|&key| fills.horizons[graph[key].table.0] < self.snapshot.xmin)
+        };
+        if let Some(seeds) = fills.queue.next(ready, |value| is_pending(&index, value)) {
+            fills.not_before = Instant::now() + PACE;
+            fills.marks.push(self.log.mark());
+            fills.jobs.send(Job {
+                generation: Arc::clone(&self.generation),
+                seeds,
+                mark: self.log.mark(),
+            })?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn receive_fill(&mut self, job: Job, outcome: Outcome) {
+        if let Outcome::Read { fetched, snapshot, position } = outcome {
+            self.cache.freshness.expect(position);
+            return self.fills.fetched.push((job, fetched, snapshot, position));
+        }
+        self.fills.finish(&job);
+        let (graph, key) = (&job.generation.graph, job.seeds[0].0);
+        match (outcome, &job.seeds[..]) {
+            _ if job.generation.id != self.generation.id => {}
+            (Outcome::Failed(why), _) => {
+                tracing::info!(
+                    "a fill of {} failed, and will be tried again: {why}",
+                    graph.label(key)
+                );
+                self.cache.freshness.wants_heartbeat.notify_one();
+                self.fills.queue.retry(job.seeds, RETRY);
+            }
+            (_, [value]) => {
+                let limit = graph[key].max_fill_rows;
+                tracing::warn!(
+                    "a value of {} is not cached: it needs more than max_fill_rows = {limit}",
+                    graph.label(key)
+                );
+                self.fills.refused.retain(|_, when| when.elapsed() < REFUSAL);
+                self.fills.refused.insert(value.clone(), Instant::now());
+                if self.usages.remove(value).is_some() {
+                    self.step(|step| step.evict(value)).await;
+                }
+                // It stays pending for as long as a cached row refers to it.
+                self.fills.queue.retry(job.seeds, REFUSAL);
+            }
+            _ => self.fills.queue.split(job.seeds),
+        }
+    }
+
+    /// Merges the fills whose snapshots the stream has caught up with.
+    pub(super) async fn merge_fills(&mut self) {
+        let due: Vec<_> = self
+            .fills
+            .fetched
+            .extract_if(.., |(.., position)| *position <= self.position)
+            .collect();
+        for (job, mut fetched, snapshot, _) in due {
+            self.fills.finish(&job);
+            if job.generation.id != self.generation.id {
+                continue;
+            }
+            if self.log.replay(&snapshot, &mut fetched).is_some() {
+                self.step(|step| step.merge(&job.seeds, &fetched)).await;
+                self.report_fill(&job, &fetched);
+            }
+            let left = self
+                .look(|index| {
+                    job.seeds.into_iter().filter(|seed| is_pending(index, seed)).collect()
+                })
+                .await;
+            self.fills.queue.retry(left, PACE);
+        }
+    }
+
+    fn report_fill(&mut self, job: &Job, fetched: &Fetched) {
+        let (graph, key) = (&job.generation.graph, job.seeds[0].0);
+        let rows: usize = graph.table_ids().map(|table| fetched.row_count(table)).sum();
+        self.fills.queue.loaded(key, job.seeds.len(), rows * 100 / graph[key].max_fill_rows);
+        self.cache.counters.fills.add(1);
+        tracing::debug!(
+            "loaded {} values of {} with {rows} rows",
+            job.seeds.len(),
+            graph.label(key)
+        );
+    }
+
+    /// Makes `values` fill values.
+    pub(super) async fn want(&mut self, values: &[Value]) {
+        let is_new =
+            |value: &&Value| !value.1.as_bytes().is_empty() && self.usages.get(value).is_none();
+        let new: Vec<_> = values.iter().filter(is_new).collect();
+        if !new.is_empty() {
+            for value in &new {
+                self.usages.touch(value, 0);
+            }
+            self.step(|step| new.iter().for_each(|value| step.want(value))).await;
+        }
+    }
+
+    /// The fill values by the names of their columns, hottest last.
+    pub fn fill_values(&self) -> impl Iterator<Item = (String, Key)> {
+        self.usages
+            .all()
+            .map(|((key, value), _)| (self.generation.graph.label(*key), value.clone()))
+    }
+
+    pub(super) async fn warm_up(&mut self, hottest: &mut Vec<(String, Key)>) {
+        if hottest.is_empty() || self.fills.is_waiting() || self.fills.warmed.elapsed() < WARM_UP.1
+        {
+            return;
+        }
+        self.fills.warmed = Instant::now();
+        let graph = &self.generation.graph;
+        let resolve = |(label, value): (String, Key)| {
+            let key = graph
+                .key_ids()
+                .find(|&key| graph.label(key) == label && graph[key].fills(&value))?;
+            graph[key].could_have(&value, &self.generation.catalog).then_some((key, value))
+        };
+        let values: Vec<_> =
+            hottest.drain(hottest.len().saturating_sub(WARM_UP.0)..).filter_map(resolve).collect();
+        self.want(&values).await;
+    }
+
+    /// Credits the hits since the last time to the fill values responsible for them.
+    pub(super) async fn credit_hits(&mut self) {
+        /// A value that many fill values lead to is credited to the first few.
+        const MAX_WALK: usize = 64;
+        let index = self.generation.index.read().await;
+        for memo in self.cache.take_used() {
+            let hits = memo.hits.swap(0, Relaxed);
+            if memo.prepared.generation != self.generation.id {
+                continue;
+            }
+            let _ = index.walk_up(memo.entries.to_vec(), MAX_WALK + memo.entries.len(), |value| {
+                if self.usages.get(value).is_some() {
+                    self.usages.touch(value, hits);
+                    self.batch.controls.insert(value.clone());
+                    self.touched = true;
+                }
+            });
+        }
+    }
+
+    /// Evicts the coldest fill values until the store is within `max_size`.
+    pub(super) async fn make_room(&mut self) {
+        while self.look(Index::bytes).await > self.config.store.max_size {
+            let Some(value) = self.usages.coldest() else { return };
+            self.usages.remove(&value);
+            self.cache.counters.evictions.add(1);
+            self.step(|step| {
+                step.evict(&value);
+                step.collect();
+            })
+            .await;
+        }
+    }
+}

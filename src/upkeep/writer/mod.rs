@@ -1,0 +1,337 @@
+//! The one task that writes to the store. Fills, changes and garbage collection therefore never
+//! race each other.
+//!
+//! Each round takes whatever has arrived, turns it into one batch, and commits that. The order
+//! within a round is what readers rely on: change the index and stamp, under the index's lock;
+//! commit in the store; and only then publish the batch's number and the position.
+
+mod commands;
+mod fills;
+mod schema;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use hashbrown::HashMap;
+use tokio::sync::{Notify, mpsc};
+
+pub use commands::Command;
+
+use super::core::{Batch, ReplayLog, Step};
+use super::fetch::{Job, Outcome};
+use super::heartbeat::Schema;
+use super::pgoutput::{Layouts, Message};
+use super::stream::Piece;
+use super::usage::Usages;
+use crate::cache::{Cache, Generation, Index, Moment};
+use crate::catalog::{Key, Lsn, Snapshot};
+use crate::config::Config;
+use crate::group::KeyId;
+use crate::store::{ControlRow, Editor, Mirror, Readers};
+
+/// A store that takes longer than this over one batch counts as broken.
+pub const STORE_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The most pieces and commands that one round takes.
+const ROUND: usize = 512;
+
+/// How soon the writer looks again at what it is waiting for.
+const TICK: Duration = Duration::from_millis(5);
+const CHORES: Duration = Duration::from_secs(1);
+
+/// More streamed transactions than this that the backend does not show mean that something is wrong.
+const MAX_UNCONFIRMED: usize = 2_000_000;
+
+pub enum Event {
+    /// A heartbeat that found the catalog unchanged.
+    Pulse {
+        sent: Moment,
+        position: Lsn,
+        snapshot: Snapshot,
+        eager: bool,
+    },
+    Schema(Box<Schema>),
+    Snapshot(Snapshot),
+    Fetched(Job, Outcome),
+}
+
+pub struct Writer<'a> {
+    config: &'a Config,
+    cache: &'a Cache,
+    mirror: Mirror,
+    editor: Editor,
+    readers: Arc<Readers>,
+    generation: Arc<Generation>,
+    batch: Batch,
+    /// Whether the batch has anything that readers could notice.
+    touched: bool,
+    position: Lsn,
+    layouts: Layouts,
+    log: ReplayLog,
+    /// The latest snapshot of the backend, and when we last asked for another.
+    snapshot: Snapshot,
+    sounded: Instant,
+    /// Heartbeats whose position the stream has yet to reach.
+    pulses: VecDeque<(Moment, Lsn)>,
+    /// Tables whose definition may have changed, each with the transaction that said so.
+    holds: Vec<(u32, u32)>,
+    fills: fills::Fills,
+    usages: Usages,
+    waiters: Vec<commands::Waiter>,
+    /// For each table, how many rows it had when the store last analysed it.
+    analysed: Vec<usize>,
+    eager: bool,
+    applied: &'a Notify,
+}
+
+impl Writer<'_> {
+    /// `hottest` are fill values from before a restart, which it loads again bit by bit.
+    pub async fn run(
+        &mut self,
+        mut events: mpsc::UnboundedReceiver<Event>,
+        mut pieces: mpsc::Receiver<Piece>,
+        commands: &mut mpsc::Receiver<Command>,
+        hottest: &mut Vec<(String, Key)>,
+    ) -> anyhow::Result<()> {
+        let (mut new_events, mut new_pieces, mut new_commands) =
+            (Vec::new(), Vec::new(), Vec::new());
+        let mut chores = Instant::now();
+        loop {
+            let waiting = self.fills.is_waiting()
+                || self.log.first_unconfirmed().is_some()
+                || !hottest.is_empty();
+            tokio::select! {
+                _ = pieces.recv_many(&mut new_pieces, ROUND) => {}
+                _ = events.recv_many(&mut new_events, ROUND) => {}
+                _ = commands.recv_many(&mut new_commands, ROUND) => {}
+                () = tokio::time::sleep(if waiting { TICK } else { 20 * TICK }) => {}
+            }
+            // Let the stream's reader hand over all that it has, so that it goes into one batch.
+            tokio::task::yield_now().await;
+            new_pieces.extend(std::iter::from_fn(|| pieces.try_recv().ok()).take(ROUND));
+            new_events.extend(std::iter::from_fn(|| events.try_recv().ok()).take(ROUND));
+            new_commands.extend(std::iter::from_fn(|| commands.try_recv().ok()).take(ROUND));
+            self.follow(&mut new_pieces, &mut pieces).await?;
+            for event in new_events.drain(..) {
+                self.handle(event).await?;
+            }
+            for command in new_commands.drain(..) {
+                self.obey(command).await;
+            }
+            self.merge_fills().await;
+            self.warm_up(hottest).await;
+            if chores.elapsed() > CHORES {
+                chores = Instant::now();
+                self.credit_hits().await;
+                tokio::time::timeout(STORE_TIMEOUT, self.editor.ping())
+                    .await?
+                    .context("the store does not answer")?;
+            }
+            self.commit().await?;
+            self.answer_waiters().await;
+            self.start_fills().await?;
+            self.analyse().await?;
+        }
+    }
+
+    /// Changes the index. Readers see the change only together with its stamps.
+    async fn step<T>(&mut self, change: impl FnOnce(&mut Step<'_>) -> T) -> T {
+        let mut index = self.generation.index.write().await;
+        let result = change(&mut Step::new(&mut index, &mut self.batch));
+        self.cache.stamps.stamp(self.batch.stripes.drain(..), self.batch.number);
+        self.touched = true;
+        result
+    }
+
+    async fn look<T>(&self, look: impl FnOnce(&Index) -> T) -> T {
+        look(&*self.generation.index.read().await)
+    }
+
+    /// Applies `arrived`, and if it ends inside a large transaction, the rest of that.
+    async fn follow(
+        &mut self,
+        arrived: &mut Vec<Piece>,
+        pieces: &mut mpsc::Receiver<Piece>,
+    ) -> anyhow::Result<()> {
+        let mut inside = false;
+        for piece in arrived.drain(..) {
+            inside = self.apply(piece).await?;
+        }
+        while inside {
+            inside =
+                self.apply(pieces.recv().await.context("the change stream has ended")?).await?;
+        }
+        anyhow::ensure!(
+            self.log.count() < MAX_UNCONFIRMED,
+            "the backend does not show the commits that it has streamed"
+        );
+        Ok(())
+    }
+
+    /// Returns whether more of the piece's transaction follows.
+    async fn apply(&mut self, piece: Piece) -> anyhow::Result<bool> {
+        let graph = Arc::clone(&self.generation.graph);
+        let streamed = !piece.messages.is_empty();
+        let mut changes = Vec::with_capacity(piece.messages.len());
+        for message in piece.messages {
+            match message {
+                Message::Relation { oid, columns } => {
+                    self.layouts.announce(&graph, oid, columns);
+                    self.hold(oid, piece.xid);
+                }
+                other => self.layouts.translate(&graph, other, &mut changes),
+            }
+        }
+        if streamed {
+            self.step(|step| changes.iter().for_each(|change| step.apply(change))).await;
+            self.log.push(piece.xid, self.batch.number, changes);
+        }
+        if let Some(end) = piece.end {
+            self.position = self.position.max(end);
+            return Ok(false);
+        }
+        // Nothing can be evicted in the middle of a transaction, so a table that outgrows the
+        // store is dropped from it.
+        let max_size = self.config.store.max_size;
+        let largest = |index: &Index| {
+            graph
+                .table_ids()
+                .max_by_key(|&table| index.size(table).1)
+                .filter(|_| index.bytes() / 5 * 4 > max_size)
+        };
+        if let Some(table) = self.look(largest).await {
+            self.step(|step| step.void(table)).await;
+        }
+        self.write(false).await?;
+        Ok(true)
+    }
+
+    async fn handle(&mut self, event: Event) -> anyhow::Result<()> {
+        let snapshot = match event {
+            Event::Schema(schema) => return self.migrate(*schema).await,
+            Event::Fetched(job, outcome) => {
+                self.receive_fill(job, outcome).await;
+                return Ok(());
+            }
+            Event::Snapshot(snapshot) => snapshot,
+            Event::Pulse { sent, position, snapshot, eager } => {
+                self.pulses.push_back((sent, position));
+                self.eager = eager;
+                self.release_holds(&snapshot);
+                snapshot
+            }
+        };
+        self.log.confirm(&snapshot);
+        if snapshot.xmax >= self.snapshot.xmax {
+            self.snapshot = snapshot;
+        }
+        Ok(())
+    }
+
+    /// Collects garbage, commits the batch, and publishes it.
+    async fn commit(&mut self) -> anyhow::Result<()> {
+        if self.touched {
+            #[expect(
+                clippy::redundant_closure_for_method_calls,
+                reason = "the method alone is tied to one lifetime"
+            )]
+            self.step(|step| step.collect()).await;
+            self.make_room().await;
+            self.write(true).await?;
+            self.fills.enqueue(self.batch.loads.drain(..));
+            self.batch = Batch::new(self.batch.number + 1);
+            self.touched = false;
+        }
+        let freshness = &self.cache.freshness;
+        self.log.confirm(&self.snapshot);
+        self.log.prune(self.fills.oldest_mark());
+        let unconfirmed = self.log.first_unconfirmed();
+        if unconfirmed.is_some() && self.sounded.elapsed() > TICK {
+            self.sounded = Instant::now();
+            freshness.wants_sounding.notify_one();
+        }
+        if self.eager && freshness.applied() < self.position {
+            self.applied.notify_one();
+        }
+        freshness.publish(
+            self.batch.number - 1,
+            unconfirmed.unwrap_or(self.batch.number) - 1,
+            self.position,
+        );
+        while let Some((sent, _)) =
+            self.pulses.pop_front_if(|(_, position)| *position <= self.position)
+        {
+            freshness.set_fresh_as_of(sent);
+        }
+        freshness.wake();
+        Ok(())
+    }
+
+    /// Sends the batch's edits so far to the store.
+    async fn write(&mut self, commit: bool) -> anyhow::Result<()> {
+        loop {
+            let edits = self.batch.take_edits(&self.generation.graph);
+            let controls = if commit {
+                self.look(|index| self.control_rows(index)).await
+            } else {
+                HashMap::new()
+            };
+            let result =
+                tokio::time::timeout(STORE_TIMEOUT, self.editor.apply(&edits, &controls, commit))
+                    .await;
+            let Err(failure) = result.context("the store does not answer")? else { return Ok(()) };
+            let Some(table) = failure.table else {
+                return Err(failure.error.context("cannot write to the store"));
+            };
+            // Most likely a type has changed and the heartbeat has yet to notice.
+            tracing::info!(
+                "reloading {}: {:#}",
+                self.generation.graph[table].relation.label(),
+                failure.error
+            );
+            self.cache.freshness.wants_heartbeat.notify_one();
+            self.fills.back_off();
+            self.batch.restore(edits);
+            self.step(|step| {
+                step.void(table);
+                step.collect();
+            })
+            .await;
+        }
+    }
+
+    fn control_rows(&self, index: &Index) -> HashMap<KeyId, Vec<ControlRow>> {
+        let mut rows: HashMap<_, Vec<_>> = HashMap::new();
+        for value in &self.batch.controls {
+            let usage = self
+                .usages
+                .get(value)
+                .map(|usage| (usage.loaded, usage.last_used, usage.hits.cast_signed()));
+            let row = ControlRow {
+                value: value.1.to_string(),
+                complete: index.is_complete(value.0, &value.1),
+                usage,
+            };
+            rows.entry(value.0).or_default().push(row);
+        }
+        rows
+    }
+
+    /// Has the store analyse a table that has doubled or halved, so that readers' plans fit it.
+    async fn analyse(&mut self) -> anyhow::Result<()> {
+        let graph = &self.generation.graph;
+        let stale = |index: &Index| {
+            graph.table_ids().map(|table| (table, index.size(table).0)).find(|&(table, rows)| {
+                let before = self.analysed[table.0];
+                rows.max(before) > 2 * rows.min(before) + 20
+            })
+        };
+        if let Some((table, rows)) = self.look(stale).await {
+            self.analysed[table.0] = rows;
+            tokio::time::timeout(STORE_TIMEOUT, self.editor.analyse(graph, table)).await??;
+        }
+        Ok(())
+    }
+}

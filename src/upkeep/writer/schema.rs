@@ -1,0 +1,214 @@
+//! The writer and the backend's schema: the first generation, suspicion, and migrations.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
+
+use tokio::sync::{Notify, mpsc};
+
+use super::fills::Fills;
+use super::{STORE_TIMEOUT, Writer};
+use crate::cache::{Cache, Generation, Index, Value};
+use crate::catalog::{Catalog, Key, Lsn, Snapshot};
+use crate::config::Config;
+use crate::group::{CacheTable, Graph, KeyId, TableId};
+use crate::store::{Editor, Mirror, Readers};
+use crate::upkeep::core::{Batch, ReplayLog, transfer};
+use crate::upkeep::fetch::Job;
+use crate::upkeep::heartbeat::Schema;
+use crate::upkeep::pgoutput::Layouts;
+use crate::upkeep::usage::Usages;
+
+impl<'a> Writer<'a> {
+    /// Sets up an empty store for `schema`, at the stream's first `position`.
+    pub async fn new(
+        config: &'a Config,
+        cache: &'a Cache,
+        mirror: Mirror,
+        schema: Schema,
+        position: Lsn,
+        jobs: mpsc::UnboundedSender<Job>,
+        applied: &'a Notify,
+    ) -> anyhow::Result<Self> {
+        let (catalog, graph) = (Arc::new(Catalog::default()), Arc::new(Graph::default()));
+        let readers = Arc::new(Readers::new(&mirror.address));
+        let mut writer = Self {
+            config,
+            cache,
+            editor: Editor::connect(&mirror.address, &catalog, &graph).await?,
+            mirror,
+            generation: Arc::new(Generation::new(
+                catalog,
+                Index::new(graph),
+                Arc::clone(&readers),
+                0,
+            )),
+            readers,
+            // A batch of the last writer may have left its stamps without being published.
+            batch: Batch::new(cache.freshness.committed() + 2),
+            touched: false,
+            position,
+            layouts: Layouts::default(),
+            log: ReplayLog::default(),
+            snapshot: Snapshot::default(),
+            sounded: Instant::now(),
+            pulses: VecDeque::new(),
+            holds: Vec::new(),
+            fills: Fills::new(jobs),
+            usages: Usages::default(),
+            waiters: Vec::new(),
+            analysed: Vec::new(),
+            eager: false,
+            applied,
+        };
+        cache.freshness.set_received(position);
+        writer.migrate(schema).await?;
+        tracing::info!(
+            "caching {} tables of {}",
+            writer.generation.graph.tables.len(),
+            config.backend
+        );
+        Ok(writer)
+    }
+
+    /// Stops hits on a table until a heartbeat that sees `xid` finds the catalog unchanged. The
+    /// stream announces a table again after a rewrite, which changes every row and streams none.
+    pub(super) fn hold(&mut self, relation: u32, xid: u32) {
+        self.holds.push((relation, xid));
+        self.generation
+            .graph
+            .table_of(relation)
+            .into_iter()
+            .for_each(|table| self.cache.stamps.hold(table));
+        self.cache.freshness.wants_heartbeat.notify_one();
+    }
+
+    pub(super) fn release_holds(&mut self, snapshot: &Snapshot) {
+        for (relation, _) in self.holds.extract_if(.., |(_, xid)| snapshot.sees(*xid)) {
+            self.generation
+                .graph
+                .table_of(relation)
+                .into_iter()
+                .for_each(|table| self.cache.stamps.release(table));
+        }
+        if !self.holds.is_empty() {
+            self.cache.freshness.wants_heartbeat.notify_one();
+        }
+    }
+
+    /// Starts a generation for a new catalog. Only the tables that have changed are rebuilt.
+    pub(super) async fn migrate(
+        &mut self,
+        Schema { mut catalog, graph, horizon }: Schema,
+    ) -> anyhow::Result<()> {
+        self.commit().await?;
+        self.cache.replace(Err("following a change of the schema".into()));
+        let old = Arc::clone(&self.generation);
+        report_groups(&old.graph, &graph);
+        let twin = |table: &CacheTable| old.graph.table_of(table.relation.oid);
+        let same: Vec<_> = graph
+            .tables
+            .iter()
+            .map(|table| {
+                twin(table)
+                    .filter(|&before| has_same_rows(&old, &old.graph[before], &catalog, table))
+            })
+            .collect();
+        let rebuild = async {
+            self.mirror.survey(&mut catalog).await?;
+            let kept = self
+                .mirror
+                .build(&catalog, &graph, &same.iter().map(Option::is_some).collect::<Vec<_>>())
+                .await?;
+            anyhow::Ok((kept, Editor::connect(&self.mirror.address, &catalog, &graph).await?))
+        };
+        let (kept, editor) = tokio::time::timeout(4 * STORE_TIMEOUT, rebuild).await??;
+        let kept: Vec<_> =
+            same.iter().zip(kept).map(|(before, kept)| before.filter(|_| kept)).collect();
+        // A transaction that was open when its table joined the publication may be missed in part.
+        let horizons = graph.tables.iter().map(|table| {
+            let listed = |&before: &TableId| {
+                old.graph[before].relation.membership == table.relation.membership
+            };
+            twin(table).filter(listed).map_or(horizon, |before| self.fills.horizon(before))
+        });
+        self.fills.restart(horizons.collect());
+        self.analysed =
+            kept.iter().map(|before| before.map_or(0, |before| self.analysed[before.0])).collect();
+
+        let mut roots: Vec<Value> =
+            graph.tables.iter().filter_map(|table| Some((table.whole?, Key::default()))).collect();
+        let before = std::mem::take(&mut self.usages);
+        let labels: Vec<_> = graph.key_ids().map(|key| graph.label(key)).collect();
+        for ((old_key, value), usage) in before.all() {
+            let label = old.graph.label(*old_key);
+            let fits = |&key: &KeyId| {
+                labels[key.0] == label
+                    && graph[key].fills(value)
+                    && graph[key].could_have(value, &catalog)
+            };
+            if let Some(key) = graph.key_ids().find(fits) {
+                roots.push((key, value.clone()));
+                self.usages.put((key, value.clone()), usage);
+            }
+        }
+        let index =
+            transfer(&*old.index.read().await, &Arc::new(graph), &kept, &roots, &mut self.batch);
+        self.generation = Arc::new(Generation::new(
+            Arc::new(catalog),
+            index,
+            Arc::clone(&self.readers),
+            self.config.store.memo_size,
+        ));
+        self.editor = editor;
+        self.layouts.rebind(&self.generation.graph);
+        self.log.forget();
+        self.cache.stamps.release_all();
+        for (relation, xid) in std::mem::take(&mut self.holds) {
+            self.hold(relation, xid);
+        }
+        self.step(|_| ()).await;
+        self.commit().await?;
+        self.cache.replace(Ok(Arc::clone(&self.generation)));
+        Ok(())
+    }
+}
+
+/// Whether the store's rows of a table are still the backend's, and our cells of them still fit.
+fn has_same_rows(
+    old: &Generation,
+    before: &CacheTable,
+    catalog: &Catalog,
+    after: &CacheTable,
+) -> bool {
+    let (a, b) = (&before.relation, &after.relation);
+    // Swapping two labels of an enum changes rows without touching them.
+    let labels = |catalog: &Catalog| {
+        let mut types = Vec::new();
+        b.columns.iter().for_each(|column| catalog.type_closure(column.type_oid, &mut types));
+        types.iter().map(|oid| catalog.types[oid].labels.clone()).collect::<Vec<_>>()
+    };
+    let unique = |table: &CacheTable| {
+        table.relation.indexes.iter().filter(|index| index.unique).cloned().collect::<Vec<_>>()
+    };
+    a.storage == b.storage
+        && a.membership == b.membership
+        && a.columns == b.columns
+        && before.tracked == after.tracked
+        && unique(before) == unique(after)
+        && labels(&old.catalog) == labels(catalog)
+}
+
+fn report_groups(before: &Graph, after: &Graph) {
+    for (name, problem) in after.suspended.iter().filter(|group| !before.suspended.contains(group))
+    {
+        tracing::warn!("group {name} is suspended: {}; {}", problem.message, problem.help);
+    }
+    for (name, _) in before
+        .suspended
+        .iter()
+        .filter(|(name, _)| after.suspended.iter().all(|(other, _)| other != name))
+    {
+        tracing::info!("group {name} fits the schema again");
+    }
+}
