@@ -1,0 +1,148 @@
+//! Admin SQL: the statements that show and steer the cache.
+
+mod explain;
+mod show;
+mod statement;
+
+use std::io;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use tokio::sync::oneshot;
+
+use crate::cache::{Generation, Value};
+use crate::catalog::Key;
+use crate::session::{Console, Proxy, Refusal, Rows, Session};
+use crate::upkeep::Command;
+use statement::{Selection, Statement};
+
+/// How long a statement waits for the writer.
+const TIMEOUT: Duration = Duration::from_mins(2);
+
+pub struct Admin;
+
+impl Console for Admin {
+    fn recognises(&self, sql: &[u8]) -> bool {
+        statement::recognises(sql)
+    }
+
+    fn describe(&self, sql: &[u8]) -> Result<(&'static [&'static str], &'static str), Refusal> {
+        Ok(match Statement::parse(sql)? {
+            Statement::Explain(_) => (&["name", "value"], "EXPLAIN"),
+            Statement::Status => (&["name", "value"], "SHOW"),
+            Statement::Groups => (&["group", "kind", "definition"], "SHOW"),
+            Statement::Tables => (&["table", "zone", "rows", "bytes"], "SHOW"),
+            Statement::Values => (&["column", "value", "loaded", "last_used", "hits"], "SHOW"),
+            Statement::Load(_) => (&[], "CACHE LOAD"),
+            Statement::Evict(_) => (&[], "CACHE EVICT"),
+            Statement::Flush => (&[], "CACHE FLUSH"),
+            Statement::Pause => (&[], "CACHE PAUSE"),
+            Statement::Resume => (&[], "CACHE RESUME"),
+        })
+    }
+
+    fn run<'a>(
+        &'a self,
+        sql: &'a [u8],
+        session: &'a mut Session,
+    ) -> BoxFuture<'a, io::Result<Result<Rows, Refusal>>> {
+        Box::pin(async move {
+            Ok(match Statement::parse(sql) {
+                Err(refusal) => Err(refusal),
+                Ok(Statement::Explain(query)) => Ok(explain::rows(&session.explain(query.as_bytes()).await?)),
+                Ok(Statement::Status) => Ok(show::status(&session.proxy).await),
+                Ok(statement) if session.is_admin().await? => administer(statement, &session.proxy).await,
+                Ok(_) => Err(Refusal("42501", "permission denied: only superusers, the backend URL's role and the roles in admins may administer the cache".into())),
+            })
+        })
+    }
+}
+
+async fn administer(statement: Statement<'_>, proxy: &Proxy) -> Result<Rows, Refusal> {
+    let generation = || {
+        proxy
+            .cache
+            .generation()
+            .map_err(|why| Refusal("55000", format!("the cache is not running: {why}")))
+    };
+    let done = match statement {
+        Statement::Explain(_) | Statement::Status => Ok(()),
+        Statement::Groups => return Ok(show::groups(&proxy.config, &generation()?.graph)),
+        Statement::Tables => return Ok(show::tables(&*generation()?.index.read().await)),
+        Statement::Values => {
+            generation()?;
+            return ask(proxy, Command::List).await.map(show::values);
+        }
+        Statement::Load(selection) => {
+            let generation = generation()?;
+            let values = resolve(&selection, &generation)?;
+            ask(proxy, |done| Command::Load(generation.id, values, done)).await?
+        }
+        Statement::Evict(selection) => {
+            let generation = generation()?;
+            let values = resolve(&selection, &generation)?;
+            ask(proxy, |done| Command::Evict(generation.id, values, done)).await?
+        }
+        Statement::Flush => {
+            generation()?;
+            ask(proxy, Command::Flush).await?
+        }
+        Statement::Pause | Statement::Resume => {
+            proxy.cache.paused.store(matches!(statement, Statement::Pause), SeqCst);
+            Ok(())
+        }
+    };
+    done.map(|()| Rows::new()).map_err(|why| Refusal("54000", why))
+}
+
+async fn ask<T>(
+    proxy: &Proxy,
+    command: impl FnOnce(oneshot::Sender<T>) -> Command,
+) -> Result<T, Refusal> {
+    let (sender, receiver) = oneshot::channel();
+    let answer = async { proxy.commands.send(command(sender)).await.ok().and(receiver.await.ok()) };
+    let answer = tokio::time::timeout(TIMEOUT, answer).await.ok().flatten();
+    answer.ok_or_else(|| {
+        Refusal("55000", "the cache did not get it done; see SHOW CACHE STATUS and the log".into())
+    })
+}
+
+/// The fill values that a statement names.
+fn resolve(
+    Selection { column, values }: &Selection,
+    generation: &Generation,
+) -> Result<Vec<Value>, Refusal> {
+    let Generation { catalog, graph, .. } = generation;
+    let fill_columns = || {
+        graph.key_ids().filter(|&key| !graph[key].fill.is_empty() && !graph[key].columns.is_empty())
+    };
+    let relation = catalog.resolve(&column.table, &catalog.search_path);
+    let key = fill_columns().find(|&key| {
+        let own = &graph[graph[key].table].relation;
+        let names = graph[key].columns.iter().map(|&at| &own.columns[at].name);
+        relation.is_some_and(|relation| relation.oid == own.oid) && names.eq(&column.columns)
+    });
+    let key = key.ok_or_else(|| {
+        let known: Vec<_> = fill_columns().map(|key| graph.label(key)).collect();
+        Refusal("42704", format!("{column} is not a fill column; those are: {}", known.join(", ")))
+    })?;
+    let value = |parts: &Vec<String>| {
+        let classes = &graph[key].classes;
+        let value: Option<Key> =
+            classes.iter().zip(parts).map(|(class, part)| class.normalise(part, false)).collect();
+        match value
+            .filter(|value| parts.len() == classes.len() && graph[key].could_have(value, catalog))
+        {
+            Some(value) if graph[key].fills(&value) => Ok((key, value)),
+            Some(value) => Err(Refusal(
+                "22023",
+                format!("{value} is left out of {column} by its only or except list"),
+            )),
+            None => {
+                Err(Refusal("22P02", format!("{} is not a value of {column}", parts.join(", "))))
+            }
+        }
+    };
+    values.iter().map(value).collect()
+}

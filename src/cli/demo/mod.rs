@@ -1,0 +1,91 @@
+//! `accache demo`: a sample backend behind a slow link, with a cache in front.
+
+mod link;
+mod tour;
+
+use std::time::Duration;
+
+use anyhow::Context;
+
+use super::serve::Server;
+use crate::config::{Config, Source};
+use crate::store::{Binaries, Cluster, Home};
+use crate::wire::Connection;
+
+const ROUND_TRIP: Duration = Duration::from_millis(20);
+
+pub async fn run(tour_only: bool) -> anyhow::Result<()> {
+    let interruption = super::interruption()?;
+    let binaries = Binaries::find(None, None)?;
+    let folder = tempfile::Builder::new().prefix("accache-demo-").tempdir()?;
+    // The clusters' user has to get through it to its own folders.
+    std::fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(0o711))?;
+    let home = Home::claim(&folder.path().join("backend"))?;
+    let (mut backend, mut server) = (None, None);
+    let demo = async {
+        println!("Starting PostgreSQL {} with a generated film database ...", binaries.major);
+        let settings = ["wal_level=logical", "shared_buffers=128MB"].map(String::from);
+        let backend = backend.insert(home.start(&binaries, &settings).await?);
+        populate(backend).await.context("cannot create the film database")?;
+        let socket = backend.socket_folder().join(format!(".s.PGSQL.{}", backend.address("").port));
+        let direct =
+            format!("postgres://demo@{}/films", link::start(socket, ROUND_TRIP / 2).await?);
+        let port = if std::net::TcpListener::bind("127.0.0.1:6432").is_ok() { 6432 } else { 0 };
+        let text = format!(
+            "listen = \"127.0.0.1:{port}\"\n{}",
+            include_str!("../../../cachegroups/films.toml")
+        );
+        let source = Source { path: folder.path().join("films.toml"), text };
+        let server: &Server =
+            server.insert(Server::start(Config::from_source(&source, Some(direct.clone()))?)?);
+        let proxied = format!("postgres://demo@{}/films", server.address()?);
+        let show = async {
+            tour::run(&server.proxy.cache, &proxied, &direct, ROUND_TRIP).await?;
+            if !tour_only {
+                println!(
+                    "\nTry it yourself, with \\timing on. Ctrl-C here stops and removes everything.\n"
+                );
+                println!(
+                    "  psql {proxied}    # through the cache\n  psql {direct}    # without it\n"
+                );
+                println!(
+                    "  SELECT title, year FROM film WHERE director_id = 7;\n  EXPLAIN CACHE SELECT * FROM film WHERE year = 1999;\n  SHOW CACHE STATUS;"
+                );
+                std::future::pending::<()>().await;
+            }
+            anyhow::Ok(())
+        };
+        tokio::select! {
+            result = show => result,
+            () = server.accept() => Ok(()),
+        }
+    };
+    let result = tokio::select! {
+        result = demo => result,
+        () = interruption => Ok(()),
+    };
+    if let Some(server) = server {
+        server.stop().await;
+    }
+    if let Some(backend) = backend {
+        backend.stop().await;
+    }
+    result
+}
+
+async fn populate(backend: &Cluster) -> anyhow::Result<()> {
+    let mut admin = Connection::open(&backend.address("postgres"), &[]).await?;
+    admin.query("CREATE ROLE demo LOGIN REPLICATION").await?;
+    admin.query("CREATE DATABASE films OWNER demo").await?;
+    // Anybody on this machine can reach the demo's ports, so the superuser must not get in.
+    let rules = admin.query("SHOW hba_file").await?.concat().concat();
+    std::fs::write(rules, "local films demo trust\n")?;
+    admin.query("SELECT pg_reload_conf()").await?;
+    let mut address = backend.address("films");
+    address.user = "demo".into();
+    Connection::open(&address, &[])
+        .await?
+        .query(include_str!("../../../sql/films.sql"))
+        .await
+        .map(drop)
+}

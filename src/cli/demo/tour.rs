@@ -1,0 +1,131 @@
+//! The demo's tour. It is an ordinary client: every route and time that it prints is one it saw.
+
+use std::time::{Duration, Instant};
+
+use anyhow::ensure;
+
+use crate::cache::Cache;
+use crate::wire::{Address, Connection};
+
+const LOOKUP: &str = "SELECT name, born FROM director WHERE id = ";
+const CAST: &str =
+    "SELECT g.name, count(DISTINCT f.id) AS films, count(DISTINCT p.id) AS birthplaces
+     FROM film f JOIN genre g ON g.id = f.genre_id JOIN role r ON r.film_id = f.id
+     JOIN actor a ON a.id = r.actor_id LEFT JOIN place p ON p.id = a.birthplace_id
+     WHERE f.director_id = # GROUP BY g.name ORDER BY 2 DESC, 1 LIMIT 3";
+const WRITE: &str = "UPDATE film SET director_id = 42 WHERE genre_id = 4 AND id < 50";
+
+const PATIENCE: Duration = Duration::from_mins(1);
+
+type Rows = Vec<Vec<String>>;
+
+struct Tour<'a> {
+    cache: &'a Cache,
+    cached: Connection,
+    direct: Connection,
+}
+
+pub async fn run(
+    cache: &Cache,
+    cached: &str,
+    direct: &str,
+    round_trip: Duration,
+) -> anyhow::Result<()> {
+    let open =
+        async |url| Connection::open(&Address::parse(url).map_err(anyhow::Error::msg)?, &[]).await;
+    let mut tour = Tour { cache, cached: open(cached).await?, direct: open(direct).await? };
+    tour.until("SHOW CACHE STATUS", |rows| rows[0][1] == "serving").await?;
+    tour.until("SHOW CACHE STATUS", |rows| rows.iter().any(|row| *row == ["pending", "0"])).await?;
+    let (lookup, cast) = (format!("{LOOKUP}42"), CAST.replace('#', "42"));
+    // The backend admits each shape once, by running it. No director has the id 0.
+    tour.cached.query(&CAST.replace('#', "0")).await?;
+    println!("The backend is {round_trip:?} away, and the cache holds only the genres.");
+
+    println!("\n1. A miss goes to the backend, and has the director loaded.\n\n   {lookup}");
+    tour.show(&lookup).await?;
+
+    println!(
+        "\n2. The fill reads all that the RCCs lead to, and loads it zone by zone, bottom-up.\n"
+    );
+    tour.until("SHOW CACHE VALUES", |rows| rows.iter().any(|row| row[1] == "42")).await?;
+    for row in
+        tour.cached.query("SHOW CACHE TABLES").await?.iter().rev().filter(|row| row[0] != "genre")
+    {
+        println!("   zone {}  {:<9} {:>3} rows", row[1], row[0], row[2]);
+    }
+
+    println!(
+        "\n3. A different query, never asked for this director, is a hit: the constraints prove it.\n\n   {cast}"
+    );
+    let rows = tour.show(&cast).await?;
+    let (expected, direct) = timed(&mut tour.direct, &cast).await?;
+    ensure!(rows == expected, "the cache and the backend disagree");
+
+    println!("\n4. Asked again, it comes from memory.");
+    tour.show(&cast).await?;
+
+    println!(
+        "\n5. Somebody writes to the backend, past the cache. The change arrives by itself.\n\n   {WRITE}"
+    );
+    tour.direct.query(WRITE).await?;
+    let expected = tour.direct.query(&cast).await?;
+    tour.until(&cast, |rows| *rows == expected).await?;
+    tour.until(&format!("EXPLAIN CACHE {cast}"), |rows| rows[0][1] != "backend").await?;
+    tour.show(&cast).await?;
+
+    let (mut hits, mut directs) = (Vec::new(), vec![direct]);
+    for _ in 0..20 {
+        hits.push(timed(&mut tour.cached, &cast).await?.1);
+        directs.push(timed(&mut tour.direct, &cast).await?.1);
+    }
+    let median = |times: &mut Vec<Duration>| *times.select_nth_unstable(10).1;
+    println!(
+        "\nThat join, as the median of 20 runs: {:.2?} from the backend, {:.2?} through the cache.",
+        median(&mut directs),
+        median(&mut hits)
+    );
+    Ok(())
+}
+
+async fn timed(connection: &mut Connection, sql: &str) -> anyhow::Result<(Rows, Duration)> {
+    let start = Instant::now();
+    Ok((connection.query(sql).await?, start.elapsed()))
+}
+
+impl Tour<'_> {
+    /// Runs a query through the cache, and prints its rows, who answered, and the time.
+    async fn show(&mut self, sql: &str) -> anyhow::Result<Rows> {
+        // After a relay the session asks for the backend's position, which is not the query's time.
+        self.cached.query(&format!("EXPLAIN CACHE {sql}")).await?;
+        let counters = &self.cache.counters;
+        let before = (counters.memo_hits.get(), counters.store_hits.get());
+        let (rows, time) = timed(&mut self.cached, sql).await?;
+        let route =
+            match (counters.memo_hits.get() > before.0, counters.store_hits.get() > before.1) {
+                (true, _) => "hit, from memory",
+                (_, true) => "hit, computed by the store",
+                _ => "miss, answered by the backend",
+            };
+        println!();
+        for row in &rows {
+            println!("     {}", row.join(" | "));
+        }
+        println!("   => {route}, in {time:.2?}");
+        Ok(rows)
+    }
+
+    async fn until(&mut self, sql: &str, done: impl Fn(&Rows) -> bool) -> anyhow::Result<()> {
+        let start = Instant::now();
+        loop {
+            let rows = self.cached.query(sql).await?;
+            if done(&rows) {
+                return Ok(());
+            }
+            ensure!(
+                start.elapsed() < PATIENCE,
+                "the cache does not get ready; {sql} gives {rows:?}"
+            );
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+}

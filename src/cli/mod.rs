@@ -1,0 +1,65 @@
+//! The command line.
+
+mod check;
+mod demo;
+mod serve;
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+
+use clap::Parser;
+use tracing_subscriber::EnvFilter;
+
+use crate::config::Config;
+
+/// A PostgreSQL proxy that caches rows, and proves by constraints that they answer a query.
+#[derive(Parser)]
+#[command(name = "accache", version)]
+enum Command {
+    /// Start a sample database behind a slow link, with a cache in front, and show a tour.
+    Demo {
+        /// Exit after the tour.
+        #[arg(long)]
+        tour: bool,
+    },
+    /// Validate a configuration against the backend, and change nothing.
+    Check {
+        #[arg(default_value = "accache.toml")]
+        config: PathBuf,
+    },
+    /// Run the proxy.
+    Serve {
+        #[arg(default_value = "accache.toml")]
+        config: PathBuf,
+    },
+}
+
+pub fn run() -> anyhow::Result<()> {
+    let command = Command::parse();
+    let default = if matches!(command, Command::Serve { .. }) { "info" } else { "warn" };
+    let filter = EnvFilter::try_from_env("ACCACHE_LOG")
+        .unwrap_or_else(|_| format!("accache={default}").into());
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
+    logs.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+    // This thread only accepts connections. Sessions and the upkeep have threads of their own.
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+        match command {
+            Command::Demo { tour } => demo::run(tour).await,
+            Command::Check { config } => check::run(&Config::load(&config)?).await,
+            Command::Serve { config } => serve::run(Config::load(&config)?).await,
+        }
+    })
+}
+
+/// Returns at Ctrl-C or SIGTERM. It listens from the call on, and not only from the first poll.
+fn interruption() -> std::io::Result<impl Future<Output = ()>> {
+    use tokio::signal::unix::{SignalKind, signal};
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,135 @@
+//! `accache serve`.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::runtime::Handle;
+
+use crate::admin::Admin;
+use crate::cache::Cache;
+use crate::config::Config;
+use crate::session::Proxy;
+use crate::store::{Binaries, Home};
+use crate::upkeep::Upkeep;
+
+/// How long the start waits for a backend that may be down.
+const VALIDATION: Duration = Duration::from_secs(5);
+
+pub async fn run(config: Config) -> anyhow::Result<()> {
+    let interruption = super::interruption()?;
+    // A backend that is down may come up, but one that answers and refuses us will not change its mind.
+    match tokio::time::timeout(VALIDATION, super::check::validate(&config)).await {
+        Ok(Err(error)) if !is_unavailable(&error) => return Err(error),
+        _ => {}
+    }
+    let server = Server::start(config)?;
+    tracing::info!("listening on {}", server.address()?);
+    tokio::select! {
+        () = server.accept() => {}
+        () = interruption => tracing::info!("shutting down"),
+    }
+    server.stop().await;
+    Ok(())
+}
+
+fn is_unavailable(error: &anyhow::Error) -> bool {
+    let starting_or_busy = |error: &tokio_postgres::Error| {
+        error.is_closed()
+            || error.code().is_some_and(|state| ["53", "55", "57"].contains(&&state.code()[..2]))
+    };
+    let unreachable = |error: &std::io::Error| {
+        !matches!(error.kind(), std::io::ErrorKind::InvalidData | std::io::ErrorKind::Other)
+    };
+    error.chain().any(|cause| {
+        cause.downcast_ref().is_some_and(unreachable)
+            || cause.downcast_ref().is_some_and(starting_or_busy)
+    })
+}
+
+/// A running proxy.
+pub struct Server {
+    pub proxy: Arc<Proxy>,
+    listener: TcpListener,
+    upkeep: Upkeep,
+    /// One single-threaded runtime per core. A session stays on its thread, so a hit wakes no other.
+    workers: Vec<Handle>,
+}
+
+impl Server {
+    pub fn start(config: Config) -> anyhow::Result<Self> {
+        Binaries::find(config.store.bin_dir.as_deref(), None)?;
+        let home = Home::claim(&config.store.dir)?;
+        let listener = listen(config.listen).with_context(|| {
+            format!("cannot listen on {}; set listen to an address that is free", config.listen)
+        })?;
+        raise_file_limit();
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let workers = (0..cores).map(|_| start_worker()).collect::<Result<_, _>>()?;
+        let (cache, config) = (Arc::new(Cache::new(config.max_staleness)), Arc::new(config));
+        let upkeep = Upkeep::start(Arc::clone(&config), Arc::clone(&cache), home)?;
+        let proxy = Arc::new(Proxy::new(config, cache, upkeep.commands.clone(), Box::new(Admin)));
+        Ok(Self { proxy, listener, upkeep, workers })
+    }
+
+    pub fn address(&self) -> std::io::Result<SocketAddr> {
+        self.listener.local_addr()
+    }
+
+    /// Accepts clients for as long as it is polled.
+    pub async fn accept(&self) {
+        loop {
+            match self.listener.accept().await.and_then(|(client, _)| client.into_std()) {
+                Ok(client) => {
+                    let proxy = Arc::clone(&self.proxy);
+                    let Some(worker) =
+                        self.workers.iter().min_by_key(|worker| worker.metrics().num_alive_tasks())
+                    else {
+                        return;
+                    };
+                    worker.spawn(async move {
+                        if let Ok(client) = TcpStream::from_std(client) {
+                            proxy.serve(client).await;
+                        }
+                    });
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+
+    pub async fn stop(self) {
+        drop(self.listener);
+        self.upkeep.stop().await;
+    }
+}
+
+fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.set_keepalive(true)?;
+    socket.bind(address)?;
+    socket.listen(4096)
+}
+
+/// Each client takes two descriptors, and the usual soft limit is 1024.
+fn raise_file_limit() {
+    use nix::sys::resource::{Resource, getrlimit, setrlimit};
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard.min(1 << 16), hard));
+}
+
+fn start_worker() -> std::io::Result<Handle> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new()
+        .name("sessions".into())
+        .stack_size(8 << 20)
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}

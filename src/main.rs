@@ -1,0 +1,29 @@
+//! accache: a PostgreSQL proxy that caches rows, and proves by constraints that they answer a query.
+//!
+//! `docs/architecture.md` explains the method. Each module below uses only those after it:
+//! `cli`, `admin`, `session`, `upkeep`, `cache`, `store`, `sql`, `group`, `catalog`, `config`, `wire`.
+
+mod admin;
+mod cache;
+mod catalog;
+mod cli;
+mod config;
+mod group;
+mod session;
+mod sql;
+mod store;
+mod upkeep;
+mod wire;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    match cli::run() {
+        Ok(()) => std::process::ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("error: {error:#}");
+            std::process::ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! The two sockets of a session, with their buffers.
+//!
+//! Both directions move at once. A client may send a long pipeline before it reads, and the backend
+//! stops reading while its own output is stuck, so blocking on either write would deadlock.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncReadExt, AsyncWrite};
+
+use crate::sql::MAX_STATEMENT;
+use crate::wire::Socket;
+
+/// With this much waiting to be written to one side, the other is not read.
+pub const BACKLOG: usize = 256 << 10;
+
+/// The size of a buffer at rest, and the most that one read takes.
+const RESTING: usize = 8 << 10;
+const LARGEST_READ: usize = 128 << 10;
+
+pub struct Leg {
+    pub socket: Socket,
+    pub input: BytesMut,
+    pub output: BytesMut,
+    /// How many of the next input bytes belong to a message that is passed on as it arrives.
+    pub passing: usize,
+    /// Whether TLS may still hold some of the output.
+    unflushed: bool,
+    /// Whether a buffer has grown beyond its size at rest.
+    grown: bool,
+    read_size: usize,
+}
+
+impl Leg {
+    pub fn new(socket: Socket) -> Self {
+        let (input, output) = (BytesMut::new(), BytesMut::new());
+        Self {
+            socket,
+            input,
+            output,
+            passing: 0,
+            unflushed: false,
+            grown: false,
+            read_size: RESTING,
+        }
+    }
+
+    /// Moves on what has arrived of the message being passed. Returns whether that was all of it.
+    pub fn pass_to(&mut self, other: &mut Self) -> bool {
+        let count = self.passing.min(self.input.len());
+        other.output.extend_from_slice(&self.input[..count]);
+        self.input.advance(count);
+        self.passing -= count;
+        self.passing == 0
+    }
+
+    pub async fn flush(&mut self) -> io::Result<()> {
+        self.socket.send(&self.output.split()).await
+    }
+
+    /// Writes what the socket takes. Returns whether that ended a backlog.
+    fn write(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        let backlogged = self.output.len() >= BACKLOG;
+        self.grown |= self.output.len() > RESTING;
+        while !self.output.is_empty() {
+            let Poll::Ready(count) = Pin::new(&mut self.socket).poll_write(cx, &self.output)?
+            else {
+                break;
+            };
+            if count == 0 {
+                return Err(io::ErrorKind::WriteZero.into());
+            }
+            if count == self.output.len() {
+                self.output.clear();
+            } else {
+                self.output.advance(count);
+            }
+            self.unflushed = self.socket.is_tls();
+        }
+        if self.unflushed {
+            self.unflushed = Pin::new(&mut self.socket).poll_flush(cx)?.is_pending();
+        }
+        Ok(backlogged && self.output.len() < BACKLOG)
+    }
+
+    /// Reads what has arrived. Returns whether there was anything.
+    fn read(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
+        if self.input.capacity() - self.input.len() < self.read_size / 4 {
+            self.input.reserve(self.read_size);
+        }
+        let room = self.input.capacity() - self.input.len();
+        let Poll::Ready(count) = pin!(self.socket.read_buf(&mut self.input)).poll(cx)? else {
+            return Ok(false);
+        };
+        self.read_size =
+            if count == room { (self.read_size * 2).min(LARGEST_READ) } else { RESTING };
+        self.grown |= self.input.len() > RESTING;
+        if count == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(true) }
+    }
+
+    /// Gives back the memory of a burst.
+    fn rest(&mut self) {
+        if self.grown && self.input.is_empty() && self.output.is_empty() {
+            (self.input, self.output, self.grown) = (BytesMut::new(), BytesMut::new(), false);
+        }
+    }
+}
+
+/// Writes to both sides and returns when there is something new to act on. With `hold`, nothing
+/// goes to the client.
+pub fn pump(
+    client: &mut Leg,
+    backend: &mut Leg,
+    hold: bool,
+) -> impl Future<Output = io::Result<()>> {
+    poll_fn(move |cx| {
+        // A backend that has closed may still have told us why, so only reading ends the session.
+        let mut news = backend.write(cx).unwrap_or_else(|_| {
+            backend.output.clear();
+            false
+        });
+        news |= !hold && client.write(cx)?;
+        if client.output.len() < BACKLOG && backend.read(cx)? {
+            return Poll::Ready(Ok(()));
+        }
+        let has_room = backend.output.len() < BACKLOG && client.input.len() <= MAX_STATEMENT;
+        if (has_room && client.read(cx)?) || news {
+            return Poll::Ready(Ok(()));
+        }
+        if backend.passing == 0 && client.passing == 0 {
+            client.rest();
+            backend.rest();
+        }
+        Poll::Pending
+    })
+}

@@ -1,0 +1,198 @@
+//! Start-up: TLS, cancel requests, and the login, which the backend decides. We keep no passwords.
+
+use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use postgres_protocol::authentication::sasl::SCRAM_SHA_256;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsAcceptor;
+
+use super::Proxy;
+use super::legs::Leg;
+use super::settings::Settings;
+use crate::wire::frame::{Fields, HEADER, Malformed};
+use crate::wire::reply::{self, auth};
+use crate::wire::request::{CANCEL_CODE, GSS_CODE, TLS_CODE};
+use crate::wire::{Socket, log_in};
+
+/// PostgreSQL's own limits on a start-up packet, a password message and the time to log in.
+const MAX_STARTUP: usize = 10_000;
+const MAX_AUTH: usize = 65_535;
+const LOGIN_TIMEOUT: Duration = Duration::from_mins(1);
+
+/// The first byte of a TLS handshake, which PostgreSQL 17's clients may start with.
+const TLS_HANDSHAKE: u8 = 0x16;
+
+pub struct Login {
+    pub client: Leg,
+    pub backend: Leg,
+    pub cancel_key: Bytes,
+    pub settings: Settings,
+}
+
+/// Returns a client that is logged in to the cached database. Any other connection is served here.
+pub async fn accept(proxy: &Proxy, tcp: TcpStream) -> io::Result<Option<Login>> {
+    let Some((mut login, cached)) =
+        tokio::time::timeout(LOGIN_TIMEOUT, start(proxy, tcp)).await??
+    else {
+        return Ok(None);
+    };
+    if cached {
+        return Ok(Some(login));
+    }
+    let Login { client, backend, .. } = &mut login;
+    client.socket.send(&[&client.output[..], &backend.input].concat()).await?;
+    backend.socket.send(&client.input).await?;
+    tokio::io::copy_bidirectional(&mut client.socket, &mut backend.socket).await.map(|_| None)
+}
+
+async fn start(proxy: &Proxy, tcp: TcpStream) -> io::Result<Option<(Login, bool)>> {
+    let config = &proxy.config;
+    tcp.set_nodelay(true)?;
+    let peer = tcp.peer_addr()?.ip().to_canonical();
+    let is_local = peer.is_loopback() || peer == tcp.local_addr()?.ip().to_canonical();
+    let (socket, packet) = negotiate(proxy, tcp).await?;
+    let mut client = Leg::new(socket);
+    let mut fields = Fields(&packet[4..]);
+    if fields.u32()? == CANCEL_CODE {
+        if let Some(cancel) = proxy.cancels.lock().get(fields.0) {
+            cancel.requested.store(true, Relaxed);
+            cancel.signal.notify_waiters();
+        }
+        return config.backend.cancel(fields.0).await.map(|()| None);
+    }
+    if config.tls.as_ref().is_some_and(|tls| tls.required) && !client.socket.is_tls() {
+        return refuse(client, "28000", "accache requires TLS; connect with sslmode=require").await;
+    }
+    let (mut user, mut database, mut replication) = (String::new(), None, false);
+    while let (Ok(name), Ok(value)) = (fields.text(), fields.text()) {
+        match name.as_str() {
+            "user" => user = value,
+            "database" => database = Some(value).filter(|name| !name.is_empty()),
+            "replication" => replication = true,
+            _ => {}
+        }
+    }
+    let mut backend = match config.backend.dial().await {
+        Ok(socket) => Leg::new(socket),
+        Err(error) => {
+            return refuse(client, "08006", &format!("accache cannot reach the backend: {error}"))
+                .await;
+        }
+    };
+    backend.socket.send(&packet).await?;
+    let Some(challenged) = authenticate(&mut client, &mut backend, &user).await? else {
+        return client.flush().await.map(|()| None);
+    };
+    // `pg_hba.conf` judges our address and not the client's, so `trust` there would admit anybody.
+    if !(challenged || is_local || config.allow_passwordless) {
+        client.output.clear();
+        let message = "the backend asked for no password, so accache refuses this login from another host; \
+            require a password in pg_hba.conf, or set allow_passwordless = true";
+        return refuse(client, "28000", message).await;
+    }
+    let cached = !replication && *database.as_ref().unwrap_or(&user) == config.backend.database;
+    let (mut settings, mut cancel_key) = (Settings::new(user, config.consistency), Bytes::new());
+    loop {
+        let frame = backend.socket.frame(&mut backend.input, usize::MAX).await?;
+        client.output.extend_from_slice(&frame);
+        match frame[0] {
+            b'S' => settings.report(&frame)?,
+            b'K' => cancel_key = Bytes::copy_from_slice(&frame[HEADER..]),
+            b'E' => return client.flush().await.map(|()| None),
+            b'Z' => return Ok(Some((Login { client, backend, cancel_key, settings }, cached))),
+            _ => {}
+        }
+    }
+}
+
+async fn refuse<T>(mut client: Leg, code: &str, message: &str) -> io::Result<Option<T>> {
+    reply::report(&mut client.output, "FATAL", code, message);
+    client.flush().await.map(|()| None)
+}
+
+/// Answers requests for encryption, and returns the first packet that is none.
+async fn negotiate(proxy: &Proxy, mut tcp: TcpStream) -> io::Result<(Socket, Vec<u8>)> {
+    let acceptor = proxy.config.tls.as_ref().map(|tls| TlsAcceptor::from(tls.server.clone()));
+    let mut first = [0];
+    tcp.peek(&mut first).await?;
+    let mut wants_tls = first == [TLS_HANDSHAKE];
+    while !wants_tls {
+        let packet = startup_packet(&mut tcp).await?;
+        match Fields(&packet[4..]).u32()? {
+            TLS_CODE if acceptor.is_some() => {
+                tcp.write_u8(b'S').await?;
+                wants_tls = true;
+            }
+            TLS_CODE | GSS_CODE => tcp.write_u8(b'N').await?,
+            _ => return Ok((Socket::Tcp(tcp), packet)),
+        }
+    }
+    let mut socket = Socket::Tls(Box::new(acceptor.ok_or(Malformed)?.accept(tcp).await?.into()));
+    let packet = startup_packet(&mut socket).await?;
+    match Fields(&packet[4..]).u32()? {
+        TLS_CODE | GSS_CODE => Err(Malformed.into()),
+        _ => Ok((socket, packet)),
+    }
+}
+
+/// Reads one packet and not a byte more, since what follows may belong to TLS.
+async fn startup_packet(socket: &mut (impl AsyncReadExt + Unpin)) -> io::Result<Vec<u8>> {
+    let length = socket.read_u32().await?;
+    if !(8..=MAX_STARTUP).contains(&(length as usize)) {
+        return Err(Malformed.into());
+    }
+    let mut packet = length.to_be_bytes().to_vec();
+    packet.resize(length as usize, 0);
+    socket.read_exact(&mut packet[4..]).await?;
+    Ok(packet)
+}
+
+/// Relays the authentication exchange. Returns whether the backend asked for a secret, or `None` if
+/// it refused the login. Its verdict is left in the client's output.
+async fn authenticate(client: &mut Leg, backend: &mut Leg, user: &str) -> io::Result<Option<bool>> {
+    let mut challenged = false;
+    let mut frame = backend.socket.frame(&mut backend.input, MAX_AUTH).await?;
+    loop {
+        let code = (frame[0] == b'R').then(|| Fields::of(&frame).u32()).transpose()?;
+        match code {
+            // With TLS on both legs, a relayed SCRAM exchange fails the backend's check against a
+            // downgrade from channel binding. So we take the password inside TLS and run SCRAM.
+            Some(auth::SASL) if client.socket.is_tls() && backend.socket.is_tls() => {
+                reply::authentication(&mut client.output, auth::CLEARTEXT, &[]);
+                let answer = answer(client).await?;
+                let password = Fields::of(&answer).string()?;
+                frame =
+                    log_in(&mut backend.socket, &mut backend.input, frame, user, password).await?;
+                challenged = true;
+                continue;
+            }
+            // Channel binding cannot pass through a proxy, so its mechanism is not offered.
+            Some(auth::SASL) => reply::authentication(
+                &mut client.output,
+                auth::SASL,
+                format!("{SCRAM_SHA_256}\0\0").as_bytes(),
+            ),
+            _ => client.output.extend_from_slice(&frame),
+        }
+        match code {
+            Some(auth::OK) => return Ok(Some(challenged)),
+            None if frame[0] == b'E' => return Ok(None),
+            None | Some(auth::SASL_FINAL) => {}
+            Some(_) => {
+                challenged = true;
+                backend.socket.send(&answer(client).await?).await?;
+            }
+        }
+        frame = backend.socket.frame(&mut backend.input, MAX_AUTH).await?;
+    }
+}
+
+async fn answer(client: &mut Leg) -> io::Result<BytesMut> {
+    client.flush().await?;
+    let frame = client.socket.frame(&mut client.input, MAX_AUTH).await?;
+    if frame[0] == b'p' { Ok(frame) } else { Err(Malformed.into()) }
+}

@@ -1,0 +1,241 @@
+//! One client: its own backend connection, and the choice, batch by batch, of who answers.
+//!
+//! A *batch* is a simple query, or the extended-protocol messages up to a Sync. It is answered here
+//! as a whole ([`local`]) or relayed as a whole ([`relay`]). What the backend misses by a local
+//! answer, such as a `BEGIN` or a prepared statement, is [`owed`] to it and sent before the next relay.
+//! [`replies`] follows the backend's answers, and holds back an acknowledgement until the cache has
+//! the write ([`fence`]).
+
+mod console;
+mod fence;
+mod legs;
+mod local;
+mod login;
+mod owed;
+mod relay;
+mod replies;
+mod route;
+mod settings;
+mod statement;
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+use tokio::net::TcpStream;
+use tokio::sync::{Notify, mpsc};
+use tokio::time::Instant;
+
+pub use console::{Console, Refusal, Rows};
+pub use route::{Explanation, Route};
+
+use crate::cache::{Cache, Generation};
+use crate::config::Config;
+use crate::sql::{Does, Reason};
+use crate::upkeep::Command;
+use legs::Leg;
+
+/// What all sessions share.
+pub struct Proxy {
+    pub config: Arc<Config>,
+    pub cache: Arc<Cache>,
+    pub commands: mpsc::Sender<Command>,
+    console: Box<dyn Console>,
+    /// The sessions by their `BackendKeyData`.
+    cancels: Mutex<HashMap<Bytes, Arc<Cancel>>>,
+}
+
+/// A cancel request for a statement that the backend does not know of.
+#[derive(Default)]
+struct Cancel {
+    requested: AtomicBool,
+    signal: Notify,
+}
+
+impl Proxy {
+    pub fn new(
+        config: Arc<Config>,
+        cache: Arc<Cache>,
+        commands: mpsc::Sender<Command>,
+        console: Box<dyn Console>,
+    ) -> Self {
+        Self { config, cache, commands, console, cancels: Mutex::default() }
+    }
+
+    /// Serves one connection to its end.
+    pub async fn serve(self: Arc<Self>, client: TcpStream) {
+        let result = match Box::pin(login::accept(&self, client)).await {
+            Ok(Some(login)) => Session::new(self, login).run().await,
+            other => other.map(drop),
+        };
+        if let Err(error) = result {
+            tracing::debug!("a connection ended: {error}");
+        }
+    }
+}
+
+/// The backend's transaction, as its replies so far show it.
+#[derive(Clone, Copy, Default)]
+struct Transaction {
+    /// The status of the last `ReadyForQuery`: `I`, `T` or `E`.
+    status: u8,
+    /// `None` until we know its isolation level.
+    read_committed: Option<bool>,
+    /// What it has done.
+    done: Does,
+}
+
+pub struct Session {
+    pub proxy: Arc<Proxy>,
+    client: Leg,
+    backend: Leg,
+    cancel_key: Bytes,
+    cancel: Arc<Cancel>,
+    /// When to repeat a cancel request that came before the backend had the statement.
+    recancel: Option<Instant>,
+    /// When to show the backend that this client is not idle.
+    keepalive: Option<Instant>,
+    backend_used: Instant,
+    generation: Option<Arc<Generation>>,
+    settings: settings::Settings,
+    statements: HashMap<Box<[u8]>, Arc<statement::Statement>>,
+    portals: HashMap<Box<[u8]>, relay::Portal>,
+    /// The requests that the backend has yet to answer.
+    awaited: VecDeque<replies::Awaited>,
+    flow: relay::Flow,
+    transaction: Transaction,
+    owed: owed::Owed,
+    fence: fence::Fence,
+    console: console::Conversation,
+    /// Whether it has run `LISTEN`.
+    listens: bool,
+    /// Scratch space for the keys of lookups.
+    key: Vec<u8>,
+}
+
+impl Session {
+    fn new(proxy: Arc<Proxy>, login: login::Login) -> Self {
+        let login::Login { client, backend, cancel_key, settings } = login;
+        let cancel = Arc::<Cancel>::default();
+        proxy.cancels.lock().insert(cancel_key.clone(), Arc::clone(&cancel));
+        proxy.cache.counters.connections.add(1);
+        Self {
+            proxy,
+            client,
+            backend,
+            cancel_key,
+            cancel,
+            recancel: None,
+            keepalive: None,
+            backend_used: Instant::now(),
+            generation: None,
+            settings,
+            statements: HashMap::new(),
+            portals: HashMap::new(),
+            awaited: VecDeque::new(),
+            flow: relay::Flow::default(),
+            transaction: Transaction { status: b'I', ..Transaction::default() },
+            owed: owed::Owed::default(),
+            fence: fence::Fence::default(),
+            console: console::Conversation::default(),
+            listens: false,
+            key: Vec::new(),
+        }
+    }
+
+    async fn run(&mut self) -> io::Result<()> {
+        let result: io::Result<()> = async {
+            loop {
+                self.take_requests().await?;
+                self.turn().await?;
+            }
+        }
+        .await;
+        // Each side gets the other's last words: a Terminate, or the error that ends the session.
+        self.fence.give_up(&self.proxy.cache.freshness);
+        let farewell = async { tokio::join!(self.client.flush(), self.backend.flush()) };
+        let _ = tokio::time::timeout(Duration::from_secs(10), farewell).await;
+        result.or_else(|error| {
+            if error.kind() == io::ErrorKind::UnexpectedEof { Ok(()) } else { Err(error) }
+        })
+    }
+
+    /// Sends what is waiting, waits for news from either side, and takes in the backend's.
+    async fn turn(&mut self) -> io::Result<()> {
+        let due = [self.fence.deadline(), self.owed.parses_due, self.keepalive, self.recancel]
+            .into_iter()
+            .flatten()
+            .min();
+        let pump = legs::pump(&mut self.client, &mut self.backend, self.fence.holds_replies());
+        match due {
+            None => pump.await?,
+            Some(due) => {
+                Box::pin(tokio::time::timeout_at(due, pump)).await.unwrap_or(Ok(()))?;
+                self.run_timers();
+            }
+        }
+        self.take_replies()?;
+        if self.fence.holds_replies() {
+            Box::pin(self.settle()).await;
+        }
+        Ok(())
+    }
+
+    /// Turns until the backend has answered all that it was asked.
+    async fn drain(&mut self) -> io::Result<()> {
+        while !self.awaited.is_empty() && !self.flow.copying {
+            self.turn().await?;
+        }
+        Ok(())
+    }
+
+    fn run_timers(&mut self) {
+        let now = Instant::now();
+        let is_due = |timer: &mut Option<Instant>| timer.take_if(|due| *due <= now).is_some();
+        if is_due(&mut self.owed.parses_due) {
+            self.send_owed_parses(None);
+        }
+        if is_due(&mut self.keepalive) && self.is_quiet() {
+            self.send_sync();
+        }
+        if is_due(&mut self.recancel) {
+            let (proxy, key) = (Arc::clone(&self.proxy), self.cancel_key.clone());
+            tokio::spawn(async move { proxy.config.backend.cancel(&key).await });
+        }
+    }
+
+    /// Whether the backend is between batches and owes us nothing.
+    fn is_quiet(&self) -> bool {
+        self.awaited.is_empty() && !self.flow.unsynced
+    }
+
+    /// The transaction status as the client knows it.
+    fn status(&self) -> u8 {
+        if self.owed.begin.is_some() { b'T' } else { self.transaction.status }
+    }
+
+    /// The running generation. It is kept here, so that a hit takes no shared lock to find it.
+    fn generation(&mut self) -> Result<&Arc<Generation>, Reason> {
+        let current = match self.generation.take().filter(|generation| !generation.is_retired()) {
+            Some(current) => current,
+            None => self.proxy.cache.generation().map_err(Reason::Down)?,
+        };
+        Ok(self.generation.insert(current))
+    }
+
+    fn was_cancelled(&self) -> bool {
+        self.cancel.requested.load(Relaxed)
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.proxy.cancels.lock().remove(&self.cancel_key);
+        self.proxy.cache.counters.disconnections.add(1);
+    }
+}

@@ -1,0 +1,143 @@
+//! Bringing the backend up to date with what was answered without it.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tokio::time::Instant;
+
+use super::Session;
+use super::replies::{Awaited, Kind, Shown};
+use super::statement::Statement;
+use crate::sql::{Begin, Does, Effect};
+use crate::wire::request::{self, Request, Target};
+
+#[derive(Default)]
+pub struct Owed {
+    pub begin: Option<Begin>,
+    /// Whether the transaction has had a hit. On the backend it would then have a snapshot, and
+    /// refuse to change its isolation level.
+    pub snapshot: bool,
+    /// The unnamed portal, which has run to its end: its statement, and the arguments of its Bind.
+    pub portal: Option<(Arc<Statement>, Bytes)>,
+    /// The names of statements that the backend has and the client has closed.
+    pub closes: Vec<Box<[u8]>>,
+    /// When to send the named statements that are owed.
+    pub parses_due: Option<Instant>,
+}
+
+impl Session {
+    /// Sends all that the backend must know before `first`, if that begins a batch.
+    pub(super) fn catch_up(&mut self, first: &Request<'_>) {
+        if self.flow.unsynced {
+            return;
+        }
+        if self.awaited.iter().all(|awaited| awaited.shown == Shown::Nothing) {
+            self.flow.open = self.transaction.status != b'I';
+            self.flow.read_committed =
+                self.transaction.status == b'T' && self.transaction.read_committed == Some(true);
+            self.flow.sent = self.transaction.done & (Does::READ | Does::WRITE);
+        }
+        self.keepalive = None;
+        if self.owed.parses_due.take().is_some() {
+            self.send_owed_parses(match *first {
+                Request::Bind { statement: name, .. }
+                | Request::Describe(_, name)
+                | Request::Close(_, name) => Some(name),
+                _ => None,
+            });
+        }
+        self.send_owed_closes();
+        if let Some(begin) = self.owed.begin.take() {
+            request::query(&mut self.backend.output, begin.sql());
+            self.expect(Awaited::new(Kind::Begin, Shown::Nothing));
+            (self.flow.open, self.flow.read_committed) = (true, true);
+            // That was a simple query, which drops the unnamed statement.
+            self.statements
+                .get(&b""[..])
+                .into_iter()
+                .for_each(|unnamed| unnamed.state.lock().owed = true);
+        }
+        let function =
+            self.generation.as_ref().map(|generation| generation.catalog.server.flush_function);
+        let queries = matches!(first, Request::Query(sql) if sql.get(..6).is_some_and(|word| word.eq_ignore_ascii_case(b"select")));
+        if std::mem::take(&mut self.owed.snapshot)
+            && !queries
+            && !self.flow.sent.contains(Does::READ)
+        {
+            if let Some(function) = function {
+                self.send_fence(function, false);
+            }
+            self.transaction.done |= Does::READ;
+        }
+    }
+
+    fn send_owed_closes(&mut self) {
+        for name in std::mem::take(&mut self.owed.closes) {
+            request::close(&mut self.backend.output, Target::Statement, &name);
+            self.expect(Awaited::new(Kind::Plain, Shown::Nothing));
+        }
+    }
+
+    /// Sends the named statements that are owed, each in a batch of its own, so that one that fails
+    /// harms nothing else. They are owed only while the backend is outside a transaction.
+    pub(super) fn send_owed_parses(&mut self, except: Option<&[u8]>) {
+        let wanted = |name: &[u8], statement: &Statement| {
+            !name.is_empty() && Some(name) != except && statement.state.lock().owed
+        };
+        let owed = self.statements.iter().filter(|(name, statement)| wanted(name, statement));
+        for statement in owed.map(|(_, statement)| Arc::clone(statement)).collect::<Vec<_>>() {
+            self.send_owed_closes();
+            self.send_late(statement, Shown::Nothing);
+            self.send_sync();
+        }
+    }
+
+    pub(super) fn send_sync(&mut self) {
+        request::sync(&mut self.backend.output);
+        self.expect(Awaited::new(Kind::Sync, Shown::Nothing));
+    }
+
+    fn send_late(&mut self, statement: Arc<Statement>, shown: Shown) {
+        statement.state.lock().owed = false;
+        self.backend.output.extend_from_slice(&statement.frame);
+        self.expect(Awaited::new(Kind::LateParse(statement), shown));
+    }
+
+    /// Makes the backend's statement of this name what the client takes it to be.
+    pub(super) fn send_statement(&mut self, name: &[u8]) {
+        match self.statements.get(name) {
+            Some(statement) if statement.state.lock().owed => {
+                self.send_late(Arc::clone(statement), Shown::Errors);
+            }
+            // A simple query that was answered here has dropped it.
+            None if name.is_empty() => {
+                request::close(&mut self.backend.output, Target::Statement, name);
+                self.expect(Awaited::new(Kind::Plain, Shown::Errors));
+            }
+            _ => {}
+        }
+    }
+
+    /// Runs the unnamed portal on the backend, if the client goes back to one that it ran here.
+    pub(super) fn send_portal(&mut self, name: &[u8]) {
+        const NAME: &[u8] = b"accache.portal";
+        let Some((statement, arguments)) = self.owed.portal.take_if(|_| name.is_empty()) else {
+            return;
+        };
+        let out = &mut self.backend.output;
+        request::close(out, Target::Statement, NAME);
+        request::raw(out, b'P', &[NAME], statement.body().unwrap_or_default());
+        request::raw(out, b'B', &[name, NAME], &arguments);
+        request::execute(out, name);
+        request::close(out, Target::Statement, NAME);
+        for kind in [
+            Kind::Plain,
+            Kind::Plain,
+            Kind::Plain,
+            Kind::Execute(Effect::default(), None),
+            Kind::Plain,
+        ] {
+            self.expect(Awaited::new(kind, Shown::Errors));
+        }
+    }
+}

@@ -1,0 +1,336 @@
+//! The client's requests: cutting them into batches, and passing on those that the backend answers.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::Session;
+use super::legs::BACKLOG;
+use super::local::Notes;
+use super::replies::{Awaited, Kind, Shown};
+use super::statement::{Statement, Trial};
+use crate::sql::{Does, Effect, MAX_STATEMENT, lexer};
+use crate::wire::frame::{self, Fields};
+use crate::wire::request::{self, Request, Target};
+
+/// By then the backend has begun a statement that was relayed after its cancel request.
+const RECANCEL: Duration = Duration::from_millis(50);
+
+/// The state of the conversation with the backend.
+#[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "independent states of the protocol")]
+pub struct Flow {
+    /// Whether extended-protocol messages have been sent since the last Sync.
+    pub unsynced: bool,
+    /// Whether the backend, after an error, ignores all until a Sync that has not been sent yet.
+    pub skipping: bool,
+    /// Whether the backend is taking `COPY` data.
+    pub copying: bool,
+    /// Whether a setting may have changed since the last `ReadyForQuery`.
+    pub set_unreported: bool,
+    /// Whether a transaction block will be open once the backend has run all that was sent.
+    pub open: bool,
+    /// Whether that is known to be READ COMMITTED.
+    pub read_committed: bool,
+    /// What that transaction, or else the current batch, will have done by then.
+    pub sent: Does,
+    /// What the current batch does.
+    batch: Does,
+    /// Whether no further request of the client is waiting.
+    pub last_in_buffer: bool,
+}
+
+/// What running a portal means.
+#[derive(Clone)]
+pub struct Portal {
+    effect: Effect,
+    trial: Option<Arc<Trial>>,
+}
+
+/// What the client's input starts with.
+enum Next {
+    /// Messages that could be answered here, of this size.
+    Batch(usize),
+    /// One message, of this size, that can only be relayed.
+    Single(usize),
+    /// A message of this size that is passed on as it arrives.
+    Passing(usize),
+    Incomplete,
+}
+
+fn next(input: &[u8]) -> io::Result<Next> {
+    let Some((tag, first)) = frame::peek(input)? else { return Ok(Next::Incomplete) };
+    if tag == b'd' || (first > input.len() && input.len() > MAX_STATEMENT) {
+        return Ok(Next::Passing(first));
+    }
+    let (mut size, mut bound, mut flushed) = (0, false, false);
+    for frame in frame::split(input) {
+        match frame[0] {
+            b'Q' if size == 0 => return Ok(Next::Batch(first)),
+            b'S' => return Ok(Next::Batch(size + frame.len())),
+            // A portal that is bound here cannot be continued by the backend.
+            b'H' if !bound => return Ok(Next::Batch(size + frame.len())),
+            b'H' => flushed = true,
+            b'B' | b'E' => bound = true,
+            b'P' | b'D' | b'C' => {}
+            _ => return Ok(Next::Single(first)),
+        }
+        size += frame.len();
+    }
+    let stuck = flushed || input.len() > MAX_STATEMENT || frame::peek(&input[size..]).is_err();
+    Ok(if stuck { Next::Single(first) } else { Next::Incomplete })
+}
+
+impl Session {
+    pub(super) async fn take_requests(&mut self) -> io::Result<()> {
+        while self.client.pass_to(&mut self.backend)
+            && self.client.output.len().max(self.backend.output.len()) < BACKLOG
+        {
+            let (size, is_batch) = match next(&self.client.input)? {
+                Next::Incomplete => break,
+                Next::Passing(size) => {
+                    Box::pin(self.relay_unread(size)).await?;
+                    continue;
+                }
+                Next::Batch(size) => (size, true),
+                Next::Single(size) => (size, false),
+            };
+            let frames = self.client.input.split_to(size);
+            self.flow.last_in_buffer = self.client.input.is_empty();
+            if self.was_cancelled() {
+                self.cancel.requested.store(false, Relaxed);
+            }
+            let mut notes = Notes::default();
+            if is_batch && self.answer(&frames, &mut notes).await? {
+                continue;
+            }
+            self.await_visibility().await;
+            if is_batch && self.was_cancelled() {
+                self.recancel = Some(Instant::now() + RECANCEL);
+            }
+            for (at, frame) in frame::split(&frames).enumerate() {
+                self.relay(frame, notes.statement(at), notes.trial(at)).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts to pass on a message without reading it: `COPY` data, or one too large to hold.
+    async fn relay_unread(&mut self, size: usize) -> io::Result<()> {
+        let tag = self.client.input[0];
+        if tag != b'd' {
+            let start = self.client.input[..self.client.input.len().min(1024)].to_vec();
+            let mut fields = Fields::of(&start);
+            let request = match tag {
+                b'P' => Request::Parse { name: fields.string()?, definition: &[] },
+                b'B' => Request::Bind {
+                    portal: fields.string()?,
+                    statement: fields.string()?,
+                    arguments: &[],
+                },
+                b'Q' | b'F' => Request::Call,
+                _ => Request::Other,
+            };
+            self.await_visibility().await;
+            self.catch_up(&request);
+            if tag == b'Q' {
+                self.statements.remove(&b""[..]);
+                self.note_statement(&Effect::unknown());
+                self.expect(Awaited::new(Kind::Query(Effect::unknown(), None), Shown::All));
+            } else {
+                self.prepare(request, Some(Statement::new(&[], 0)), None);
+            }
+            // No fence can follow until all of it has passed.
+            self.flow.batch = Does::empty();
+        }
+        self.client.passing = size;
+        Ok(())
+    }
+
+    /// Passes on one message. `statement` is what a Parse prepares, if that is known already.
+    async fn relay(
+        &mut self,
+        frame: &[u8],
+        statement: Option<Arc<Statement>>,
+        trial: Option<Arc<Trial>>,
+    ) -> io::Result<()> {
+        let request = match Request::read(frame) {
+            Ok(request) => request,
+            // The backend has the last word on a damaged message, but we could no longer follow it.
+            Err(malformed) => {
+                crate::wire::reply::report(
+                    &mut self.client.output,
+                    "FATAL",
+                    "08P01",
+                    "invalid message format",
+                );
+                return Err(malformed.into());
+            }
+        };
+        if self.flow.copying {
+            // The backend ignores these during COPY, unless it has just failed. We could not tell
+            // whether to expect a reply, so it does not get them.
+            if !matches!(request, Request::Sync | Request::Flush) {
+                self.flow.copying = false;
+                self.backend.output.extend_from_slice(frame);
+            }
+            return Ok(());
+        }
+        if self.is_for_console(&request) {
+            return Box::pin(self.converse(request)).await;
+        }
+        if matches!(request, Request::CopyEnd | Request::Other) {
+            self.backend.output.extend_from_slice(frame);
+            return Ok(());
+        }
+        self.catch_up(&request);
+        let statement = matches!(request, Request::Parse { .. })
+            .then(|| statement.unwrap_or_else(|| Statement::new(frame, 0)));
+        let does = self.prepare(request, statement, trial);
+        self.backend.output.extend_from_slice(frame);
+        if matches!(request, Request::Sync | Request::Query(_) | Request::Call)
+            && !self.flow.unsynced
+        {
+            let batch = std::mem::take(&mut self.flow.batch);
+            self.send_fences(batch);
+            if !self.flow.open {
+                self.flow.sent = Does::empty();
+            }
+        }
+        // What the client sends next may be data or a request, and only the backend can say which.
+        if does.contains(Does::COPY) {
+            request::flush(&mut self.backend.output);
+            Box::pin(self.drain()).await?;
+        }
+        Ok(())
+    }
+
+    /// Sends what must come just before `request`, and notes what to expect of it. Returns what it does.
+    fn prepare(
+        &mut self,
+        request: Request<'_>,
+        parsed: Option<Arc<Statement>>,
+        trial: Option<Arc<Trial>>,
+    ) -> Does {
+        let mut does = Does::empty();
+        let kind = match request {
+            Request::Query(sql) => {
+                self.statements.remove(&b""[..]);
+                self.owed.portal = None;
+                let effect = self.effect_of(sql);
+                does = self.note_statement(&effect);
+                Kind::Query(effect, trial)
+            }
+            Request::Call => {
+                let effect = Effect::doing(Does::READ | Does::WRITE | Does::SET);
+                self.note_statement(&effect);
+                Kind::Query(effect, None)
+            }
+            Request::Parse { name, .. } => {
+                let statement = parsed.unwrap_or_else(|| Statement::new(&[], 0));
+                // The backend must have the old one in order to refuse the new.
+                if !name.is_empty() {
+                    self.send_statement(name);
+                }
+                let replaced = self.statements.insert(name.into(), Arc::clone(&statement));
+                Kind::Parse { name: name.into(), statement, replaced }
+            }
+            Request::Bind { portal, statement, .. } => {
+                self.send_statement(statement);
+                if trial.is_some() {
+                    request::describe(&mut self.backend.output, Target::Statement, statement);
+                    self.expect(Awaited::new(Kind::Describe(trial.clone()), Shown::Errors));
+                }
+                self.owed.portal.take_if(|_| portal.is_empty());
+                let effect = self.effect_of_statement(statement);
+                self.portals.insert(portal.into(), Portal { effect, trial });
+                Kind::Plain
+            }
+            Request::Describe(target, name) => {
+                match target {
+                    Target::Statement => self.send_statement(name),
+                    Target::Portal => self.send_portal(name),
+                }
+                Kind::Describe(None)
+            }
+            Request::Execute { portal, .. } => {
+                self.send_portal(portal);
+                // A portal that we do not know is a cursor.
+                let cursor = || Portal {
+                    effect: Effect::doing(Does::READ | Does::WRITE | Does::SET),
+                    trial: None,
+                };
+                let Portal { effect, trial } =
+                    self.portals.get(portal).cloned().unwrap_or_else(cursor);
+                does = self.note_statement(&effect);
+                Kind::Execute(effect, trial)
+            }
+            Request::Close(Target::Statement, name) => {
+                self.statements.remove(name);
+                Kind::Plain
+            }
+            Request::Close(Target::Portal, name) => {
+                self.portals.remove(name);
+                self.owed.portal.take_if(|_| name.is_empty());
+                Kind::Plain
+            }
+            Request::Sync => Kind::Sync,
+            Request::Flush | Request::CopyEnd | Request::Other => return does,
+        };
+        match kind {
+            Kind::Sync => self.flow.unsynced = false,
+            // A simple query ends the batch too, unless an error before it has it ignored.
+            Kind::Query(..) => self.flow.unsynced &= self.flow.skipping || !self.awaited.is_empty(),
+            _ => self.flow.unsynced = true,
+        }
+        self.expect(Awaited::new(kind, Shown::All));
+        does
+    }
+
+    fn note_statement(&mut self, effect: &Effect) -> Does {
+        self.proxy.cache.counters.relayed.add(1);
+        self.flow.batch |= effect.does;
+        self.flow.sent |= effect.does;
+        self.flow.read_committed &= !effect.does.intersects(Does::BEGIN | Does::SET | Does::END);
+        self.flow.open = effect.leaves_open.unwrap_or(self.flow.open);
+        effect.does
+    }
+
+    fn effect_of(&mut self, sql: &[u8]) -> Effect {
+        let generation = self.generation().ok().cloned();
+        let catalog = generation.as_ref().map(|generation| &*generation.catalog);
+        let of = |text: &str| {
+            lexer::tokens(text).map_or_else(Effect::unknown, |tokens| Effect::of(&tokens, catalog))
+        };
+        match self.settings.readable(sql) {
+            Ok(text) => of(text),
+            Err(_) if sql.contains(&b'\\') => Effect::unknown(),
+            // The keywords are still legible, but a function's name may not be.
+            Err(_) => {
+                let effect = of(&String::from_utf8_lossy(sql));
+                Effect { does: effect.does | Does::WRITE | Does::SET, ..effect }
+            }
+        }
+    }
+
+    fn effect_of_statement(&mut self, name: &[u8]) -> Effect {
+        let generation = self.generation().map_or(0, |generation| generation.id);
+        // A statement made by SQL's PREPARE is a query or a write.
+        let Some(statement) = self.statements.get(name).cloned() else {
+            return Effect::doing(Does::READ | Does::WRITE | Does::SET);
+        };
+        let mut state = statement.state.lock();
+        match &state.effect {
+            Some((under, effect)) if *under == generation => effect.clone(),
+            _ => {
+                let effect = statement
+                    .definition()
+                    .map_or_else(Effect::unknown, |definition| self.effect_of(definition.sql));
+                state.effect.insert((generation, effect)).1.clone()
+            }
+        }
+    }
+}

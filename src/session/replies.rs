@@ -1,0 +1,325 @@
+//! The backend's replies: matching them to requests, hiding those to our own, and learning from them.
+
+use std::io;
+use std::sync::Arc;
+
+use super::Session;
+use super::settings::Doubt;
+use super::statement::{Statement, Trial};
+use crate::cache::Generation;
+use crate::catalog::Lsn;
+use crate::sql::{Control, Does, Effect};
+use crate::wire::frame::{self, Fields, Malformed};
+use crate::wire::reply;
+
+/// A request that the backend has yet to answer in full.
+pub struct Awaited {
+    pub kind: Kind,
+    pub shown: Shown,
+}
+
+/// Which of its replies the client gets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Shown {
+    All,
+    /// It is our own, but inside the client's batch, which its failure ends.
+    Errors,
+    Nothing,
+}
+
+pub enum Kind {
+    /// `replaced` is the statement that had its name.
+    Parse {
+        name: Box<[u8]>,
+        statement: Arc<Statement>,
+        replaced: Option<Arc<Statement>>,
+    },
+    /// A Parse that was owed.
+    LateParse(Arc<Statement>),
+    /// A Bind or a Close.
+    Plain,
+    Describe(Option<Arc<Trial>>),
+    Execute(Effect, Option<Arc<Trial>>),
+    Sync,
+    /// A simple query or a function call.
+    Query(Effect, Option<Arc<Trial>>),
+    /// A `BEGIN` that was owed.
+    Begin,
+    Fence {
+        covers_commits: bool,
+    },
+    /// The whole batch that asks for the settings, under this generation.
+    Settings(Option<Arc<Generation>>),
+}
+
+impl Awaited {
+    pub fn new(kind: Kind, shown: Shown) -> Self {
+        Self { kind, shown }
+    }
+
+    /// Whether the session will be after it as it was before.
+    pub fn changes_nothing(&self) -> bool {
+        match &self.kind {
+            Kind::Execute(effect, _) | Kind::Query(effect, _) => {
+                Does::READ.contains(effect.does) && effect.deallocates.is_empty()
+            }
+            _ => true,
+        }
+    }
+
+    /// Whether a reply with this tag is its last.
+    fn ends_with(&self, tag: u8) -> bool {
+        match self.kind {
+            Kind::Parse { .. } | Kind::LateParse(_) | Kind::Plain => {
+                matches!(tag, b'1' | b'2' | b'3')
+            }
+            Kind::Describe(_) => matches!(tag, b'T' | b'n'),
+            Kind::Execute(..) => matches!(tag, b'C' | b'I' | b's'),
+            Kind::Sync | Kind::Query(..) | Kind::Begin | Kind::Fence { .. } | Kind::Settings(_) => {
+                tag == b'Z'
+            }
+        }
+    }
+}
+
+impl Session {
+    /// Notes a request that has been put in the backend's output.
+    pub(super) fn expect(&mut self, awaited: Awaited) {
+        if self.flow.skipping && !matches!(awaited.kind, Kind::Sync) {
+            return self.abandon(awaited, false);
+        }
+        self.flow.skipping = false;
+        self.awaited.push_back(awaited);
+    }
+
+    pub(super) fn take_replies(&mut self) -> io::Result<()> {
+        while self.backend.pass_to(&mut self.client) {
+            let Some((tag, size)) = frame::peek(&self.backend.input)? else { break };
+            let shown = self.awaited.front().map_or(Shown::All, |awaited| awaited.shown);
+            if matches!(tag, b'D' | b'd') && shown == Shown::All {
+                self.backend.passing = size;
+            } else if size <= self.backend.input.len() {
+                let frame = self.backend.input.split_to(size);
+                self.take_reply(&frame, shown)?;
+            } else {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn take_reply(&mut self, frame: &[u8], shown: Shown) -> Result<(), Malformed> {
+        let tag = frame[0];
+        let passes = match tag {
+            b'A' | b'S' => true,
+            b'E' => {
+                shown != Shown::Nothing
+                    || matches!(reply::report_field(frame, b'V').as_str(), "FATAL" | "PANIC")
+            }
+            _ => shown == Shown::All,
+        };
+        if passes {
+            self.client.output.extend_from_slice(frame);
+        }
+        match tag {
+            // Whoever sent the notification has committed, and the client may now ask for that.
+            b'A' => self.fence.note_read(),
+            b'S' => self.settings.report(frame)?,
+            b'G' => self.flow.copying = true,
+            b'N' => {}
+            _ => {
+                if let Some(awaited) = self.awaited.pop_front() {
+                    self.follow(&awaited, frame)?;
+                    if tag == b'E' && !awaited.ends_with(b'Z') {
+                        self.skip_to_sync(awaited);
+                    } else if !awaited.ends_with(tag) {
+                        self.awaited.push_front(awaited);
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn follow(&mut self, awaited: &Awaited, frame: &[u8]) -> Result<(), Malformed> {
+        match (&awaited.kind, frame[0]) {
+            (_, b'Z') => self.ready(Fields::of(frame).u8()?, awaited.shown),
+            (Kind::Parse { statement, .. }, b'1') => {
+                // A `SET` earlier in the batch has not been reported yet.
+                let unreported = self.flow.set_unreported;
+                statement.state.lock().literals =
+                    if unreported { 0 } else { self.settings.literals };
+            }
+            (Kind::Describe(Some(trial)) | Kind::Query(_, Some(trial)), b't' | b'T') => {
+                trial.describe(frame);
+            }
+            (
+                Kind::Execute(effect, trial) | Kind::Query(effect, trial),
+                tag @ (b'C' | b's' | b'E'),
+            ) => {
+                self.flow.copying = false;
+                if let (Some(trial), Some(generation), false) =
+                    (trial, &self.generation, tag == b'E')
+                {
+                    trial.succeed(&generation.catalog);
+                }
+                if awaited.shown == Shown::All {
+                    self.complete(effect, frame, matches!(awaited.kind, Kind::Query(..)));
+                }
+            }
+            (Kind::Begin, b'C') => self.transaction.read_committed = Some(true),
+            (Kind::Query(effect, _), b'V') => self.complete(effect, frame, true),
+            (Kind::Fence { covers_commits }, b'V') => {
+                let position = Fields(Fields::of(frame).value()?.ok_or(Malformed)?).u64()?;
+                self.fence.take_position(Lsn(position).reachable(), *covers_commits);
+            }
+            (Kind::Settings(generation), b'D') => self.take_settings(frame, generation.as_deref()),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// A statement has ended, well or not.
+    fn complete(&mut self, effect: &Effect, frame: &[u8], simple: bool) {
+        let failed = frame[0] == b'E';
+        let mut does = effect.does;
+        if frame[0] == b'C' {
+            let tag = reply::command_tag(frame);
+            match tag {
+                b"DEALLOCATE ALL" | b"DISCARD ALL" => {
+                    self.forget_statements(|name| !name.is_empty());
+                }
+                b"DEALLOCATE" if effect.deallocates.is_empty() => {
+                    self.forget_statements(|name| !name.is_empty());
+                }
+                b"DEALLOCATE" => self.forget_statements(|name| {
+                    effect.deallocates.iter().any(|gone| gone.as_bytes() == name)
+                }),
+                // The tag is the last word on what a statement was.
+                _ if [&b"INSERT"[..], b"UPDATE", b"DELETE", b"MERGE"]
+                    .iter()
+                    .any(|verb| tag.starts_with(verb)) =>
+                {
+                    does |= Does::WRITE;
+                }
+                _ => {}
+            }
+        }
+        self.listens |= does.contains(Does::LISTEN);
+        self.flow.set_unreported |= does.contains(Does::SET);
+        let outside = self.transaction.status == b'I';
+        let transaction = &mut self.transaction;
+        transaction.done |= does;
+        match effect.control {
+            Some(Control::Begin(begin))
+                if outside && !transaction.done.intersects(Does::READ | Does::SET | Does::END) =>
+            {
+                let default =
+                    (self.settings.doubt == Doubt::None).then_some(self.settings.read_committed);
+                transaction.read_committed = begin.read_committed.or(default);
+            }
+            Some(Control::Chain) => {}
+            _ if does.intersects(Does::BEGIN | Does::SET | Does::END) => {
+                transaction.read_committed = None;
+            }
+            _ => {}
+        }
+        // The end of a transaction, a failure and a return to a savepoint all undo its `SET`s.
+        self.doubt_settings(if failed || does.contains(Does::END) {
+            self.transaction.done
+        } else {
+            does
+        });
+        // An extended statement commits at the Sync, unless it does so itself.
+        let itself = does.contains(Does::COMMIT) && (outside || does.contains(Does::END));
+        let implicit =
+            (outside && effect.leaves_open != Some(true)) || does.contains(Does::END | Does::WRITE);
+        if itself || (simple && implicit && !failed) {
+            self.acknowledge();
+        }
+        if does.contains(Does::READ) {
+            self.fence.note_read();
+        }
+        if !failed && matches!(effect.control, Some(Control::Rollback | Control::Chain)) {
+            self.transaction.done = Does::empty();
+        }
+    }
+
+    fn doubt_settings(&mut self, does: Does) {
+        if does.contains(Does::SET) {
+            self.settings.doubt(Doubt::Full);
+        } else if does.contains(Does::WRITE) {
+            self.settings.doubt(Doubt::Slight);
+        }
+    }
+
+    /// The client's output now tells it that the transaction so far may have committed.
+    fn acknowledge(&mut self) {
+        if self.transaction.done.contains(Does::DEFINE) {
+            self.proxy.cache.freshness.raise_barrier();
+        }
+        if self.transaction.done.contains(Does::WRITE) && self.is_fenced() {
+            self.fence.note_commit();
+        }
+    }
+
+    fn ready(&mut self, status: u8, shown: Shown) {
+        if status == b'I' {
+            self.doubt_settings(self.transaction.done);
+            self.acknowledge();
+            self.transaction = super::Transaction::default();
+        }
+        (self.transaction.status, self.backend_used) = (status, tokio::time::Instant::now());
+        (self.flow.copying, self.flow.set_unreported) = (false, false);
+        if shown == Shown::All {
+            self.recancel = None;
+        }
+        if status == b'I'
+            && self.awaited.iter().all(|awaited| awaited.shown == Shown::Nothing)
+            && !self.flow.unsynced
+        {
+            self.portals.clear();
+        }
+    }
+
+    /// Forgets the prepared statements that the backend has dropped. It has not had those that are
+    /// still on their way to it.
+    fn forget_statements(&mut self, dropped: impl Fn(&[u8]) -> bool) {
+        let coming = |wanted: &Arc<Statement>| {
+            self.awaited.iter().any(|awaited| matches!(&awaited.kind, Kind::Parse { statement, .. } if Arc::ptr_eq(statement, wanted)))
+        };
+        self.statements.retain(|name, statement| !dropped(name) || coming(statement));
+        self.console.forget(dropped);
+    }
+
+    /// After an error in the extended protocol, the backend ignores everything up to the next Sync.
+    fn skip_to_sync(&mut self, failed: Awaited) {
+        let count =
+            self.awaited.iter().take_while(|awaited| !matches!(awaited.kind, Kind::Sync)).count();
+        self.flow.skipping = count == self.awaited.len();
+        for skipped in self.awaited.drain(..count).rev().collect::<Vec<_>>() {
+            self.abandon(skipped, false);
+        }
+        self.abandon(failed, true);
+    }
+
+    /// Takes back what was assumed of a request that failed or was ignored.
+    fn abandon(&mut self, awaited: Awaited, failed: bool) {
+        match awaited.kind {
+            Kind::LateParse(statement) => statement.state.lock().owed = true,
+            Kind::Parse { name, statement, replaced }
+                if self
+                    .statements
+                    .get(&name)
+                    .is_some_and(|known| Arc::ptr_eq(known, &statement)) =>
+            {
+                // A Parse that fails has already dropped the unnamed statement.
+                match replaced.filter(|_| !(failed && name.is_empty())) {
+                    Some(replaced) => self.statements.insert(name, replaced),
+                    None => self.statements.remove(&name),
+                };
+            }
+            _ => {}
+        }
+    }
+}

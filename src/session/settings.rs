@@ -1,0 +1,259 @@
+//! The session's settings, as far as they shape an answer.
+//!
+//! We never interpret a `SET`. The backend reports only a few settings, and any function can change
+//! any of them, so after a statement that could have, we ask for all before the next hit.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+
+use super::Session;
+use super::replies::{Awaited, Shown};
+use crate::cache::{Context, Generation, Profile};
+use crate::config::Consistency;
+use crate::sql::{Asker, Reason};
+use crate::wire::frame::{Fields, Malformed};
+use crate::wire::reply;
+use crate::wire::request::{self, Arguments, Target};
+
+/// The name of our own statement and portal, which leaves the client's unnamed ones alone.
+const NAME: &[u8] = b"accache.settings";
+
+/// Settings that the store's session gets too. The first `LITERAL` of them are read when a
+/// statement is parsed, and so stay with a prepared statement.
+const MIRRORED: [&str; 14] = [
+    "array_nulls",
+    "transform_null_equals",
+    "timezone_abbreviations",
+    "xmloption",
+    "TimeZone",
+    "DateStyle",
+    "IntervalStyle",
+    "standard_conforming_strings",
+    "backslash_quote",
+    "extra_float_digits",
+    "bytea_output",
+    "xmlbinary",
+    "quote_all_identifiers",
+    "statement_timeout",
+];
+const LITERAL: usize = 4;
+const LOCALES: [&str; 3] = ["lc_monetary", "lc_numeric", "lc_time"];
+const OWN: [&str; 8] = [
+    "client_encoding",
+    "accache.consistency",
+    "default_transaction_isolation",
+    "transaction_isolation",
+    "synchronous_commit",
+    "is_superuser",
+    "idle_session_timeout",
+    "idle_in_transaction_session_timeout",
+];
+
+/// Reported settings that decide what a string in a statement means.
+const REPORTED: [&str; 5] =
+    ["client_encoding", "standard_conforming_strings", "TimeZone", "DateStyle", "IntervalStyle"];
+
+/// How far what we know of the settings can be trusted.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Doubt {
+    None,
+    /// A trigger may have changed one, but not the commit mode or the consistency level.
+    Slight,
+    Full,
+}
+
+#[expect(clippy::struct_excessive_bools, reason = "independent settings")]
+pub struct Settings {
+    pub doubt: Doubt,
+    /// The generation under which they were read. Roles, schemas and `postgresql.conf` count too.
+    read_under: u64,
+    profile: Profile,
+    context: Option<Arc<Context>>,
+    pub level: Consistency,
+    default_level: Consistency,
+    invalid_level: Option<String>,
+    pub read_committed: bool,
+    pub synchronous_commit: bool,
+    pub superuser: bool,
+    has_temporary_schema: bool,
+    /// The shorter of the backend's two limits on idleness.
+    pub idle_limit: Option<Duration>,
+    reported: [String; REPORTED.len()],
+    /// How often one of the unreported settings that literals depend on has changed.
+    unreported_changes: u64,
+    /// Stands for all that decides what a string in a statement means.
+    pub literals: u64,
+}
+
+impl Settings {
+    pub fn new(user: String, level: Consistency) -> Self {
+        Self {
+            doubt: Doubt::Full,
+            read_under: 0,
+            profile: Profile {
+                asker: Asker { role: user, ..Asker::default() },
+                ..Profile::default()
+            },
+            context: None,
+            level,
+            default_level: level,
+            invalid_level: None,
+            read_committed: false,
+            synchronous_commit: false,
+            superuser: false,
+            has_temporary_schema: false,
+            idle_limit: None,
+            reported: Default::default(),
+            unreported_changes: 0,
+            literals: 0,
+        }
+    }
+
+    pub fn role(&self) -> &str {
+        &self.profile.asker.role
+    }
+
+    pub fn doubt(&mut self, doubt: Doubt) {
+        self.doubt = self.doubt.max(doubt);
+    }
+
+    pub fn doubt_under(&self, generation: &Generation) -> Doubt {
+        match self.doubt {
+            _ if self.read_under != generation.id => Doubt::Full,
+            Doubt::Slight if generation.catalog.hidden_settings => Doubt::Full,
+            doubt => doubt,
+        }
+    }
+
+    /// Takes in a `ParameterStatus`.
+    pub fn report(&mut self, frame: &[u8]) -> Result<(), Malformed> {
+        let mut fields = Fields::of(frame);
+        let (name, value) = (fields.text()?, fields.text()?);
+        if let Some(at) = REPORTED.iter().position(|known| *known == name) {
+            self.reported[at] = value;
+            self.hash_literals();
+        }
+        self.doubt(Doubt::Slight);
+        Ok(())
+    }
+
+    fn hash_literals(&mut self) {
+        use std::hash::BuildHasher;
+        self.literals = foldhash::quality::FixedState::default()
+            .hash_one((&self.reported, self.unreported_changes));
+    }
+
+    /// The statement as text, if our lexer reads it as the backend's does.
+    pub fn readable<'a>(&self, sql: &'a [u8]) -> Result<&'a str, Reason> {
+        let [encoding, standard_strings, ..] = &self.reported;
+        let safe = (encoding == "UTF8" || sql.is_ascii())
+            && (standard_strings == "on" || !sql.contains(&b'\\'));
+        str::from_utf8(sql).ok().filter(|_| safe).ok_or(Reason::Encoding)
+    }
+
+    /// The context for the settings as last read, if that was under this generation.
+    pub fn context(&self, generation: &Generation) -> Option<&Arc<Context>> {
+        self.context.as_ref().filter(|_| self.read_under == generation.id)
+    }
+
+    /// Takes in the row that [`Session::send_settings_query`] asked for, and returns whether the
+    /// current transaction is READ COMMITTED.
+    fn take(
+        &mut self,
+        frame: &[u8],
+        generation: Option<&Generation>,
+        client: &mut BytesMut,
+    ) -> Option<bool> {
+        type Row = (String, Vec<String>, Option<Vec<String>>, Vec<Option<String>>);
+        let json = Fields::of(frame).list(Fields::value).ok()?.pop()??;
+        let (role, schemas, temporary, values): Row =
+            serde_json::from_str(&String::from_utf8_lossy(json)).ok()?;
+        let mut values = values.into_iter().map(Option::unwrap_or_default);
+        let mirrored: Vec<_> = MIRRORED.into_iter().zip(&mut values).collect();
+        let locales: Vec<_> = LOCALES.into_iter().zip(&mut values).collect();
+        let [encoding, level, default_isolation, isolation, commit, superuser, idle, idle_inside] =
+            values.collect::<Vec<_>>().try_into().ok()?;
+        let before = &self.profile;
+        if !before.mirrored.is_empty()
+            && (before.mirrored[..LITERAL] != mirrored[..LITERAL] || before.locales != locales)
+        {
+            self.unreported_changes += 1;
+            self.hash_literals();
+        }
+        let parsed =
+            if level.is_empty() { Some(self.default_level) } else { Consistency::parse(&level) };
+        if parsed.is_none() && self.invalid_level.as_ref() != Some(&level) {
+            let message = format!(
+                "accache.consistency must be {}; nothing is served from the cache",
+                Consistency::CHOICES
+            );
+            reply::report(client, "WARNING", "22023", &message);
+        }
+        (self.level, self.invalid_level) =
+            (parsed.unwrap_or(Consistency::Off), parsed.is_none().then_some(level));
+        // PostgreSQL runs READ UNCOMMITTED as READ COMMITTED, but reports it as it was asked for.
+        self.read_committed = default_isolation == "read committed";
+        (self.synchronous_commit, self.superuser) = (commit != "off", superuser == "on");
+        let limits =
+            [idle, idle_inside].into_iter().flat_map(|limit| humantime::parse_duration(&limit));
+        self.idle_limit = limits.filter(|limit| !limit.is_zero()).min();
+        let asked_for_names = self.has_temporary_schema;
+        self.has_temporary_schema |= schemas.iter().any(|schema| schema.starts_with("pg_temp"));
+        // The number in its name differs between sessions, and only its contents matter.
+        let schemas = schemas.into_iter().filter(|schema| !schema.starts_with("pg_temp")).collect();
+        let readable = encoding == "UTF8" || json.is_ascii();
+        self.profile = Profile {
+            asker: Asker { role, schemas, temporary: temporary.unwrap_or_default() },
+            encoding,
+            mirrored,
+            locales,
+        };
+        if asked_for_names == self.has_temporary_schema {
+            self.doubt = Doubt::None;
+            self.read_under = generation.map_or(0, |generation| generation.id);
+            self.context =
+                generation.filter(|_| readable).map(|generation| generation.context(&self.profile));
+        }
+        Some(isolation == "read committed")
+    }
+}
+
+impl Session {
+    /// Asks for the settings, in a batch of its own that the client does not see.
+    pub(super) fn send_settings_query(&mut self) {
+        let names = MIRRORED.iter().chain(&LOCALES).chain(&OWN);
+        let values: Vec<_> =
+            names.map(|name| format!("pg_catalog.current_setting('{name}', true)")).collect();
+        let temporary = if self.settings.has_temporary_schema {
+            "ARRAY(SELECT relname FROM pg_catalog.pg_class WHERE relnamespace OPERATOR(pg_catalog.=) pg_catalog.pg_my_temp_schema() \
+             UNION SELECT typname FROM pg_catalog.pg_type WHERE typnamespace OPERATOR(pg_catalog.=) pg_catalog.pg_my_temp_schema() \
+             ORDER BY 1)"
+        } else {
+            "NULL"
+        };
+        let sql = format!(
+            "SELECT pg_catalog.json_build_array(current_user, pg_catalog.current_schemas(true), {temporary}, ARRAY[{}])",
+            values.join(", ")
+        );
+        let out = &mut self.backend.output;
+        // An earlier try may have failed half way.
+        request::close(out, Target::Statement, NAME);
+        request::parse(out, NAME, &sql, &[]);
+        request::bind(out, NAME, NAME, &Arguments::default());
+        request::execute(out, NAME);
+        request::close(out, Target::Portal, NAME);
+        request::close(out, Target::Statement, NAME);
+        request::sync(out);
+        let generation = self.generation().ok().cloned();
+        self.expect(Awaited::new(super::replies::Kind::Settings(generation), Shown::Nothing));
+    }
+
+    pub(super) fn take_settings(&mut self, frame: &[u8], generation: Option<&Generation>) {
+        let read_committed = self.settings.take(frame, generation, &mut self.client.output);
+        if self.transaction.status == b'T' {
+            self.transaction.read_committed = read_committed;
+        }
+    }
+}

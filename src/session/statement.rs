@@ -1,0 +1,110 @@
+//! A session's prepared statements, and the trials by which the backend admits a shape.
+
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use crate::cache::{Bound, Prepared};
+use crate::catalog::Catalog;
+use crate::sql::{Control, Effect, Reason};
+use crate::wire::reply;
+use crate::wire::request::{Definition, Request};
+
+pub struct Statement {
+    /// Its Parse message, or nothing if that was too large to keep.
+    pub frame: Box<[u8]>,
+    pub state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub struct State {
+    /// Whether the backend has yet to get it.
+    pub owed: bool,
+    /// The session's [`super::settings::Settings::literals`] when it was parsed.
+    pub literals: u64,
+    /// What it is under the context with this id.
+    pub meaning: Option<(u64, Meaning)>,
+    /// What it does under the generation with this id.
+    pub effect: Option<(u64, Effect)>,
+    /// The plan whose types the backend gave it. If a migration or another `search_path` changes
+    /// those, the backend refuses to run it, and so must we.
+    pub typed_as: Option<Arc<Prepared>>,
+}
+
+#[derive(Clone)]
+pub enum Meaning {
+    Control(Control),
+    Query(Arc<Bound>),
+    Other(Reason),
+}
+
+impl Statement {
+    pub fn new(frame: &[u8], literals: u64) -> Arc<Self> {
+        Arc::new(Self {
+            frame: frame.into(),
+            state: Mutex::new(State { literals, ..State::default() }),
+        })
+    }
+
+    /// The part of the Parse message that says what it is, whatever its name.
+    pub fn body(&self) -> Option<&[u8]> {
+        match Request::read(&self.frame) {
+            Ok(Request::Parse { definition, .. }) => Some(definition),
+            _ => None,
+        }
+    }
+
+    pub fn definition(&self) -> Option<Definition<'_>> {
+        Definition::read(self.body()?).ok()
+    }
+}
+
+impl State {
+    /// Whether the backend would run the statement as `bound`.
+    pub fn is_typed_as(&self, bound: &Bound) -> bool {
+        self.typed_as.as_ref().is_some_and(|known| {
+            let now = &bound.prepared;
+            Arc::ptr_eq(known, now)
+                || known.admission.get().is_some_and(|known| Some(known) == now.admission.get())
+        })
+    }
+}
+
+/// A relayed execution whose success admits a shape: it proves the role's privileges, and yields
+/// the descriptions to replay, with the backend's own OIDs.
+pub struct Trial {
+    prepared: Arc<Prepared>,
+    statement: Option<Arc<Statement>>,
+    parameters: OnceLock<Bytes>,
+    description: OnceLock<Bytes>,
+}
+
+impl Trial {
+    pub fn new(prepared: &Arc<Prepared>, statement: Option<&Arc<Statement>>) -> Arc<Self> {
+        let (prepared, statement) = (Arc::clone(prepared), statement.cloned());
+        Arc::new(Self {
+            prepared,
+            statement,
+            parameters: OnceLock::new(),
+            description: OnceLock::new(),
+        })
+    }
+
+    /// Takes in a `ParameterDescription` or a `RowDescription`.
+    pub fn describe(&self, frame: &[u8]) {
+        let _ = if frame[0] == b't' { &self.parameters } else { &self.description }
+            .set(Bytes::copy_from_slice(frame));
+    }
+
+    pub fn succeed(&self, catalog: &Catalog) {
+        let parameters =
+            self.parameters.get().cloned().unwrap_or(Bytes::from_static(reply::NO_PARAMETERS));
+        let description = self.description.get().cloned().unwrap_or_default();
+        if self.prepared.admit(parameters, description, catalog)
+            && let Some(statement) = &self.statement
+        {
+            statement.state.lock().typed_as = Some(Arc::clone(&self.prepared));
+        }
+    }
+}
