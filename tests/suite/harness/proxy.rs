@@ -1,0 +1,136 @@
+//! A running `accache serve`. Any test fails if its log shows a panic.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+
+use nix::sys::signal::Signal;
+use tempfile::TempDir;
+
+use super::backend::{open_folder, signal};
+use super::{Backend, Client, eventually, wait_until};
+
+pub struct Proxy {
+    pub port: u16,
+    pub process: Child,
+    pub folder: TempDir,
+}
+
+/// The program, in `folder`, whatever the environment says of backends.
+pub fn accache(folder: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_accache"));
+    command.current_dir(folder).env_remove("ACCACHE_BACKEND");
+    command
+}
+
+impl Proxy {
+    /// Starts a proxy and waits until it serves. `config` is all of the file but `backend` and `listen`.
+    #[track_caller]
+    pub fn start(backend: &str, config: &str) -> Self {
+        let proxy = Self::spawn(open_folder(), backend, config);
+        proxy.wait_for("serving");
+        proxy
+    }
+
+    /// Starts a proxy in `folder`, and waits only until it listens.
+    #[track_caller]
+    pub fn spawn(folder: TempDir, backend: &str, config: &str) -> Self {
+        let text = format!("backend = {backend:?}\nlisten = \"127.0.0.1:0\"\n{config}");
+        fs::write(folder.path().join("accache.toml"), text).unwrap();
+        let log = File::create(folder.path().join("log")).unwrap();
+        let process = accache(folder.path()).arg("serve").stderr(log).spawn().unwrap();
+        let mut proxy = Self { port: 0, process, folder };
+        proxy.port = eventually(|| {
+            let log = proxy.log();
+            assert!(proxy.process.try_wait().unwrap().is_none(), "the proxy has ended: {log}");
+            let port = log
+                .split_once("listening on 127.0.0.1:")
+                .and_then(|(_, rest)| rest.split_once('\n')?.0.parse().ok());
+            port.ok_or(log)
+        });
+        proxy
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.folder.path().join("log")).unwrap()
+    }
+
+    /// The default `store.dir`.
+    pub fn store_dir(&self) -> PathBuf {
+        self.folder.path().join(".accache")
+    }
+
+    pub fn client(&self) -> Client {
+        Client::connect(self.port, "app", "db")
+    }
+
+    pub fn admin(&self) -> Client {
+        Client::connect(self.port, "postgres", "db")
+    }
+
+    /// One value of `SHOW CACHE STATUS`, or nothing if it has no such row.
+    pub fn status(&self, name: &str) -> String {
+        status(&mut self.client(), name)
+    }
+
+    pub fn count(&self, name: &str) -> u64 {
+        self.status(name).parse().unwrap()
+    }
+
+    /// Waits for a `state` of `SHOW CACHE STATUS`.
+    #[track_caller]
+    pub fn wait_for(&self, state: &str) {
+        let mut client = eventually(|| Client::try_connect(self.port, "app", "db", &[]));
+        eventually(|| {
+            let status = client.run("SHOW CACHE STATUS");
+            (status[0][1] == state)
+                .then_some(())
+                .ok_or_else(|| format!("{status:?}\n{}", self.log()))
+        });
+    }
+
+    /// Waits until all that misses have asked for is loaded.
+    #[track_caller]
+    pub fn wait_for_fills(&self) {
+        let mut admin = self.admin();
+        // The writer answers this after the wishes that came before it.
+        admin.query("SHOW CACHE VALUES");
+        wait_until("no value is pending", || status(&mut admin, "pending") == "0");
+    }
+
+    /// Waits until the cache has all that the backend has committed, changes of the schema included.
+    #[track_caller]
+    pub fn catch_up(&self, backend: &Backend) {
+        backend.ask("SELECT pg_logical_emit_message(true, 'test', '')");
+        let (start, mut client) = (std::time::Instant::now(), self.client());
+        wait_until("a heartbeat from after now has passed", || {
+            let elapsed = start.elapsed().as_millis();
+            status(&mut client, "lag_ms").parse().is_ok_and(|lag: u128| lag + 1 < elapsed)
+        });
+    }
+}
+
+fn status(client: &mut Client, name: &str) -> String {
+    client
+        .run("SHOW CACHE STATUS")
+        .into_iter()
+        .find(|row| row[0] == name)
+        .map(|mut row| row.remove(1))
+        .unwrap_or_default()
+}
+
+impl Drop for Proxy {
+    fn drop(&mut self) {
+        if self.process.try_wait().unwrap().is_none() {
+            signal(self.process.id(), Signal::SIGINT);
+            signal(self.process.id(), Signal::SIGCONT);
+            self.process.wait().unwrap();
+        }
+        let log = self.log();
+        if std::thread::panicking() {
+            eprintln!("the proxy's log:\n{log}");
+        } else {
+            assert!(!log.contains("panicked"), "{log}");
+        }
+    }
+}
