@@ -3,6 +3,7 @@
 
 pub mod backend;
 pub mod client;
+pub mod extended;
 pub mod link;
 pub mod proxy;
 
