@@ -8,7 +8,13 @@
 mod harness;
 
 // The main path.
+mod admin;
+mod changes;
+mod chinook;
+mod configuration;
 mod hits;
+mod invariant;
+mod lifecycle;
 
 // Consistency.
 
