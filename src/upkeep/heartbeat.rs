@@ -75,8 +75,6 @@ pub async fn run(
     let interval = (config.max_staleness / 8).min(Duration::from_secs(1));
     loop {
         let sent = Moment::now();
-        // A barrier may stand for a commit with `synchronous_commit = off`, which is not flushed.
-        let thorough = freshness.has_barrier();
         let pulse = tokio::time::timeout(config.backend.timeout, reader.pulse(config)).await??;
         let standbys = Standbys::read(&pulse.standbys, &config.name)?;
         freshness.synchronous.store(standbys != Standbys::None, SeqCst);
@@ -86,7 +84,9 @@ pub async fn run(
             "the change stream is too far behind"
         );
         if pulse.fingerprint == fingerprint {
-            let position = if thorough { pulse.inserted.reachable() } else { pulse.flushed };
+            // A barrier may stand for a commit with `synchronous_commit = off`, which is not flushed.
+            let position =
+                if freshness.has_barrier() { pulse.inserted.reachable() } else { pulse.flushed };
             freshness.expect(position);
             events.send(Event::Pulse {
                 sent,

@@ -17,6 +17,7 @@ mod invariant;
 mod lifecycle;
 
 // Consistency.
+mod history;
 
 // SQL.
 

@@ -223,11 +223,15 @@ impl Writer<'_> {
                 snapshot
             }
         };
+        self.take_snapshot(snapshot);
+        Ok(())
+    }
+
+    fn take_snapshot(&mut self, snapshot: Snapshot) {
         self.log.confirm(&snapshot);
         if snapshot.xmax >= self.snapshot.xmax {
             self.snapshot = snapshot;
         }
-        Ok(())
     }
 
     /// Collects garbage, commits the batch, and publishes it.

@@ -1,0 +1,227 @@
+//! The history checker: writers, readers at every level, fills and flushes, all at once over a
+//! delayed link. Every answer must be one committed state, in the order that its level promises.
+//!
+//! [`bank`] makes the writes and knows what each leaves behind; [`ledger`] judges the answers.
+//! `ACCACHE_TEST_SECONDS` is how long all tests here run together.
+
+mod bank;
+mod ledger;
+mod standby;
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::thread::{scope, sleep};
+use std::time::{Duration, Instant};
+
+use crate::harness::{Backend, Client, Link, Proxy, eventually};
+use bank::{BANKS, BRANCHES, Bank};
+use ledger::{Ledger, Level, Reader, Subject};
+use standby::Standby;
+
+const ROUND_TRIP: Duration = Duration::from_millis(8);
+const MAX_STALENESS: Duration = Duration::from_secs(2);
+const READERS: [Level; 6] =
+    [Level::Off, Level::Eventual, Level::Session, Level::Session, Level::Strong, Level::Strong];
+
+/// The mean time between two writes to a bank, and a reader's mean pause.
+const WRITE_INTERVAL: Duration = Duration::from_millis(18);
+const READ_PAUSE: Duration = Duration::from_millis(2);
+
+/// After so many reads a branch is evicted, and after so many evictions the cache is flushed.
+const EVICT_EVERY: u32 = 60;
+const FLUSH_EVERY: u32 = 40;
+
+#[test]
+fn every_answer_is_a_committed_state_in_the_promised_order() {
+    check(false);
+}
+
+/// A standby that answers late keeps every commit invisible for a while after it was streamed.
+#[test]
+fn so_it_is_when_commits_are_streamed_before_they_are_visible() {
+    check(true);
+}
+
+fn check(synchronous: bool) {
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    let _turn = ONE_AT_A_TIME.lock();
+    let mut stage = Stage::new(synchronous);
+    if let Ok(seconds) = std::env::var("ACCACHE_TEST_SECONDS") {
+        stage.run(Duration::from_secs(seconds.parse().unwrap()) / 2).unwrap();
+    } else {
+        // A wrong answer fails at once. Only the figures get another chance on a busy machine.
+        eventually(|| stage.run(Duration::from_secs(4)));
+    }
+}
+
+struct Stage {
+    banks: Vec<Bank>,
+    ledger: Ledger,
+    proxy: Proxy,
+    _standby: Option<Standby>,
+    _link: Link,
+    backend: Backend,
+}
+
+/// Ends the run when any thread ends, by a panic too.
+struct Stop<'a>(&'a AtomicBool);
+
+impl Stop<'_> {
+    fn goes_on_after(&self, pause: Duration) -> bool {
+        sleep(pause.mul_f64(2.0 * fastrand::f64()));
+        !self.0.load(SeqCst)
+    }
+}
+
+impl Drop for Stop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, SeqCst);
+    }
+}
+
+impl Stage {
+    fn new(synchronous: bool) -> Self {
+        let banks: Vec<_> = (0..BANKS).map(Bank::new).collect();
+        let rows: Vec<_> = banks.iter().map(Bank::rows).collect();
+        let backend = Backend::start(&format!("{}{}", bank::SCHEMA, rows.concat()));
+        // With a role per level, `pg_stat_statements` tells how often each was relayed.
+        for level in Level::ALL.map(Level::name) {
+            backend.superuser().run(&format!(
+                "CREATE ROLE {level}_reader LOGIN IN ROLE app; \
+                 ALTER ROLE {level}_reader SET accache.consistency = '{level}'"
+            ));
+        }
+        let standby = synchronous.then(|| Standby::join(&backend, ROUND_TRIP));
+        let link = Link::to(backend.port, ROUND_TRIP);
+        let config = format!("max_staleness = '{}s'\n{}", MAX_STALENESS.as_secs(), bank::GROUP);
+        let proxy = Proxy::start(&link.url(), &config);
+        let ledger = Ledger::new(banks.iter().flat_map(Bank::answers));
+        Self { banks, ledger, proxy, _standby: standby, _link: link, backend }
+    }
+
+    /// Panics on a wrong answer, and returns an error if the figures fall short.
+    fn run(&mut self, time: Duration) -> Result<(), String> {
+        let Self { banks, ledger, proxy, backend, .. } = self;
+        let (ledger, proxy, backend) = (&*ledger, &*proxy, &*backend);
+        backend.ask("SELECT pg_stat_statements_reset()");
+        let (start, fills, stopped) = (Instant::now(), proxy.count("fills"), AtomicBool::default());
+        let stop = || Stop(&stopped);
+        let reads = &Level::ALL.map(|_| AtomicU32::new(0));
+        let (writes, flushes) = scope(|scope| {
+            let writers: Vec<_> = (banks.iter_mut().enumerate())
+                .map(|(number, bank)| {
+                    let proxied = number % 2 == 0;
+                    let client = if proxied { proxy.client() } else { backend.client() };
+                    scope.spawn(move || write(bank, client, proxied, ledger, &stop()))
+                })
+                .collect();
+            for level in READERS {
+                scope.spawn(move || read(level, proxy, ledger, &reads[level as usize], &stop()));
+            }
+            let flushes = disturb(proxy.admin(), start + time, reads, &stop());
+            (writers.into_iter().map(|writer| writer.join().unwrap()).sum::<u32>(), flushes)
+        });
+        let seconds = start.elapsed().as_secs_f64();
+        let (rate, fills) = (f64::from(writes) / seconds, proxy.count("fills") - fills);
+        let mut figures =
+            vec![format!("{seconds:.0} s, {rate:.0} writes/s, {fills} fills, {flushes} flushes")];
+        let mut enough = rate >= 200.0;
+        for level in Level::ALL {
+            let reads = reads[level as usize].load(SeqCst);
+            let hits = reads - relayed(backend, level);
+            let share = 100.0 * f64::from(hits) / f64::from(reads);
+            figures.push(format!("{}: {reads} reads, {share:.1}% hits", level.name()));
+            if level == Level::Off {
+                assert_eq!(hits, 0);
+            } else {
+                enough &= share >= 80.0;
+            }
+        }
+        let figures = figures.join("; ");
+        println!("{figures}");
+        enough.then_some(()).ok_or(format!("too few writes or hits: {figures}"))
+    }
+}
+
+/// How many reads of branches at `level` the backend has run.
+fn relayed(backend: &Backend, level: Level) -> u32 {
+    let sql = format!(
+        "SELECT coalesce(sum(calls), 0) FROM pg_stat_statements \
+         WHERE userid = '{}_reader'::regrole AND query LIKE '%FROM branch%'",
+        level.name()
+    );
+    backend.ask(&sql).parse().unwrap()
+}
+
+/// Returns the number of commits.
+fn write(bank: &mut Bank, mut client: Client, proxied: bool, ledger: &Ledger, stop: &Stop) -> u32 {
+    let (mut commits, mut due) = (0, Instant::now());
+    while stop.goes_on_after(due.saturating_duration_since(Instant::now())) {
+        due += WRITE_INTERVAL;
+        if fastrand::u8(..20) == 0 {
+            client.run(&format!("BEGIN; {}; ROLLBACK", bank.clone().change()));
+            continue;
+        }
+        let (change, durable) = (bank.change(), fastrand::u8(..10) > 0);
+        let mode = if durable { "" } else { "SET LOCAL synchronous_commit = off; " };
+        let mut sql = format!("{mode}{change}");
+        if fastrand::u8(..5) == 0 {
+            client.run(&format!("BEGIN; {sql}"));
+            sql = "COMMIT".into();
+        }
+        ledger.commit(bank.number, bank.answers(), proxied, durable, || _ = client.run(&sql));
+        commits += 1;
+    }
+    commits
+}
+
+/// `reads` counts the reads of branches.
+fn read(level: Level, proxy: &Proxy, ledger: &Ledger, reads: &AtomicU32, stop: &Stop) {
+    let mut client = Client::connect(proxy.port, &format!("{}_reader", level.name()), "db");
+    let mut reader = Reader::new(level, MAX_STALENESS);
+    let mut ask = |subjects: &[Subject]| {
+        let sent = Instant::now();
+        let rows = client.run(&bank::question(subjects));
+        assert_eq!(rows.len(), subjects.len(), "violation: {rows:?} for {subjects:?}");
+        let answers = subjects.iter().copied().zip(rows.iter().map(|row| row.join(" ")));
+        if let Err(why) = reader.judge(ledger, sent, &answers.collect::<Vec<_>>()) {
+            panic!("violation at level {}: {why}", level.name());
+        }
+    };
+    let branch = |bank| Subject::Branch(bank * BRANCHES + fastrand::usize(..BRANCHES));
+    while stop.goes_on_after(READ_PAUSE) {
+        let bank = fastrand::usize(..BANKS);
+        // What the backend shows of an uncached table, the next hit must show too.
+        if fastrand::u8(..8) == 0 {
+            ask(&[Subject::Journal(bank)]);
+        }
+        let mut subjects = vec![branch(bank)];
+        match fastrand::u8(..4) {
+            0 => subjects.push(branch(bank)),
+            1 => subjects.push(branch(fastrand::usize(..BANKS))),
+            _ => {}
+        }
+        subjects.sort_unstable();
+        subjects.dedup();
+        ask(&subjects);
+        reads.fetch_add(1, SeqCst);
+    }
+}
+
+/// Keeps fills racing the writes until `end`. Returns the number of flushes.
+fn disturb(mut admin: Client, end: Instant, reads: &[AtomicU32], stop: &Stop) -> u32 {
+    let mut turns = 0;
+    while stop.goes_on_after(READ_PAUSE) && Instant::now() < end {
+        if reads.iter().map(|reads| reads.load(SeqCst)).sum::<u32>() < turns * EVICT_EVERY {
+            continue;
+        }
+        let branch = fastrand::usize(..BANKS * BRANCHES);
+        if turns % FLUSH_EVERY == 0 {
+            admin.run("CACHE FLUSH");
+        } else {
+            admin.run(&format!("CACHE EVICT branch.id = {branch}"));
+        }
+        turns += 1;
+    }
+    turns.div_ceil(FLUSH_EVERY)
+}
