@@ -57,6 +57,16 @@ impl Conversation {
         !self.statements.is_empty() && self.statements.contains_key(name)
     }
 
+    /// Drops the unnamed portal or statement, whose place another has taken.
+    pub fn displace_unnamed(&mut self, portal: bool, statement: bool) {
+        if portal && !self.portals.is_empty() {
+            self.portals.remove(&b""[..]);
+        }
+        if statement && !self.statements.is_empty() {
+            self.statements.remove(&b""[..]);
+        }
+    }
+
     /// Drops statements, as `DEALLOCATE ALL` does.
     pub fn forget(&mut self, dropped: impl Fn(&[u8]) -> bool) {
         self.statements.retain(|name, _| !dropped(name));
@@ -141,6 +151,7 @@ impl Session {
         match request {
             Request::Query(sql) => {
                 self.statements.remove(&b""[..]);
+                self.console.displace_unnamed(true, true);
                 let mut portal =
                     Portal { sql: sql.into(), formats: Formats::default(), rows: None };
                 return self.run_portal(&mut portal, 0, true).await;

@@ -27,6 +27,8 @@ pub struct Leg {
     pub output: BytesMut,
     /// How many of the next input bytes belong to a message that is passed on as it arrives.
     pub passing: usize,
+    /// Whether the peer has closed. The requests that a client sent before that still count.
+    pub ended: bool,
     /// Whether TLS may still hold some of the output.
     unflushed: bool,
     /// Whether a buffer has grown beyond its size at rest.
@@ -42,6 +44,7 @@ impl Leg {
             input,
             output,
             passing: 0,
+            ended: false,
             unflushed: false,
             grown: false,
             read_size: RESTING,
@@ -101,6 +104,15 @@ impl Leg {
         if count == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(true) }
     }
 
+    /// Like [`Self::read`], but the end of the stream is news and no error.
+    fn read_to_end(&mut self, cx: &mut Context<'_>) -> bool {
+        !self.ended
+            && self.read(cx).unwrap_or_else(|_| {
+                self.ended = true;
+                true
+            })
+    }
+
     /// Gives back the memory of a burst.
     fn rest(&mut self) {
         if self.grown && self.input.is_empty() && self.output.is_empty() {
@@ -127,7 +139,7 @@ pub fn pump(
             return Poll::Ready(Ok(()));
         }
         let has_room = backend.output.len() < BACKLOG && client.input.len() <= MAX_STATEMENT;
-        if (has_room && client.read(cx)?) || news {
+        if (has_room && client.read_to_end(cx)) || news {
             return Poll::Ready(Ok(()));
         }
         if backend.passing == 0 && client.passing == 0 {

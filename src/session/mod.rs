@@ -6,12 +6,16 @@
 //! [`replies`] follows the backend's answers, and holds back an acknowledgement until the cache has
 //! the write ([`fence`]).
 
+mod attempt;
 mod console;
 mod fence;
 mod legs;
 mod local;
 mod login;
+mod names;
+mod notes;
 mod owed;
+mod readiness;
 mod relay;
 mod replies;
 mod route;
@@ -105,6 +109,7 @@ pub struct Session {
     settings: settings::Settings,
     statements: HashMap<Box<[u8]>, Arc<statement::Statement>>,
     portals: HashMap<Box<[u8]>, relay::Portal>,
+    names: names::Names,
     /// The requests that the backend has yet to answer.
     awaited: VecDeque<replies::Awaited>,
     flow: relay::Flow,
@@ -137,6 +142,7 @@ impl Session {
             settings,
             statements: HashMap::new(),
             portals: HashMap::new(),
+            names: names::Names::default(),
             awaited: VecDeque::new(),
             flow: relay::Flow::default(),
             transaction: Transaction { status: b'I', ..Transaction::default() },
@@ -152,6 +158,9 @@ impl Session {
         let result: io::Result<()> = async {
             loop {
                 self.take_requests().await?;
+                if self.client.ended && !self.is_backlogged() {
+                    return Ok(());
+                }
                 self.turn().await?;
             }
         }
@@ -204,9 +213,16 @@ impl Session {
             self.send_sync();
         }
         if is_due(&mut self.recancel) {
+            // The backend ignores a request that comes between two statements.
+            self.recancel = (!self.awaited.is_empty()).then(|| now + 10 * relay::RECANCEL);
             let (proxy, key) = (Arc::clone(&self.proxy), self.cancel_key.clone());
             tokio::spawn(async move { proxy.config.backend.cancel(&key).await });
         }
+    }
+
+    /// Whether one side must take some of its output before further requests are read.
+    fn is_backlogged(&self) -> bool {
+        self.client.output.len().max(self.backend.output.len()) >= legs::BACKLOG
     }
 
     /// Whether the backend is between batches and owes us nothing.

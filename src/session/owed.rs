@@ -9,7 +9,19 @@ use super::Session;
 use super::replies::{Awaited, Kind, Shown};
 use super::statement::Statement;
 use crate::sql::{Begin, Does, Effect};
-use crate::wire::request::{self, Request, Target};
+use crate::wire::request::{self, Arguments, Request, Target};
+
+/// The name of our own statement and portal, which leaves the client's unnamed ones alone.
+const NAME: &[u8] = b"accache.owed";
+
+/// What has become of the unnamed portal in a transaction block.
+pub enum Unnamed {
+    /// It has run this statement to its end, with the arguments of this Bind.
+    Ran(Arc<Statement>, Bytes),
+    /// It has run the `BEGIN` that is owed.
+    Began,
+    Dropped,
+}
 
 #[derive(Default)]
 pub struct Owed {
@@ -17,8 +29,7 @@ pub struct Owed {
     /// Whether the transaction has had a hit. On the backend it would then have a snapshot, and
     /// refuse to change its isolation level.
     pub snapshot: bool,
-    /// The unnamed portal, which has run to its end: its statement, and the arguments of its Bind.
-    pub portal: Option<(Arc<Statement>, Bytes)>,
+    pub portal: Option<Unnamed>,
     /// The names of statements that the backend has and the client has closed.
     pub closes: Vec<Box<[u8]>>,
     /// When to send the named statements that are owed.
@@ -41,21 +52,14 @@ impl Session {
         if self.owed.parses_due.take().is_some() {
             self.send_owed_parses(match *first {
                 Request::Bind { statement: name, .. }
-                | Request::Describe(_, name)
-                | Request::Close(_, name) => Some(name),
+                | Request::Describe(Target::Statement, name)
+                | Request::Close(Target::Statement, name) => Some(name),
                 _ => None,
             });
         }
         self.send_owed_closes();
         if let Some(begin) = self.owed.begin.take() {
-            request::query(&mut self.backend.output, begin.sql());
-            self.expect(Awaited::new(Kind::Begin, Shown::Nothing));
-            (self.flow.open, self.flow.read_committed) = (true, true);
-            // That was a simple query, which drops the unnamed statement.
-            self.statements
-                .get(&b""[..])
-                .into_iter()
-                .for_each(|unnamed| unnamed.state.lock().owed = true);
+            self.send_begin(begin);
         }
         let function =
             self.generation.as_ref().map(|generation| generation.catalog.server.flush_function);
@@ -69,6 +73,21 @@ impl Session {
             }
             self.transaction.done |= Does::READ;
         }
+    }
+
+    /// Not as a simple query, which would drop the unnamed statement.
+    fn send_begin(&mut self, begin: Begin) {
+        let unnamed = self.owed.portal.take_if(|portal| matches!(portal, Unnamed::Began)).is_some();
+        let (out, portal) = (&mut self.backend.output, if unnamed { b"" } else { NAME });
+        request::close(out, Target::Statement, NAME);
+        request::parse(out, NAME, begin.sql(), &[]);
+        request::bind(out, portal, NAME, &Arguments::default());
+        request::execute(out, portal);
+        request::close(out, Target::Portal, NAME);
+        request::close(out, Target::Statement, NAME);
+        request::sync(out);
+        self.expect(Awaited::new(Kind::Begin, Shown::Nothing));
+        (self.flow.open, self.flow.read_committed) = (true, true);
     }
 
     fn send_owed_closes(&mut self) {
@@ -108,6 +127,7 @@ impl Session {
         match self.statements.get(name) {
             Some(statement) if statement.state.lock().owed => {
                 self.send_late(Arc::clone(statement), Shown::Errors);
+                self.names.note_change(name);
             }
             // A simple query that was answered here has dropped it.
             None if name.is_empty() => {
@@ -120,9 +140,13 @@ impl Session {
 
     /// Runs the unnamed portal on the backend, if the client goes back to one that it ran here.
     pub(super) fn send_portal(&mut self, name: &[u8]) {
-        const NAME: &[u8] = b"accache.portal";
-        let Some((statement, arguments)) = self.owed.portal.take_if(|_| name.is_empty()) else {
-            return;
+        let (statement, arguments) = match self.owed.portal.take_if(|_| name.is_empty()) {
+            Some(Unnamed::Ran(statement, arguments)) => (statement, arguments),
+            Some(Unnamed::Began | Unnamed::Dropped) => {
+                request::close(&mut self.backend.output, Target::Portal, name);
+                return self.expect(Awaited::new(Kind::Plain, Shown::Errors));
+            }
+            None => return,
         };
         let out = &mut self.backend.output;
         request::close(out, Target::Statement, NAME);

@@ -8,8 +8,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Session;
-use super::legs::BACKLOG;
-use super::local::Notes;
+use super::notes::Notes;
 use super::replies::{Awaited, Kind, Shown};
 use super::statement::{Statement, Trial};
 use crate::sql::{Does, Effect, MAX_STATEMENT, lexer};
@@ -17,7 +16,7 @@ use crate::wire::frame::{self, Fields};
 use crate::wire::request::{self, Request, Target};
 
 /// By then the backend has begun a statement that was relayed after its cancel request.
-const RECANCEL: Duration = Duration::from_millis(50);
+pub const RECANCEL: Duration = Duration::from_millis(50);
 
 /// The state of the conversation with the backend.
 #[derive(Default)]
@@ -44,10 +43,11 @@ pub struct Flow {
 }
 
 /// What running a portal means.
-#[derive(Clone)]
 pub struct Portal {
     effect: Effect,
     trial: Option<Arc<Trial>>,
+    /// The number of the batch that bound it.
+    pub batch: u64,
 }
 
 /// What the client's input starts with.
@@ -86,9 +86,7 @@ fn next(input: &[u8]) -> io::Result<Next> {
 
 impl Session {
     pub(super) async fn take_requests(&mut self) -> io::Result<()> {
-        while self.client.pass_to(&mut self.backend)
-            && self.client.output.len().max(self.backend.output.len()) < BACKLOG
-        {
+        while self.client.pass_to(&mut self.backend) && !self.is_backlogged() {
             let (size, is_batch) = match next(&self.client.input)? {
                 Next::Incomplete => break,
                 Next::Passing(size) => {
@@ -125,26 +123,38 @@ impl Session {
             let start = self.client.input[..self.client.input.len().min(1024)].to_vec();
             let mut fields = Fields::of(&start);
             let request = match tag {
-                b'P' => Request::Parse { name: fields.string()?, definition: &[] },
+                b'P' => Request::Parse { name: fields.name()?, definition: &[] },
                 b'B' => Request::Bind {
-                    portal: fields.string()?,
-                    statement: fields.string()?,
+                    portal: fields.name()?,
+                    statement: fields.name()?,
                     arguments: &[],
                 },
                 b'Q' | b'F' => Request::Call,
                 _ => Request::Other,
             };
             self.await_visibility().await;
+            if let Some(batch) = self.unsettled_by(&request) {
+                self.await_batch(batch).await?;
+            }
             self.catch_up(&request);
             if tag == b'Q' {
-                self.statements.remove(&b""[..]);
+                let change = self.rename(b"", None);
                 self.note_statement(&Effect::unknown());
-                self.expect(Awaited::new(Kind::Query(Effect::unknown(), None), Shown::All));
+                self.expect(Awaited {
+                    kind: Kind::Query(Effect::unknown(), None),
+                    shown: Shown::All,
+                    change,
+                });
             } else {
                 self.prepare(request, Some(Statement::new(&[], 0)), None);
             }
             // No fence can follow until all of it has passed.
             self.flow.batch = Does::empty();
+        }
+        // Nor may a timer's message get into the middle of it.
+        self.keepalive = None;
+        if self.owed.parses_due.take().is_some() {
+            self.send_owed_parses(None);
         }
         self.client.passing = size;
         Ok(())
@@ -186,6 +196,9 @@ impl Session {
             self.backend.output.extend_from_slice(frame);
             return Ok(());
         }
+        if let Some(batch) = self.unsettled_by(&request) {
+            Box::pin(self.await_batch(batch)).await?;
+        }
         self.catch_up(&request);
         let statement = matches!(request, Request::Parse { .. })
             .then(|| statement.unwrap_or_else(|| Statement::new(frame, 0)));
@@ -215,10 +228,10 @@ impl Session {
         parsed: Option<Arc<Statement>>,
         trial: Option<Arc<Trial>>,
     ) -> Does {
-        let mut does = Does::empty();
+        let (mut does, mut change) = (Does::empty(), None);
         let kind = match request {
             Request::Query(sql) => {
-                self.statements.remove(&b""[..]);
+                change = self.rename(b"", None);
                 self.owed.portal = None;
                 let effect = self.effect_of(sql);
                 does = self.note_statement(&effect);
@@ -235,19 +248,21 @@ impl Session {
                 if !name.is_empty() {
                     self.send_statement(name);
                 }
-                let replaced = self.statements.insert(name.into(), Arc::clone(&statement));
-                Kind::Parse { name: name.into(), statement, replaced }
+                change = self.rename(name, Some(Arc::clone(&statement)));
+                Kind::Parse(statement)
             }
             Request::Bind { portal, statement, .. } => {
                 self.send_statement(statement);
+                let trial = trial.filter(|trial| trial.is_of(self.statements.get(statement)));
                 if trial.is_some() {
                     request::describe(&mut self.backend.output, Target::Statement, statement);
                     self.expect(Awaited::new(Kind::Describe(trial.clone()), Shown::Errors));
                 }
                 self.owed.portal.take_if(|_| portal.is_empty());
                 let effect = self.effect_of_statement(statement);
-                self.portals.insert(portal.into(), Portal { effect, trial });
-                Kind::Plain
+                self.portals
+                    .insert(portal.into(), Portal { effect, trial, batch: self.names.batch });
+                Kind::Bind(portal.into())
             }
             Request::Describe(target, name) => {
                 match target {
@@ -259,17 +274,16 @@ impl Session {
             Request::Execute { portal, .. } => {
                 self.send_portal(portal);
                 // A portal that we do not know is a cursor.
-                let cursor = || Portal {
-                    effect: Effect::doing(Does::READ | Does::WRITE | Does::SET),
-                    trial: None,
-                };
-                let Portal { effect, trial } =
-                    self.portals.get(portal).cloned().unwrap_or_else(cursor);
+                let cursor = || (Effect::doing(Does::READ | Does::WRITE | Does::SET), None);
+                let (effect, trial) = self
+                    .portals
+                    .get(portal)
+                    .map_or_else(cursor, |known| (known.effect.clone(), known.trial.clone()));
                 does = self.note_statement(&effect);
                 Kind::Execute(effect, trial)
             }
             Request::Close(Target::Statement, name) => {
-                self.statements.remove(name);
+                change = self.rename(name, None);
                 Kind::Plain
             }
             Request::Close(Target::Portal, name) => {
@@ -286,12 +300,13 @@ impl Session {
             Kind::Query(..) => self.flow.unsynced &= self.flow.skipping || !self.awaited.is_empty(),
             _ => self.flow.unsynced = true,
         }
-        self.expect(Awaited::new(kind, Shown::All));
+        self.expect(Awaited { kind, shown: Shown::All, change });
         does
     }
 
     fn note_statement(&mut self, effect: &Effect) -> Does {
         self.proxy.cache.counters.relayed.add(1);
+        self.owed.portal.take_if(|_| effect.does.contains(Does::END));
         self.flow.batch |= effect.does;
         self.flow.sent |= effect.does;
         self.flow.read_committed &= !effect.does.intersects(Does::BEGIN | Does::SET | Does::END);

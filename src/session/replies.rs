@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::Session;
+use super::names::Change;
 use super::settings::Doubt;
 use super::statement::{Statement, Trial};
 use crate::cache::Generation;
@@ -16,6 +17,8 @@ use crate::wire::reply;
 pub struct Awaited {
     pub kind: Kind,
     pub shown: Shown,
+    /// To be taken back if it fails or is skipped.
+    pub change: Option<Change>,
 }
 
 /// Which of its replies the client gets.
@@ -28,22 +31,19 @@ pub enum Shown {
 }
 
 pub enum Kind {
-    /// `replaced` is the statement that had its name.
-    Parse {
-        name: Box<[u8]>,
-        statement: Arc<Statement>,
-        replaced: Option<Arc<Statement>>,
-    },
+    Parse(Arc<Statement>),
     /// A Parse that was owed.
     LateParse(Arc<Statement>),
-    /// A Bind or a Close.
+    /// The client's Bind of this portal.
+    Bind(Box<[u8]>),
+    /// A Close, or a Parse or Bind of our own.
     Plain,
     Describe(Option<Arc<Trial>>),
     Execute(Effect, Option<Arc<Trial>>),
     Sync,
     /// A simple query or a function call.
     Query(Effect, Option<Arc<Trial>>),
-    /// A `BEGIN` that was owed.
+    /// The whole batch of a `BEGIN` that was owed.
     Begin,
     Fence {
         covers_commits: bool,
@@ -54,7 +54,7 @@ pub enum Kind {
 
 impl Awaited {
     pub fn new(kind: Kind, shown: Shown) -> Self {
-        Self { kind, shown }
+        Self { kind, shown, change: None }
     }
 
     /// Whether the session will be after it as it was before.
@@ -70,7 +70,7 @@ impl Awaited {
     /// Whether a reply with this tag is its last.
     fn ends_with(&self, tag: u8) -> bool {
         match self.kind {
-            Kind::Parse { .. } | Kind::LateParse(_) | Kind::Plain => {
+            Kind::Parse(_) | Kind::LateParse(_) | Kind::Bind(_) | Kind::Plain => {
                 matches!(tag, b'1' | b'2' | b'3')
             }
             Kind::Describe(_) => matches!(tag, b'T' | b'n'),
@@ -86,9 +86,10 @@ impl Session {
     /// Notes a request that has been put in the backend's output.
     pub(super) fn expect(&mut self, awaited: Awaited) {
         if self.flow.skipping && !matches!(awaited.kind, Kind::Sync) {
-            return self.abandon(awaited, false);
+            return self.abandon(awaited);
         }
         self.flow.skipping = false;
+        self.names.batch += u64::from(matches!(awaited.kind, Kind::Sync));
         self.awaited.push_back(awaited);
     }
 
@@ -143,10 +144,13 @@ impl Session {
 
     fn follow(&mut self, awaited: &Awaited, frame: &[u8]) -> Result<(), Malformed> {
         match (&awaited.kind, frame[0]) {
-            (_, b'Z') => self.ready(Fields::of(frame).u8()?, awaited.shown),
-            (Kind::Parse { statement, .. }, b'1') => {
-                // A `SET` earlier in the batch has not been reported yet.
-                let unreported = self.flow.set_unreported;
+            (kind, b'Z') => {
+                self.names.answered += u64::from(matches!(kind, Kind::Sync));
+                self.ready(Fields::of(frame).u8()?, awaited.shown);
+            }
+            (Kind::Parse(statement), b'1') => {
+                // A `SET` earlier in the batch has not been reported yet, and some never are.
+                let unreported = self.flow.set_unreported || self.settings.may_have_changed();
                 statement.state.lock().literals =
                     if unreported { 0 } else { self.settings.literals };
             }
@@ -188,10 +192,14 @@ impl Session {
             match tag {
                 b"DEALLOCATE ALL" | b"DISCARD ALL" => {
                     self.forget_statements(|name| !name.is_empty());
+                    self.names.unknown_statements = false;
                 }
-                b"DEALLOCATE" if effect.deallocates.is_empty() => {
+                b"DEALLOCATE" if effect.deallocates.len() != 1 => {
                     self.forget_statements(|name| !name.is_empty());
+                    self.names.unknown_statements = true;
                 }
+                b"PREPARE" => self.names.unknown_statements = true,
+                b"DECLARE CURSOR" => self.names.cursors = true,
                 b"DEALLOCATE" => self.forget_statements(|name| {
                     effect.deallocates.iter().any(|gone| gone.as_bytes() == name)
                 }),
@@ -274,52 +282,12 @@ impl Session {
         if shown == Shown::All {
             self.recancel = None;
         }
-        if status == b'I'
-            && self.awaited.iter().all(|awaited| awaited.shown == Shown::Nothing)
-            && !self.flow.unsynced
+        if self.awaited.iter().all(|awaited| awaited.shown == Shown::Nothing) && !self.flow.unsynced
         {
-            self.portals.clear();
-        }
-    }
-
-    /// Forgets the prepared statements that the backend has dropped. It has not had those that are
-    /// still on their way to it.
-    fn forget_statements(&mut self, dropped: impl Fn(&[u8]) -> bool) {
-        let coming = |wanted: &Arc<Statement>| {
-            self.awaited.iter().any(|awaited| matches!(&awaited.kind, Kind::Parse { statement, .. } if Arc::ptr_eq(statement, wanted)))
-        };
-        self.statements.retain(|name, statement| !dropped(name) || coming(statement));
-        self.console.forget(dropped);
-    }
-
-    /// After an error in the extended protocol, the backend ignores everything up to the next Sync.
-    fn skip_to_sync(&mut self, failed: Awaited) {
-        let count =
-            self.awaited.iter().take_while(|awaited| !matches!(awaited.kind, Kind::Sync)).count();
-        self.flow.skipping = count == self.awaited.len();
-        for skipped in self.awaited.drain(..count).rev().collect::<Vec<_>>() {
-            self.abandon(skipped, false);
-        }
-        self.abandon(failed, true);
-    }
-
-    /// Takes back what was assumed of a request that failed or was ignored.
-    fn abandon(&mut self, awaited: Awaited, failed: bool) {
-        match awaited.kind {
-            Kind::LateParse(statement) => statement.state.lock().owed = true,
-            Kind::Parse { name, statement, replaced }
-                if self
-                    .statements
-                    .get(&name)
-                    .is_some_and(|known| Arc::ptr_eq(known, &statement)) =>
-            {
-                // A Parse that fails has already dropped the unnamed statement.
-                match replaced.filter(|_| !(failed && name.is_empty())) {
-                    Some(replaced) => self.statements.insert(name, replaced),
-                    None => self.statements.remove(&name),
-                };
+            self.names.settle();
+            if status == b'I' {
+                self.portals.clear();
             }
-            _ => {}
         }
     }
 }

@@ -201,9 +201,13 @@ impl Session {
             let mut reply = reply::with_formats(&admission.description, &arguments.results)
                 .map_err(|_| Reason::Protocol)?;
             let rows_start = reply.len();
+            let cancelled = self.cancel.signal.notified();
+            if self.was_cancelled() {
+                return Err(Reason::Protocol);
+            }
             let row_count = tokio::select! {
                 biased;
-                () = self.cancel.signal.notified() => return Err(Reason::Protocol),
+                () = cancelled => return Err(Reason::Protocol),
                 rows = generation.readers.run(&prepared.statement, &arguments, &mut reply) => rows,
             };
             let memo = Arc::new(Memo {

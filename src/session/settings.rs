@@ -119,6 +119,11 @@ impl Settings {
         self.doubt = self.doubt.max(doubt);
     }
 
+    /// Whether a statement may have set something since they were last read.
+    pub fn may_have_changed(&self) -> bool {
+        self.doubt == Doubt::Full && self.read_under != 0
+    }
+
     pub fn doubt_under(&self, generation: &Generation) -> Doubt {
         match self.doubt {
             _ if self.read_under != generation.id => Doubt::Full,

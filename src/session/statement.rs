@@ -55,6 +55,10 @@ impl Statement {
         }
     }
 
+    pub fn has_ascii_text(&self) -> bool {
+        self.definition().is_some_and(|definition| definition.sql.is_ascii())
+    }
+
     pub fn definition(&self) -> Option<Definition<'_>> {
         Definition::read(self.body()?).ok()
     }
@@ -89,6 +93,11 @@ impl Trial {
             parameters: OnceLock::new(),
             description: OnceLock::new(),
         })
+    }
+
+    /// Whether it is a trial of this very statement.
+    pub fn is_of(&self, statement: Option<&Arc<Statement>>) -> bool {
+        self.statement.as_ref().zip(statement).is_some_and(|(own, other)| Arc::ptr_eq(own, other))
     }
 
     /// Takes in a `ParameterDescription` or a `RowDescription`.

@@ -120,6 +120,12 @@ impl<'a> Fields<'a> {
         Ok(&self.bytes(length + 1)?[..length])
     }
 
+    /// The name of a statement or a portal, cut as the server cuts it.
+    pub fn name(&mut self) -> Result<&'a [u8], Malformed> {
+        const SIGNIFICANT: usize = 63;
+        self.string().map(|name| name.get(..SIGNIFICANT).unwrap_or(name))
+    }
+
     /// A string, with anything that is not UTF-8 replaced.
     pub fn text(&mut self) -> Result<String, Malformed> {
         Ok(String::from_utf8_lossy(self.string()?).into_owned())

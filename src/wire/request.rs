@@ -55,18 +55,18 @@ impl<'a> Request<'a> {
             _ => Err(Malformed),
         };
         let request = match frame.first().ok_or(Malformed)? {
-            b'P' => return Ok(Self::Parse { name: fields.string()?, definition: fields.0 }),
+            b'P' => return Ok(Self::Parse { name: fields.name()?, definition: fields.0 }),
             b'B' => {
-                let (portal, statement) = (fields.string()?, fields.string()?);
+                let (portal, statement) = (fields.name()?, fields.name()?);
                 return Ok(Self::Bind { portal, statement, arguments: fields.0 });
             }
             b'F' => return Ok(Self::Call),
             b'c' | b'f' => return Ok(Self::CopyEnd),
             b'Q' => Self::Query(fields.string()?),
-            b'D' => Self::Describe(target(&mut fields)?, fields.string()?),
-            b'C' => Self::Close(target(&mut fields)?, fields.string()?),
+            b'D' => Self::Describe(target(&mut fields)?, fields.name()?),
+            b'C' => Self::Close(target(&mut fields)?, fields.name()?),
             b'E' => Self::Execute {
-                portal: fields.string()?,
+                portal: fields.name()?,
                 limit: usize::try_from(fields.u32()?.cast_signed()).unwrap_or(0),
             },
             b'S' => Self::Sync,
