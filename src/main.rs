@@ -1,7 +1,8 @@
 //! accache: a PostgreSQL proxy that caches rows, and proves by constraints that they answer a query.
 //!
 //! `docs/architecture.md` explains the method. Each module below uses only those after it:
-//! `cli`, `admin`, `session`, `upkeep`, `cache`, `store`, `sql`, `group`, `catalog`, `config`, `wire`.
+//! `cli`, `web`, `monitor`, `admin`, `session`, `upkeep`, `cache`, `store`, `sql`, `group`,
+//! `catalog`, `config`, `wire`.
 
 mod admin;
 mod cache;
@@ -9,10 +10,12 @@ mod catalog;
 mod cli;
 mod config;
 mod group;
+mod monitor;
 mod session;
 mod sql;
 mod store;
 mod upkeep;
+mod web;
 mod wire;
 
 #[global_allocator]

@@ -68,7 +68,7 @@ async fn administer(statement: Statement<'_>, proxy: &Proxy) -> Result<Rows, Ref
     };
     let done = match statement {
         Statement::Explain(_) | Statement::Status => Ok(()),
-        Statement::Groups => return Ok(show::groups(&proxy.config, &generation()?.graph)),
+        Statement::Groups => return Ok(show::groups(&proxy.config(), &generation()?.graph)),
         Statement::Tables => return Ok(show::tables(&*generation()?.index.read().await)),
         Statement::Values => {
             generation()?;

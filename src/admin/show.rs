@@ -18,7 +18,7 @@ pub fn pairs(lines: Vec<(&str, String)>) -> Rows {
 }
 
 pub async fn status(proxy: &Proxy) -> Rows {
-    let (cache, config) = (&proxy.cache, &proxy.config);
+    let (cache, config) = (&proxy.cache, proxy.config());
     let (freshness, counters, generation) = (&cache.freshness, &cache.counters, cache.generation());
     let (state, reason) = match &generation {
         Err(why) => ("relaying", why.as_str()),

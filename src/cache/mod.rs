@@ -12,8 +12,9 @@ mod index;
 mod memo;
 mod probe;
 mod stamps;
+mod watcher;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
@@ -24,6 +25,7 @@ pub use index::{Entry, Index, Row, RowId};
 pub use memo::Memo;
 pub use probe::{Miss, Proof, probe};
 pub use stamps::{Stamps, Stripe};
+pub use watcher::Watcher;
 
 use crate::catalog::Key;
 use crate::group::KeyId;
@@ -38,6 +40,7 @@ pub struct Cache {
     pub stamps: Stamps,
     pub freshness: Freshness,
     pub counters: Counters,
+    pub watcher: OnceLock<Arc<dyn Watcher>>,
     /// The memos that were hit since the hit counter last looked.
     used: Mutex<Vec<Arc<Memo>>>,
 }
@@ -77,6 +80,7 @@ impl Cache {
             stamps: Stamps::default(),
             freshness: Freshness::new(max_staleness),
             counters: Counters::default(),
+            watcher: OnceLock::new(),
             used: Mutex::default(),
         }
     }

@@ -16,6 +16,7 @@ pub async fn validate(config: &Config) -> anyhow::Result<(Catalog, Graph)> {
             .report(&graph.suspended.into_iter().map(|(_, problem)| problem).collect::<Vec<_>>()));
     }
     check_server(&catalog)?;
+    crate::web::validate(config, &catalog, &graph).await?;
     Ok((catalog, graph))
 }
 

@@ -52,6 +52,8 @@ fn is_unavailable(error: &anyhow::Error) -> bool {
 /// A running proxy.
 pub struct Server {
     pub proxy: Arc<Proxy>,
+    /// Where the dashboard is.
+    pub monitor: Option<SocketAddr>,
     listener: TcpListener,
     upkeep: Upkeep,
     /// One single-threaded runtime per core. A session stays on its thread, so a hit wakes no other.
@@ -71,7 +73,9 @@ impl Server {
         let (cache, config) = (Arc::new(Cache::new(config.max_staleness)), Arc::new(config));
         let upkeep = Upkeep::start(Arc::clone(&config), Arc::clone(&cache), home)?;
         let proxy = Arc::new(Proxy::new(config, cache, upkeep.commands.clone(), Box::new(Admin)));
-        Ok(Self { proxy, listener, upkeep, workers })
+        let monitor = crate::monitor::start(&proxy)?;
+        crate::web::start(&proxy, listener.local_addr()?)?;
+        Ok(Self { proxy, monitor, listener, upkeep, workers })
     }
 
     pub fn address(&self) -> std::io::Result<SocketAddr> {

@@ -19,6 +19,8 @@ pub struct File {
     pub allow_passwordless: bool,
     pub store: Store,
     pub tls: Option<Spanned<Tls>>,
+    pub monitor: Option<Monitor>,
+    pub web: Option<Spanned<super::web::Written>>,
     pub group: Vec<Spanned<Group>>,
 }
 
@@ -29,6 +31,12 @@ pub struct Store {
     pub bin_dir: Option<String>,
     pub max_size: Text,
     pub memo_size: Text,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Monitor {
+    pub listen: Text,
 }
 
 #[derive(Deserialize)]

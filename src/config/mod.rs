@@ -4,6 +4,7 @@ mod file;
 mod names;
 mod problem;
 mod units;
+pub mod web;
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
@@ -58,6 +59,9 @@ pub struct Config {
     pub allow_passwordless: bool,
     pub store: Store,
     pub tls: Option<Tls>,
+    /// Where metrics and the dashboard are served.
+    pub monitor: Option<SocketAddr>,
+    pub web: Option<web::Web>,
     pub groups: Vec<Group>,
 }
 
@@ -130,12 +134,7 @@ impl Config {
         };
         Ok(Self {
             backend: backend_address(backend, file.backend)?,
-            listen: setting(
-                file.listen,
-                "127.0.0.1:6432",
-                "write an address and a port, such as \"127.0.0.1:6432\"",
-                |text| text.trim().to_socket_addrs().ok()?.next(),
-            )?,
+            listen: listen_address(file.listen, "127.0.0.1:6432")?,
             name: setting(
                 file.name,
                 "accache",
@@ -166,6 +165,10 @@ impl Config {
                 memo_size: size(file.store.memo_size, "64MB")?,
             },
             tls: file.tls.map(|given| client_tls(source, &given)).transpose()?,
+            monitor: (file.monitor)
+                .map(|given| listen_address(given.listen, "127.0.0.1:9432"))
+                .transpose()?,
+            web: file.web.map(|given| web::check(source, given)).transpose()?,
             groups,
             source: source.clone(),
         })
@@ -199,6 +202,11 @@ fn setting<T>(
     let invalid =
         || Problem::at(Place::of(&given), format!("invalid value {:?}", given.get_ref()), help);
     parse(given.get_ref()).ok_or_else(invalid)
+}
+
+fn listen_address(given: Option<Spanned<String>>, default: &str) -> Result<SocketAddr, Problem> {
+    let help = format!("write an address and a port, such as {default:?}");
+    setting(given, default, &help, |text| text.trim().to_socket_addrs().ok()?.next())
 }
 
 /// The name becomes part of a replication slot's, which PostgreSQL restricts.

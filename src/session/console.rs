@@ -83,7 +83,7 @@ impl Session {
             self.send_settings_query();
             self.drain().await?;
         }
-        let (config, role) = (&self.proxy.config, self.settings.role());
+        let (config, role) = (self.proxy.config(), self.settings.role());
         Ok(self.settings.superuser
             || role == config.backend.user
             || config.admins.iter().any(|admin| admin == role))

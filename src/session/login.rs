@@ -50,7 +50,7 @@ pub async fn accept(proxy: &Proxy, tcp: TcpStream) -> io::Result<Option<Login>> 
 }
 
 async fn start(proxy: &Proxy, tcp: TcpStream) -> io::Result<Option<(Login, bool)>> {
-    let config = &proxy.config;
+    let config = &proxy.config();
     tcp.set_nodelay(true)?;
     let peer = tcp.peer_addr()?.ip().to_canonical();
     let is_local = peer.is_loopback() || peer == tcp.local_addr()?.ip().to_canonical();
@@ -116,7 +116,7 @@ async fn refuse<T>(mut client: Leg, code: &str, message: &str) -> io::Result<Opt
 
 /// Answers requests for encryption, and returns the first packet that is none.
 async fn negotiate(proxy: &Proxy, mut tcp: TcpStream) -> io::Result<(Socket, Vec<u8>)> {
-    let acceptor = proxy.config.tls.as_ref().map(|tls| TlsAcceptor::from(tls.server.clone()));
+    let acceptor = proxy.config().tls.as_ref().map(|tls| TlsAcceptor::from(tls.server.clone()));
     let mut first = [0];
     tcp.peek(&mut first).await?;
     let mut wants_tls = first == [TLS_HANDSHAKE];

@@ -28,6 +28,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use bytes::Bytes;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -46,7 +47,7 @@ use legs::Leg;
 
 /// What all sessions share.
 pub struct Proxy {
-    pub config: Arc<Config>,
+    config: ArcSwap<Config>,
     pub cache: Arc<Cache>,
     pub commands: mpsc::Sender<Command>,
     console: Box<dyn Console>,
@@ -68,7 +69,12 @@ impl Proxy {
         commands: mpsc::Sender<Command>,
         console: Box<dyn Console>,
     ) -> Self {
-        Self { config, cache, commands, console, cancels: Mutex::default() }
+        Self { config: ArcSwap::new(config), cache, commands, console, cancels: Mutex::default() }
+    }
+
+    /// The running configuration. `CACHE RELOAD` replaces it.
+    pub fn config(&self) -> Arc<Config> {
+        self.config.load_full()
     }
 
     /// Serves one connection to its end.
@@ -216,7 +222,7 @@ impl Session {
             // The backend ignores a request that comes between two statements.
             self.recancel = (!self.awaited.is_empty()).then(|| now + 10 * relay::RECANCEL);
             let (proxy, key) = (Arc::clone(&self.proxy), self.cancel_key.clone());
-            tokio::spawn(async move { proxy.config.backend.cancel(&key).await });
+            tokio::spawn(async move { proxy.config().backend.cancel(&key).await });
         }
     }
 

@@ -5,20 +5,20 @@
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
-mod harness;
-
-// The main path.
 mod admin;
 mod changes;
 mod chinook;
 mod configuration;
+mod consistency;
+mod faults;
+mod harness;
+mod history;
 mod hits;
 mod invariant;
 mod lifecycle;
-
-// Consistency.
-mod history;
-
-// SQL.
-
-// Protocol, sessions and login.
+mod monitor;
+mod operation;
+mod sessions;
+mod setup;
+mod sql;
+mod web;

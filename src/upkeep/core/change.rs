@@ -1,6 +1,6 @@
 //! Changes of rows, and reading keys out of rows.
 
-use crate::cache::Value;
+use crate::cache::{Value, Watcher};
 use crate::catalog::Key;
 use crate::group::{Graph, KeyId, TableId};
 use crate::store::{Datum, Tuple};
@@ -25,6 +25,21 @@ pub enum Kind {
 }
 
 impl Change {
+    /// Names the rows that it changes: an update of the identity changes two.
+    pub fn tell(&self, watcher: &dyn Watcher, graph: &Graph) {
+        let tell = |identity| watcher.changing(graph, self.table, identity);
+        match &self.kind {
+            Kind::Put { old, row } => {
+                tell(Some(old));
+                if let Some(new) = identity(graph, self.table, row).filter(|new| new != old) {
+                    watcher.changing(graph, self.table, Some(&new));
+                }
+            }
+            Kind::Delete(old) => tell(Some(old)),
+            Kind::Truncate | Kind::Unreadable => tell(None),
+        }
+    }
+
     /// Roughly the memory that it takes.
     pub fn bytes(&self) -> usize {
         let Kind::Put { row, .. } = &self.kind else { return size_of::<Self>() };

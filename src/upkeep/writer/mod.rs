@@ -184,6 +184,11 @@ impl Writer<'_> {
                 other => self.layouts.translate(&graph, other, &mut changes),
             }
         }
+        if let Some(watcher) = self.cache.watcher.get() {
+            for change in &changes {
+                change.tell(&**watcher, &graph);
+            }
+        }
         if streamed {
             self.step(|step| changes.iter().for_each(|change| step.apply(change))).await;
             self.log.push(piece.xid, self.batch.number, changes);
@@ -264,6 +269,9 @@ impl Writer<'_> {
             unconfirmed.unwrap_or(self.batch.number) - 1,
             self.position,
         );
+        if let Some(watcher) = self.cache.watcher.get() {
+            watcher.published();
+        }
         while let Some((sent, _)) =
             self.pulses.pop_front_if(|(_, position)| *position <= self.position)
         {
