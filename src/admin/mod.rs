@@ -3,6 +3,7 @@
 mod explain;
 mod show;
 mod statement;
+mod status;
 
 use std::io;
 use std::sync::atomic::Ordering::SeqCst;
@@ -16,6 +17,7 @@ use crate::catalog::Key;
 use crate::session::{Console, Proxy, Refusal, Rows, Session};
 use crate::upkeep::Command;
 use statement::{Selection, Statement};
+pub use status::Status;
 
 /// How long a statement waits for the writer.
 const TIMEOUT: Duration = Duration::from_mins(2);
@@ -34,6 +36,7 @@ impl Console for Admin {
             Statement::Groups => (&["group", "kind", "definition"], "SHOW"),
             Statement::Tables => (&["table", "zone", "rows", "bytes"], "SHOW"),
             Statement::Values => (&["column", "value", "loaded", "last_used", "hits"], "SHOW"),
+            Statement::Queries => (&show::QUERY_COLUMNS, "SHOW"),
             Statement::Load(_) => (&[], "CACHE LOAD"),
             Statement::Evict(_) => (&[], "CACHE EVICT"),
             Statement::Flush => (&[], "CACHE FLUSH"),
@@ -70,6 +73,7 @@ async fn administer(statement: Statement<'_>, proxy: &Proxy) -> Result<Rows, Ref
         Statement::Explain(_) | Statement::Status => Ok(()),
         Statement::Groups => return Ok(show::groups(&proxy.config(), &generation()?.graph)),
         Statement::Tables => return Ok(show::tables(&*generation()?.index.read().await)),
+        Statement::Queries => return Ok(show::queries(&proxy.cache.queries)),
         Statement::Values => {
             generation()?;
             return ask(proxy, Command::List).await.map(show::values);

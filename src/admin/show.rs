@@ -1,12 +1,14 @@
 //! The `SHOW CACHE` statements.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::Arc;
 
-use crate::cache::{Index, Moment};
+use super::Status;
+use crate::cache::{Index, Queries, Query, Tally};
 use crate::catalog::Key;
 use crate::config::Config;
 use crate::group::{Cycle, Graph};
 use crate::session::{Proxy, Rows};
+use crate::sql::Reason;
 use crate::upkeep::Usage;
 
 fn row<const N: usize>(values: [String; N]) -> Vec<Option<String>> {
@@ -18,34 +20,18 @@ pub fn pairs(lines: Vec<(&str, String)>) -> Rows {
 }
 
 pub async fn status(proxy: &Proxy) -> Rows {
-    let (cache, config) = (&proxy.cache, proxy.config());
-    let (freshness, counters, generation) = (&cache.freshness, &cache.counters, cache.generation());
-    let (state, reason) = match &generation {
-        Err(why) => ("relaying", why.as_str()),
-        Ok(_) if cache.paused.load(SeqCst) => ("paused", "CACHE PAUSE"),
-        Ok(_) if !freshness.is_recent() => {
-            ("stale", "the change stream is behind by more than max_staleness")
-        }
-        Ok(_) => ("serving", ""),
-    };
-    let fresh_as_of = Some(freshness.fresh_as_of())
-        .filter(|&moment| generation.is_ok() && moment > Moment::default());
+    let (cache, counters) = (&proxy.cache, &proxy.cache.counters);
+    let Status { state, reason, lag, clients, contents, suspended } = Status::read(cache).await;
     let (memo_hits, store_hits) = (counters.memo_hits.get(), counters.store_hits.get());
     let mut lines = vec![
         ("state", state.into()),
-        ("reason", reason.into()),
-        ("consistency", config.consistency.name().into()),
-        (
-            "lag_ms",
-            fresh_as_of.map(|moment| moment.elapsed().as_millis().to_string()).unwrap_or_default(),
-        ),
-        ("position", freshness.applied().to_string()),
-        (
-            "clients",
-            counters.connections.get().saturating_sub(counters.disconnections.get()).to_string(),
-        ),
+        ("reason", reason),
+        ("consistency", proxy.config().consistency.name().into()),
+        ("lag_ms", lag.map(|lag| lag.as_millis().to_string()).unwrap_or_default()),
+        ("position", cache.freshness.applied().to_string()),
     ];
-    let mut numbers = vec![
+    let numbers = [
+        ("clients", clients),
         ("hits", memo_hits + store_hits),
         ("memo_hits", memo_hits),
         ("store_hits", store_hits),
@@ -53,34 +39,38 @@ pub async fn status(proxy: &Proxy) -> Rows {
         ("relayed", counters.relayed.get()),
         ("fills", counters.fills.get()),
         ("evictions", counters.evictions.get()),
+        ("values", contents.values),
+        ("pending", contents.pending),
+        ("rows", contents.rows),
+        ("size_bytes", contents.size_bytes),
+        ("memos", contents.memos),
+        ("memo_bytes", contents.memo_bytes),
     ];
-    let mut sizes = [0; 6];
-    if let Ok(generation) = &generation {
-        let (index, graph) = (generation.index.read().await, &generation.graph);
-        let filled = graph
-            .key_ids()
-            .filter(|&key| !graph[key].fill.is_empty() && !graph[key].columns.is_empty());
-        sizes = [
-            filled
-                .flat_map(|key| index.entries(key))
-                .filter(|(_, entry)| entry.root && entry.complete)
-                .count() as u64,
-            graph.key_ids().map(|key| index.pending(key) as u64).sum(),
-            graph.table_ids().map(|table| index.size(table).0 as u64).sum(),
-            index.bytes(),
-            generation.memos.count() as u64,
-            generation.memos.bytes(),
-        ];
-    }
-    numbers.extend(
-        ["values", "pending", "rows", "size_bytes", "memos", "memo_bytes"].into_iter().zip(sizes),
-    );
-    lines.extend(numbers.into_iter().map(|(name, number)| (name, number.to_string())));
-    let suspended = generation.iter().flat_map(|generation| &generation.graph.suspended);
-    lines.extend(
-        suspended.map(|(name, problem)| ("suspended", format!("{name}: {}", problem.message))),
-    );
+    lines.extend(numbers.map(|(name, number)| (name, number.to_string())));
+    lines.extend(suspended.iter().map(|(name, why)| ("suspended", format!("{name}: {why}"))));
     pairs(lines)
+}
+
+pub const QUERY_COLUMNS: [&str; 8] =
+    ["query", "calls", "hits", "hit_rate", "hit_ms", "miss_ms", "reason", "remedy"];
+
+#[expect(clippy::cast_precision_loss, reason = "a rate has three digits")]
+pub fn queries(queries: &Queries) -> Rows {
+    let mean = |tally: &Tally| tally.mean().map(|time| format!("{:.3}", time.as_secs_f64() * 1e3));
+    let each = |query: Arc<Query>| {
+        let (hits, calls, reason) = (query.hits.count(), query.calls(), query.reason());
+        vec![
+            Some(query.text.to_string()),
+            Some(calls.to_string()),
+            Some(hits.to_string()),
+            Some(format!("{:.3}", hits as f64 / calls as f64)),
+            mean(&query.hits),
+            mean(&query.misses),
+            reason.as_ref().map(Reason::to_string),
+            reason.as_ref().and_then(Reason::remedy),
+        ]
+    };
+    queries.list().into_iter().map(each).collect()
 }
 
 pub fn groups(config: &Config, graph: &Graph) -> Rows {

@@ -4,7 +4,7 @@ use crate::config::ColumnName;
 use crate::session::Refusal;
 use crate::sql::lexer::{self, Kind, Token};
 
-const USAGE: &str = "EXPLAIN CACHE statement; SHOW CACHE STATUS, GROUPS, TABLES or VALUES; \
+const USAGE: &str = "EXPLAIN CACHE statement; SHOW CACHE STATUS, GROUPS, TABLES, VALUES or QUERIES; \
     CACHE LOAD or EVICT table.column = value or IN (values); CACHE FLUSH, PAUSE or RESUME";
 
 pub enum Statement<'a> {
@@ -13,6 +13,7 @@ pub enum Statement<'a> {
     Groups,
     Tables,
     Values,
+    Queries,
     Load(Selection),
     Evict(Selection),
     Flush,
@@ -62,6 +63,7 @@ impl<'a> Statement<'a> {
                 ["show", "cache", "groups"] => Self::Groups,
                 ["show", "cache", "tables"] => Self::Tables,
                 ["show", "cache", "values"] => Self::Values,
+                ["show", "cache", "queries"] => Self::Queries,
                 ["cache", "load", ..] => Self::Load(selection(text, &tokens[2..])?),
                 ["cache", "evict", ..] => Self::Evict(selection(text, &tokens[2..])?),
                 ["cache", "flush"] => Self::Flush,

@@ -42,7 +42,7 @@ pub struct Sounding {
 
 #[derive(Default)]
 pub struct Freshness {
-    max_staleness: u64,
+    max_staleness: AtomicU64,
     /// The last batch that the store has committed.
     committed: AtomicU64,
     /// The last batch up to which the backend is known to show every streamed commit.
@@ -73,7 +73,11 @@ pub struct Freshness {
 /// The writer's side.
 impl Freshness {
     pub fn new(max_staleness: Duration) -> Self {
-        Self { max_staleness: nanoseconds(max_staleness), ..Self::default() }
+        Self { max_staleness: nanoseconds(max_staleness).into(), ..Self::default() }
+    }
+
+    pub fn set_max_staleness(&self, max_staleness: Duration) {
+        self.max_staleness.store(nanoseconds(max_staleness), SeqCst);
     }
 
     /// Forgets all positions, since the next stream may come from another server.
@@ -177,7 +181,8 @@ impl Freshness {
     /// Whether the cache is within `max_staleness`.
     pub fn is_recent(&self) -> bool {
         let fresh_as_of = self.fresh_as_of.load(SeqCst);
-        fresh_as_of > 0 && fresh_as_of.saturating_add(self.max_staleness) >= Moment::now().0
+        fresh_as_of > 0
+            && fresh_as_of.saturating_add(self.max_staleness.load(SeqCst)) >= Moment::now().0
     }
 
     /// Stops all hits until a heartbeat from after this moment has passed. This covers what has no

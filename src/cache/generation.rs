@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 
 use super::memo::Bounded;
-use super::{Index, Memo};
+use super::{Index, Memo, Query};
 use crate::catalog::{Catalog, FIRST_USER_OID};
 use crate::group::Graph;
 use crate::sql::{Asker, Plan, Reason, Shape};
@@ -78,6 +78,7 @@ pub struct Prepared {
     /// The type of each result column, by the backend's OIDs, or zero where it has no twin there.
     pub columns: Vec<u32>,
     pub admission: OnceLock<Admission>,
+    pub query: Arc<Query>,
 }
 
 /// What the backend said when it ran a shape for a role.

@@ -11,11 +11,13 @@ mod generation;
 mod index;
 mod memo;
 mod probe;
+mod queries;
 mod stamps;
 mod watcher;
 
-use std::sync::{Arc, OnceLock};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -24,6 +26,7 @@ pub use generation::{Bound, Context, Generation, Prepared, Profile};
 pub use index::{Entry, Index, Row, RowId};
 pub use memo::Memo;
 pub use probe::{Miss, Proof, probe};
+pub use queries::{Latencies, Latency, Queries, Query, Tally};
 pub use stamps::{Stamps, Stripe};
 pub use watcher::Watcher;
 
@@ -40,6 +43,8 @@ pub struct Cache {
     pub stamps: Stamps,
     pub freshness: Freshness,
     pub counters: Counters,
+    pub queries: Queries,
+    pub latencies: Latencies,
     pub watcher: OnceLock<Arc<dyn Watcher>>,
     /// The memos that were hit since the hit counter last looked.
     used: Mutex<Vec<Arc<Memo>>>,
@@ -73,13 +78,15 @@ pub struct Counters {
 }
 
 impl Cache {
-    pub fn new(max_staleness: std::time::Duration) -> Self {
+    pub fn new(max_staleness: Duration) -> Self {
         Self {
             state: RwLock::new(Err("starting".into())),
             paused: AtomicBool::new(false),
             stamps: Stamps::default(),
             freshness: Freshness::new(max_staleness),
             counters: Counters::default(),
+            queries: Queries::default(),
+            latencies: Latencies::default(),
             watcher: OnceLock::new(),
             used: Mutex::default(),
         }
@@ -99,9 +106,17 @@ impl Cache {
     }
 
     /// Counts a hit. Only a memo's first hit since the last [`Self::take_used`] takes a lock.
-    pub fn credit(&self, memo: &Arc<Memo>) {
+    pub fn count_hit(&self, memo: &Arc<Memo>, computed: bool, time: Duration) {
         /// Past this, the hit counter is too far behind for more to matter.
         const MAX_USED: usize = 100_000;
+        let (counter, latency) = if computed {
+            (&self.counters.store_hits, &self.latencies.store)
+        } else {
+            (&self.counters.memo_hits, &self.latencies.memo)
+        };
+        counter.add(1);
+        latency.add(time);
+        memo.prepared.query.hits.add(time);
         if memo.hits.fetch_add(1, Relaxed) == 0 {
             let mut used = self.used.lock();
             if used.len() < MAX_USED {

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::Handle;
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::admin::Admin;
 use crate::cache::Cache;
@@ -18,8 +19,15 @@ use crate::upkeep::Upkeep;
 /// How long the start waits for a backend that may be down.
 const VALIDATION: Duration = Duration::from_secs(5);
 
+/// How long open transactions get to end. Container platforms usually kill after 30 seconds.
+const DRAIN: Duration = Duration::from_secs(20);
+
 pub async fn run(config: Config) -> anyhow::Result<()> {
-    let interruption = super::interruption()?;
+    let (mut interrupt, mut terminate, mut hangup) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::hangup())?,
+    );
     // A backend that is down may come up, but one that answers and refuses us will not change its mind.
     match tokio::time::timeout(VALIDATION, super::check::validate(&config)).await {
         Ok(Err(error)) if !is_unavailable(&error) => return Err(error),
@@ -27,11 +35,16 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     }
     let server = Server::start(config)?;
     tracing::info!("listening on {}", server.address()?);
-    tokio::select! {
-        () = server.accept() => {}
-        () = interruption => tracing::info!("shutting down"),
-    }
-    server.stop().await;
+    let grace = loop {
+        tokio::select! {
+            () = server.accept() => break Duration::ZERO,
+            _ = interrupt.recv() => break Duration::ZERO,
+            _ = terminate.recv() => break DRAIN,
+            _ = hangup.recv() => {}
+        }
+    };
+    tracing::info!("shutting down");
+    server.stop_after(grace).await;
     Ok(())
 }
 
@@ -107,9 +120,15 @@ impl Server {
         }
     }
 
-    pub async fn stop(self) {
+    /// Stops the store. First, for up to `grace`, it lets open transactions end.
+    pub async fn stop_after(self, grace: Duration) {
         drop(self.listener);
+        let _ = tokio::time::timeout(grace, self.proxy.drain()).await;
         self.upkeep.stop().await;
+    }
+
+    pub async fn stop(self) {
+        self.stop_after(Duration::ZERO).await;
     }
 }
 

@@ -16,6 +16,7 @@ pub struct File {
     pub consistency: Text,
     pub max_staleness: Text,
     pub admins: Vec<String>,
+    pub max_connections: Option<Spanned<i64>>,
     pub allow_passwordless: bool,
     pub store: Store,
     pub tls: Option<Spanned<Tls>>,
@@ -91,24 +92,23 @@ pub fn group(written: Spanned<Group>, index: usize) -> Result<super::Group, Prob
         let help = "give it a fill column, as in fill = [\"customer.id\"], or a whole table";
         return Err(Problem::at(place, format!("group {name} is empty"), help));
     }
-    let max_fill_rows = match written.max_fill_rows {
-        None => 100_000,
-        Some(rows) => usize::try_from(*rows.get_ref())
-            .ok()
-            .filter(|rows| (1..=100_000_000).contains(rows))
-            .ok_or_else(|| {
-                let help = "use a number from 1 to 100000000";
-                Problem::at(Place::of(&rows), "max_fill_rows is out of range", help)
-            })?,
-    };
     Ok(super::Group {
         name,
         place,
         fill: written.fill.iter().map(fill_column).collect::<Result<_, _>>()?,
         rccs: written.rcc.iter().map(rcc).collect::<Result<_, _>>()?,
         whole: written.whole.iter().map(whole).collect::<Result<_, _>>()?,
-        max_fill_rows,
+        max_fill_rows: count(written.max_fill_rows, "max_fill_rows", 100_000)?,
         recursive: written.recursive,
+    })
+}
+
+pub fn count(given: Option<Spanned<i64>>, key: &str, default: usize) -> Result<usize, Problem> {
+    let Some(given) = given else { return Ok(default) };
+    let count = usize::try_from(*given.get_ref()).ok();
+    count.filter(|count| (1..=100_000_000).contains(count)).ok_or_else(|| {
+        let help = "use a number from 1 to 100000000";
+        Problem::at(Place::of(&given), format!("{key} is out of range"), help)
     })
 }
 

@@ -55,6 +55,7 @@ pub struct Config {
     pub consistency: Consistency,
     pub max_staleness: Duration,
     pub admins: Vec<String>,
+    pub max_connections: usize,
     /// Whether a login that needed no password may come from another host.
     pub allow_passwordless: bool,
     pub store: Store,
@@ -157,6 +158,7 @@ impl Config {
                 },
             )?,
             admins: file.admins,
+            max_connections: file::count(file.max_connections, "max_connections", 10_000)?,
             allow_passwordless: file.allow_passwordless,
             store: Store {
                 dir: source.resolve(file.store.dir.as_deref().unwrap_or(".accache")),

@@ -55,8 +55,10 @@ pub struct Attempt<'a> {
     pub statements: SmallVec<[Staged<'a>; 2]>,
     pub portal: Option<Portal<'a>>,
     pub portals: Portals,
-    /// Memo hits, store hits, and queries in all.
-    pub counts: [usize; 3],
+    /// The answers so far, and for each whether the store had to compute it.
+    pub answers: SmallVec<[(Arc<Memo>, bool); 1]>,
+    /// How many queries of a cacheable shape it has had.
+    pub queries: usize,
 }
 
 impl Session {
@@ -200,7 +202,7 @@ impl Session {
                     Some(Box::pin(self.route(view, &execution)).await)
                 }
                 Meaning::Control(control) => self.control(attempt, control).map(|()| None)?,
-                Meaning::Other(_) => return None,
+                Meaning::Other(reason) => return self.relay_because(reason),
             }
         };
         if let Some(Content::Rows(memo)) = route.map(|route| self.take_route(attempt, route)) {
@@ -257,18 +259,17 @@ impl Session {
     fn take_route(&mut self, attempt: &mut Attempt<'_>, route: Route) -> Content {
         self.fence.note_interest();
         attempt.snapshot = true;
-        attempt.counts[2] += 1;
-        let (memo, count) = match route {
-            Route::Memo(memo) => (memo, &mut attempt.counts[0]),
-            Route::Store(Some(memo)) => (memo, &mut attempt.counts[1]),
+        attempt.queries += 1;
+        let (memo, computed) = match route {
+            Route::Memo(memo) => (memo, false),
+            Route::Store(Some(memo)) => (memo, true),
             Route::Store(None) => return Content::Unread,
-            Route::Backend(_) => {
+            Route::Backend(reason) => {
                 attempt.missed = true;
-                return Content::Unread;
+                return self.relay_because(reason).unwrap_or(Content::Unread);
             }
         };
-        *count += 1;
-        self.proxy.cache.credit(&memo);
+        attempt.answers.push((Arc::clone(&memo), computed));
         Content::Rows(memo)
     }
 

@@ -6,6 +6,7 @@
 use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll};
 
 use bytes::{Buf, BytesMut};
@@ -122,11 +123,12 @@ impl Leg {
 }
 
 /// Writes to both sides and returns when there is something new to act on. With `hold`, nothing
-/// goes to the client.
+/// goes to the client. Once `until` is set and all is written, it reports the end of the session.
 pub fn pump(
     client: &mut Leg,
     backend: &mut Leg,
     hold: bool,
+    until: Option<&AtomicBool>,
 ) -> impl Future<Output = io::Result<()>> {
     poll_fn(move |cx| {
         // A backend that has closed may still have told us why, so only reading ends the session.
@@ -135,6 +137,9 @@ pub fn pump(
             false
         });
         news |= !hold && client.write(cx)?;
+        if client.output.is_empty() && until.is_some_and(|until| until.load(SeqCst)) {
+            return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
         if client.output.len() < BACKLOG && backend.read(cx)? {
             return Poll::Ready(Ok(()));
         }

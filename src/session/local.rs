@@ -12,6 +12,7 @@ use super::attempt::{Attempt, Content, Portal, Portals};
 use super::notes::Notes;
 use super::owed::Unnamed;
 use super::route::View;
+use crate::cache::Moment;
 use crate::wire::frame;
 
 /// A named statement that lives this long is sent to the backend, so that the backend fixes its
@@ -34,8 +35,11 @@ impl Session {
             }
             view = self.view();
         }
-        let Some(Ok(view)) = view else { return Ok(false) };
-        Ok(self.attempt(frames, view, notes).await)
+        Ok(match view {
+            Some(Ok(view)) => self.attempt(frames, view, notes).await,
+            Some(Err(reason)) => self.relay_because(reason).unwrap_or(false),
+            None => false,
+        })
     }
 
     pub(super) async fn attempt(&mut self, frames: &[u8], view: View, notes: &mut Notes) -> bool {
@@ -48,9 +52,10 @@ impl Session {
             statements: SmallVec::new(),
             portal: None,
             portals: Portals::default(),
-            counts: [0; 3],
+            answers: SmallVec::new(),
+            queries: 0,
         };
-        let start = self.client.output.len();
+        let (start, began) = (self.client.output.len(), Moment::now());
         let mut possible = true;
         for (at, frame) in frame::split(frames).enumerate() {
             possible = self.step(&mut attempt, at, frame, notes).await.is_some()
@@ -60,20 +65,16 @@ impl Session {
             }
         }
         let hit = possible && !attempt.missed && self.keeps_portal(&attempt);
-        let counters = &self.proxy.cache.counters;
+        let cache = &self.proxy.cache;
         if !hit {
-            counters.misses.add(attempt.counts[2]);
+            cache.counters.misses.add(attempt.queries);
         }
         if !hit || attempt.view.rehearsal {
             self.client.output.truncate(start);
             return hit;
         }
-        for (counter, count) in
-            [&counters.memo_hits, &counters.store_hits].into_iter().zip(attempt.counts)
-        {
-            if count > 0 {
-                counter.add(count);
-            }
+        for (memo, computed) in &attempt.answers {
+            cache.count_hit(memo, *computed, began.elapsed());
         }
         self.conclude(attempt);
         true

@@ -34,9 +34,10 @@ pub struct Login {
 }
 
 /// Returns a client that is logged in to the cached database. Any other connection is served here.
-pub async fn accept(proxy: &Proxy, tcp: TcpStream) -> io::Result<Option<Login>> {
+/// One that is `surplus` is beyond `max_connections`.
+pub async fn accept(proxy: &Proxy, tcp: TcpStream, surplus: bool) -> io::Result<Option<Login>> {
     let Some((mut login, cached)) =
-        tokio::time::timeout(LOGIN_TIMEOUT, start(proxy, tcp)).await??
+        tokio::time::timeout(LOGIN_TIMEOUT, start(proxy, tcp, surplus)).await??
     else {
         return Ok(None);
     };
@@ -49,7 +50,7 @@ pub async fn accept(proxy: &Proxy, tcp: TcpStream) -> io::Result<Option<Login>> 
     tokio::io::copy_bidirectional(&mut client.socket, &mut backend.socket).await.map(|_| None)
 }
 
-async fn start(proxy: &Proxy, tcp: TcpStream) -> io::Result<Option<(Login, bool)>> {
+async fn start(proxy: &Proxy, tcp: TcpStream, surplus: bool) -> io::Result<Option<(Login, bool)>> {
     let config = &proxy.config();
     tcp.set_nodelay(true)?;
     let peer = tcp.peer_addr()?.ip().to_canonical();
@@ -63,6 +64,9 @@ async fn start(proxy: &Proxy, tcp: TcpStream) -> io::Result<Option<(Login, bool)
             cancel.signal.notify_waiters();
         }
         return config.backend.cancel(fields.0).await.map(|()| None);
+    }
+    if surplus {
+        return refuse(client, "53300", "too many clients for accache's max_connections").await;
     }
     if config.tls.as_ref().is_some_and(|tls| tls.required) && !client.socket.is_tls() {
         return refuse(client, "28000", "accache requires TLS; connect with sslmode=require").await;

@@ -24,8 +24,9 @@ mod statement;
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -53,6 +54,18 @@ pub struct Proxy {
     console: Box<dyn Console>,
     /// The sessions by their `BackendKeyData`.
     cancels: Mutex<HashMap<Bytes, Arc<Cancel>>>,
+    /// How many connections there are, logged in or not.
+    open: AtomicUsize,
+    draining: AtomicBool,
+}
+
+/// A connection's place among `max_connections`.
+struct Place<'a>(&'a AtomicUsize);
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
 }
 
 /// A cancel request for a statement that the backend does not know of.
@@ -60,6 +73,8 @@ pub struct Proxy {
 struct Cancel {
     requested: AtomicBool,
     signal: Notify,
+    /// Wakes the session's task.
+    waker: OnceLock<Waker>,
 }
 
 impl Proxy {
@@ -69,7 +84,8 @@ impl Proxy {
         commands: mpsc::Sender<Command>,
         console: Box<dyn Console>,
     ) -> Self {
-        Self { config: ArcSwap::new(config), cache, commands, console, cancels: Mutex::default() }
+        let (cancels, open, draining) = Default::default();
+        Self { config: ArcSwap::new(config), cache, commands, console, cancels, open, draining }
     }
 
     /// The running configuration. `CACHE RELOAD` replaces it.
@@ -77,10 +93,35 @@ impl Proxy {
         self.config.load_full()
     }
 
+    pub fn set_config(&self, config: Arc<Config>) {
+        self.config.store(config);
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining.load(SeqCst)
+    }
+
+    /// Ends each session as soon as it is outside a transaction, and returns when none is left.
+    pub async fn drain(&self) {
+        self.draining.store(true, SeqCst);
+        for waker in self.cancels.lock().values().filter_map(|cancel| cancel.waker.get()) {
+            waker.wake_by_ref();
+        }
+        while self.open.load(Relaxed) > 0 {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+
     /// Serves one connection to its end.
     pub async fn serve(self: Arc<Self>, client: TcpStream) {
-        let result = match Box::pin(login::accept(&self, client)).await {
-            Ok(Some(login)) => Session::new(self, login).run().await,
+        let (others, _place) = (self.open.fetch_add(1, Relaxed), Place(&self.open));
+        // Those just beyond the limit may still cancel a statement, or are told why they are refused.
+        let limit = self.config().max_connections;
+        if others >= 2 * limit + 8 {
+            return;
+        }
+        let result = match Box::pin(login::accept(&self, client, others >= limit)).await {
+            Ok(Some(login)) => Session::new(Arc::clone(&self), login).run().await,
             other => other.map(drop),
         };
         if let Err(error) = result {
@@ -161,6 +202,8 @@ impl Session {
     }
 
     async fn run(&mut self) -> io::Result<()> {
+        let waker = std::future::poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        let _ = self.cancel.waker.set(waker);
         let result: io::Result<()> = async {
             loop {
                 self.take_requests().await?;
@@ -171,6 +214,10 @@ impl Session {
             }
         }
         .await;
+        if self.is_idle() && self.proxy.is_draining() {
+            let message = "terminating connection because accache is shutting down";
+            crate::wire::reply::report(&mut self.client.output, "FATAL", "57P01", message);
+        }
         // Each side gets the other's last words: a Terminate, or the error that ends the session.
         self.fence.give_up(&self.proxy.cache.freshness);
         let farewell = async { tokio::join!(self.client.flush(), self.backend.flush()) };
@@ -186,7 +233,9 @@ impl Session {
             .into_iter()
             .flatten()
             .min();
-        let pump = legs::pump(&mut self.client, &mut self.backend, self.fence.holds_replies());
+        let until = self.is_idle().then_some(&self.proxy.draining);
+        let pump =
+            legs::pump(&mut self.client, &mut self.backend, self.fence.holds_replies(), until);
         match due {
             None => pump.await?,
             Some(due) => {
@@ -234,6 +283,15 @@ impl Session {
     /// Whether the backend is between batches and owes us nothing.
     fn is_quiet(&self) -> bool {
         self.awaited.is_empty() && !self.flow.unsynced
+    }
+
+    /// Whether the session could end now without the client losing anything.
+    fn is_idle(&self) -> bool {
+        self.is_quiet()
+            && self.status() == b'I'
+            && self.client.input.is_empty()
+            && self.client.passing == 0
+            && !self.fence.holds_replies()
     }
 
     /// The transaction status as the client knows it.

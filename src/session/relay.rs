@@ -11,7 +11,8 @@ use super::Session;
 use super::notes::Notes;
 use super::replies::{Awaited, Kind, Shown};
 use super::statement::{Statement, Trial};
-use crate::sql::{Does, Effect, MAX_STATEMENT, lexer};
+use crate::cache::{Moment, Query};
+use crate::sql::{Does, Effect, MAX_STATEMENT, Reason, lexer, mentions_any};
 use crate::wire::frame::{self, Fields};
 use crate::wire::request::{self, Request, Target};
 
@@ -40,11 +41,27 @@ pub struct Flow {
     batch: Does,
     /// Whether no further request of the client is waiting.
     pub last_in_buffer: bool,
+    /// Why the current batch is relayed.
+    pub reason: Option<Reason>,
+}
+
+/// What a relayed statement's text tells.
+#[derive(Clone)]
+pub struct Reading {
+    effect: Effect,
+    /// If it is a query: its statistics, and whether it names a cached table.
+    query: Option<(Arc<Query>, bool)>,
+}
+
+impl From<Effect> for Reading {
+    fn from(effect: Effect) -> Self {
+        Self { effect, query: None }
+    }
 }
 
 /// What running a portal means.
 pub struct Portal {
-    effect: Effect,
+    reading: Reading,
     trial: Option<Arc<Trial>>,
     /// The number of the batch that bound it.
     pub batch: u64,
@@ -102,6 +119,7 @@ impl Session {
                 self.cancel.requested.store(false, Relaxed);
             }
             let mut notes = Notes::default();
+            self.flow.reason = None;
             if is_batch && self.answer(&frames, &mut notes).await? {
                 continue;
             }
@@ -144,6 +162,7 @@ impl Session {
                     kind: Kind::Query(Effect::unknown(), None),
                     shown: Shown::All,
                     change,
+                    timed: None,
                 });
             } else {
                 self.prepare(request, Some(Statement::new(&[], 0)), None);
@@ -228,12 +247,13 @@ impl Session {
         parsed: Option<Arc<Statement>>,
         trial: Option<Arc<Trial>>,
     ) -> Does {
-        let (mut does, mut change) = (Does::empty(), None);
+        let (mut does, mut change, mut timed) = (Does::empty(), None, None);
         let kind = match request {
             Request::Query(sql) => {
                 change = self.rename(b"", None);
                 self.owed.portal = None;
-                let effect = self.effect_of(sql);
+                let Reading { effect, query } = self.read(sql);
+                timed = self.start_miss(query);
                 does = self.note_statement(&effect);
                 Kind::Query(effect, trial)
             }
@@ -259,9 +279,9 @@ impl Session {
                     self.expect(Awaited::new(Kind::Describe(trial.clone()), Shown::Errors));
                 }
                 self.owed.portal.take_if(|_| portal.is_empty());
-                let effect = self.effect_of_statement(statement);
+                let reading = self.read_statement(statement);
                 self.portals
-                    .insert(portal.into(), Portal { effect, trial, batch: self.names.batch });
+                    .insert(portal.into(), Portal { reading, trial, batch: self.names.batch });
                 Kind::Bind(portal.into())
             }
             Request::Describe(target, name) => {
@@ -274,11 +294,12 @@ impl Session {
             Request::Execute { portal, .. } => {
                 self.send_portal(portal);
                 // A portal that we do not know is a cursor.
-                let cursor = || (Effect::doing(Does::READ | Does::WRITE | Does::SET), None);
-                let (effect, trial) = self
+                let cursor = || (Effect::doing(Does::READ | Does::WRITE | Does::SET).into(), None);
+                let (Reading { effect, query }, trial) = self
                     .portals
                     .get(portal)
-                    .map_or_else(cursor, |known| (known.effect.clone(), known.trial.clone()));
+                    .map_or_else(cursor, |known| (known.reading.clone(), known.trial.clone()));
+                timed = self.start_miss(query);
                 does = self.note_statement(&effect);
                 Kind::Execute(effect, trial)
             }
@@ -300,7 +321,7 @@ impl Session {
             Kind::Query(..) => self.flow.unsynced &= self.flow.skipping || !self.awaited.is_empty(),
             _ => self.flow.unsynced = true,
         }
-        self.expect(Awaited { kind, shown: Shown::All, change });
+        self.expect(Awaited { kind, shown: Shown::All, change, timed });
         does
     }
 
@@ -314,37 +335,55 @@ impl Session {
         effect.does
     }
 
-    fn effect_of(&mut self, sql: &[u8]) -> Effect {
+    /// Records why a query is relayed, and starts its clock.
+    fn start_miss(&self, query: Option<(Arc<Query>, bool)>) -> Option<(Arc<Query>, Moment)> {
+        let (query, cacheable) = query?;
+        query.set_reason(match &self.flow.reason {
+            _ if !cacheable => &Reason::NoTable,
+            Some(reason) => reason,
+            None => &Reason::Protocol,
+        });
+        Some((query, Moment::now()))
+    }
+
+    fn read(&mut self, sql: &[u8]) -> Reading {
         let generation = self.generation().ok().cloned();
         let catalog = generation.as_ref().map(|generation| &*generation.catalog);
         let of = |text: &str| {
-            lexer::tokens(text).map_or_else(Effect::unknown, |tokens| Effect::of(&tokens, catalog))
+            let Some(tokens) = lexer::tokens(text) else { return Effect::unknown().into() };
+            let query = catalog
+                .map(|catalog| mentions_any(&tokens, catalog))
+                .filter(|named| *named != Err(Reason::NotSelect))
+                .map(|named| (self.proxy.cache.queries.of(&tokens), named.is_ok()));
+            Reading { effect: Effect::of(&tokens, catalog), query }
         };
         match self.settings.readable(sql) {
             Ok(text) => of(text),
-            Err(_) if sql.contains(&b'\\') => Effect::unknown(),
+            Err(_) if sql.contains(&b'\\') => Effect::unknown().into(),
             // The keywords are still legible, but a function's name may not be.
             Err(_) => {
-                let effect = of(&String::from_utf8_lossy(sql));
-                Effect { does: effect.does | Does::WRITE | Does::SET, ..effect }
+                let mut reading = of(&String::from_utf8_lossy(sql));
+                reading.effect.does |= Does::WRITE | Does::SET;
+                reading
             }
         }
     }
 
-    fn effect_of_statement(&mut self, name: &[u8]) -> Effect {
+    fn read_statement(&mut self, name: &[u8]) -> Reading {
         let generation = self.generation().map_or(0, |generation| generation.id);
         // A statement made by SQL's PREPARE is a query or a write.
         let Some(statement) = self.statements.get(name).cloned() else {
-            return Effect::doing(Does::READ | Does::WRITE | Does::SET);
+            return Effect::doing(Does::READ | Does::WRITE | Does::SET).into();
         };
         let mut state = statement.state.lock();
-        match &state.effect {
-            Some((under, effect)) if *under == generation => effect.clone(),
+        match &state.reading {
+            Some((under, reading)) if *under == generation => reading.clone(),
             _ => {
-                let effect = statement
-                    .definition()
-                    .map_or_else(Effect::unknown, |definition| self.effect_of(definition.sql));
-                state.effect.insert((generation, effect)).1.clone()
+                let reading = statement.definition().map_or_else(
+                    || Effect::unknown().into(),
+                    |definition| self.read(definition.sql),
+                );
+                state.reading.insert((generation, reading)).1.clone()
             }
         }
     }

@@ -7,7 +7,7 @@ use super::Session;
 use super::names::Change;
 use super::settings::Doubt;
 use super::statement::{Statement, Trial};
-use crate::cache::Generation;
+use crate::cache::{Generation, Moment, Query};
 use crate::catalog::Lsn;
 use crate::sql::{Control, Does, Effect};
 use crate::wire::frame::{self, Fields, Malformed};
@@ -19,6 +19,8 @@ pub struct Awaited {
     pub shown: Shown,
     /// To be taken back if it fails or is skipped.
     pub change: Option<Change>,
+    /// The statistics of a query, and when it was relayed.
+    pub timed: Option<(Arc<Query>, Moment)>,
 }
 
 /// Which of its replies the client gets.
@@ -54,7 +56,7 @@ pub enum Kind {
 
 impl Awaited {
     pub fn new(kind: Kind, shown: Shown) -> Self {
-        Self { kind, shown, change: None }
+        Self { kind, shown, change: None, timed: None }
     }
 
     /// Whether the session will be after it as it was before.
@@ -129,7 +131,12 @@ impl Session {
             b'G' => self.flow.copying = true,
             b'N' => {}
             _ => {
-                if let Some(awaited) = self.awaited.pop_front() {
+                if let Some(mut awaited) = self.awaited.pop_front() {
+                    if let Some((query, sent)) = awaited.timed.take_if(|_| b"CEs".contains(&tag)) {
+                        let time = sent.elapsed();
+                        query.misses.add(time);
+                        self.proxy.cache.latencies.backend.add(time);
+                    }
                     self.follow(&awaited, frame)?;
                     if tag == b'E' && !awaited.ends_with(b'Z') {
                         self.skip_to_sync(awaited);

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::Session;
 use super::statement::{Meaning, Statement};
-use crate::cache::{Bound, Context, Generation, Memo, Miss, Prepared, Proof, probe};
+use crate::cache::{Bound, Context, Generation, Memo, Miss, Prepared, Proof, Query, probe};
 use crate::catalog::FIRST_USER_OID;
 use crate::sql::{self, Control, Lookup, Parameters, Reason, Shape, lexer, mentions_any};
 use crate::upkeep::Command;
@@ -67,6 +67,12 @@ impl Session {
         (holds && self.may_show(memo.changed)).then_some(memo)
     }
 
+    /// Notes why the batch is relayed. The first reason is the one that counts.
+    pub(super) fn relay_because<T>(&mut self, reason: Reason) -> Option<T> {
+        self.flow.reason.get_or_insert(reason);
+        None
+    }
+
     /// What a prepared statement is, unless it is nothing that can be answered here.
     pub(super) async fn meaning(&mut self, view: &View, statement: &Statement) -> Option<Meaning> {
         let id = view.context.id;
@@ -81,7 +87,10 @@ impl Session {
             Some(known) => known,
             None => Box::pin(self.learn(view, statement)).await?,
         };
-        (!matches!(meaning, Meaning::Other(_))).then_some(meaning)
+        match meaning {
+            Meaning::Other(reason) => self.relay_because(reason),
+            other => Some(other),
+        }
     }
 
     async fn learn(&mut self, view: &View, statement: &Statement) -> Option<Meaning> {
@@ -94,7 +103,7 @@ impl Session {
             let known = match &meaning {
                 Meaning::Query(bound) => Ok(Arc::clone(bound)),
                 // The store may be back the next time.
-                Meaning::Other(Reason::Down(_)) => return None,
+                Meaning::Other(down @ Reason::Down(_)) => return self.relay_because(down.clone()),
                 Meaning::Other(reason) => Err(reason.clone()),
                 Meaning::Control(_) => Err(Reason::NotSelect),
             };
@@ -137,7 +146,8 @@ impl Session {
         let prepared = if let Some(known) = view.generation.plans.get(&self.key) {
             known
         } else {
-            let prepared = prepare(view, &shape).await;
+            let tokens = lexer::tokens(&shape.text).unwrap_or_default();
+            let prepared = prepare(view, &shape, self.proxy.cache.queries.of(&tokens)).await;
             if !matches!(prepared, Err(Reason::Down(_))) {
                 // The plan holds the text twice, and some hundred bytes for each value and table.
                 view.generation.plans.insert(
@@ -327,6 +337,7 @@ fn arguments<'a>(execution: &Execution<'a>) -> Result<Arguments<'a>, Reason> {
 async fn prepare(
     View { generation, context, .. }: &View,
     shape: &Shape,
+    query: Arc<Query>,
 ) -> Result<Arc<Prepared>, Reason> {
     let catalog = &generation.catalog;
     let plan = sql::plan(&shape.text, &shape.types, &context.asker, catalog, &generation.graph)?;
@@ -366,5 +377,6 @@ async fn prepare(
         own_parameters: shape.own_parameters(),
         columns: description.columns.into_iter().map(on_backend).collect(),
         admission: OnceLock::new(),
+        query,
     }))
 }

@@ -256,6 +256,7 @@ impl Session {
     }
 
     pub(super) fn take_settings(&mut self, frame: &[u8], generation: Option<&Generation>) {
+        self.settings.default_level = self.proxy.config().consistency;
         let read_committed = self.settings.take(frame, generation, &mut self.client.output);
         if self.transaction.status == b'T' {
             self.transaction.read_committed = read_committed;

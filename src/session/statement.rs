@@ -5,9 +5,10 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::relay::Reading;
 use crate::cache::{Bound, Prepared};
 use crate::catalog::Catalog;
-use crate::sql::{Control, Effect, Reason};
+use crate::sql::{Control, Reason};
 use crate::wire::reply;
 use crate::wire::request::{Definition, Request};
 
@@ -26,7 +27,7 @@ pub struct State {
     /// What it is under the context with this id.
     pub meaning: Option<(u64, Meaning)>,
     /// What it does under the generation with this id.
-    pub effect: Option<(u64, Effect)>,
+    pub reading: Option<(u64, Reading)>,
     /// The plan whose types the backend gave it. If a migration or another `search_path` changes
     /// those, the backend refuses to run it, and so must we.
     pub typed_as: Option<Arc<Prepared>>,
