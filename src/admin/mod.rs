@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use tokio::sync::oneshot;
+use tokio::sync::{mpsc, oneshot};
 
 use crate::cache::{Generation, Value};
 use crate::catalog::Key;
@@ -21,8 +21,14 @@ pub use status::Status;
 
 /// How long a statement waits for the writer.
 const TIMEOUT: Duration = Duration::from_mins(2);
+const VERIFY_TIMEOUT: Duration = Duration::from_hours(1);
 
-pub struct Admin;
+/// Whoever asks for a reload, and waits to hear how it went.
+pub type Reload = oneshot::Sender<anyhow::Result<()>>;
+
+pub struct Admin {
+    pub reloads: mpsc::Sender<Reload>,
+}
 
 impl Console for Admin {
     fn recognises(&self, sql: &[u8]) -> bool {
@@ -42,6 +48,8 @@ impl Console for Admin {
             Statement::Flush => (&[], "CACHE FLUSH"),
             Statement::Pause => (&[], "CACHE PAUSE"),
             Statement::Resume => (&[], "CACHE RESUME"),
+            Statement::Reload => (&[], "CACHE RELOAD"),
+            Statement::Verify => (&["table", "key", "violation"], "CACHE VERIFY"),
         })
     }
 
@@ -55,20 +63,25 @@ impl Console for Admin {
                 Err(refusal) => Err(refusal),
                 Ok(Statement::Explain(query)) => Ok(explain::rows(&session.explain(query.as_bytes()).await?)),
                 Ok(Statement::Status) => Ok(show::status(&session.proxy).await),
-                Ok(statement) if session.is_admin().await? => administer(statement, &session.proxy).await,
+                Ok(statement) if session.is_admin().await? => administer(statement, &session.proxy, &self.reloads).await,
                 Ok(_) => Err(Refusal("42501", "permission denied: only superusers, the backend URL's role and the roles in admins may administer the cache".into())),
             })
         })
     }
 }
 
-async fn administer(statement: Statement<'_>, proxy: &Proxy) -> Result<Rows, Refusal> {
+async fn administer(
+    statement: Statement<'_>,
+    proxy: &Proxy,
+    reloads: &mpsc::Sender<Reload>,
+) -> Result<Rows, Refusal> {
     let generation = || {
         proxy
             .cache
             .generation()
             .map_err(|why| Refusal("55000", format!("the cache is not running: {why}")))
     };
+    let writer = &proxy.commands;
     let done = match statement {
         Statement::Explain(_) | Statement::Status => Ok(()),
         Statement::Groups => return Ok(show::groups(&proxy.config(), &generation()?.graph)),
@@ -76,21 +89,35 @@ async fn administer(statement: Statement<'_>, proxy: &Proxy) -> Result<Rows, Ref
         Statement::Queries => return Ok(show::queries(&proxy.cache.queries)),
         Statement::Values => {
             generation()?;
-            return ask(proxy, Command::List).await.map(show::values);
+            return ask(writer, TIMEOUT, |list| Command::List(usize::MAX, list))
+                .await
+                .map(show::values);
         }
         Statement::Load(selection) => {
             let generation = generation()?;
             let values = resolve(&selection, &generation)?;
-            ask(proxy, |done| Command::Load(generation.id, values, done)).await?
+            ask(writer, TIMEOUT, |done| Command::Load(generation.id, values, done)).await?
         }
         Statement::Evict(selection) => {
             let generation = generation()?;
             let values = resolve(&selection, &generation)?;
-            ask(proxy, |done| Command::Evict(generation.id, values, done)).await?
+            ask(writer, TIMEOUT, |done| Command::Evict(generation.id, values, done)).await?
         }
         Statement::Flush => {
             generation()?;
-            ask(proxy, Command::Flush).await?
+            ask(writer, TIMEOUT, Command::Flush).await?
+        }
+        Statement::Verify => {
+            generation()?;
+            let violations = ask(writer, VERIFY_TIMEOUT, Command::Verify).await?;
+            let violations = violations.map_err(|why| Refusal("55000", why))?;
+            return Ok(violations.into_iter().map(show::row).collect());
+        }
+        Statement::Reload => {
+            let refusal =
+                |error| Refusal("F0000", format!("the configuration stays as it was: {error:#}"));
+            ask(reloads, TIMEOUT, |done| done).await?.map_err(refusal)?;
+            Ok(())
         }
         Statement::Pause | Statement::Resume => {
             proxy.cache.paused.store(matches!(statement, Statement::Pause), SeqCst);
@@ -100,13 +127,14 @@ async fn administer(statement: Statement<'_>, proxy: &Proxy) -> Result<Rows, Ref
     done.map(|()| Rows::new()).map_err(|why| Refusal("54000", why))
 }
 
-async fn ask<T>(
-    proxy: &Proxy,
-    command: impl FnOnce(oneshot::Sender<T>) -> Command,
+async fn ask<Request, T>(
+    whom: &mpsc::Sender<Request>,
+    patience: Duration,
+    command: impl FnOnce(oneshot::Sender<T>) -> Request,
 ) -> Result<T, Refusal> {
     let (sender, receiver) = oneshot::channel();
-    let answer = async { proxy.commands.send(command(sender)).await.ok().and(receiver.await.ok()) };
-    let answer = tokio::time::timeout(TIMEOUT, answer).await.ok().flatten();
+    let answer = async { whom.send(command(sender)).await.ok().and(receiver.await.ok()) };
+    let answer = tokio::time::timeout(patience, answer).await.ok().flatten();
     answer.ok_or_else(|| {
         Refusal("55000", "the cache did not get it done; see SHOW CACHE STATUS and the log".into())
     })

@@ -11,7 +11,7 @@ use crate::session::{Proxy, Rows};
 use crate::sql::Reason;
 use crate::upkeep::Usage;
 
-fn row<const N: usize>(values: [String; N]) -> Vec<Option<String>> {
+pub fn row<const N: usize>(values: [String; N]) -> Vec<Option<String>> {
     values.into_iter().map(Some).collect()
 }
 

@@ -5,7 +5,7 @@ use crate::session::Refusal;
 use crate::sql::lexer::{self, Kind, Token};
 
 const USAGE: &str = "EXPLAIN CACHE statement; SHOW CACHE STATUS, GROUPS, TABLES, VALUES or QUERIES; \
-    CACHE LOAD or EVICT table.column = value or IN (values); CACHE FLUSH, PAUSE or RESUME";
+    CACHE LOAD or EVICT table.column = value or IN (values); CACHE FLUSH, PAUSE, RESUME, RELOAD or VERIFY";
 
 pub enum Statement<'a> {
     Explain(&'a str),
@@ -19,6 +19,8 @@ pub enum Statement<'a> {
     Flush,
     Pause,
     Resume,
+    Reload,
+    Verify,
 }
 
 /// Values of a column, each with one part per column.
@@ -69,6 +71,8 @@ impl<'a> Statement<'a> {
                 ["cache", "flush"] => Self::Flush,
                 ["cache", "pause"] => Self::Pause,
                 ["cache", "resume"] => Self::Resume,
+                ["cache", "reload"] => Self::Reload,
+                ["cache", "verify"] => Self::Verify,
                 _ => return None,
             })
         };

@@ -67,10 +67,7 @@ impl Contents {
             .key_ids()
             .filter(|&key| !graph[key].fill.is_empty() && !graph[key].columns.is_empty());
         Self {
-            values: filled
-                .flat_map(|key| index.entries(key))
-                .filter(|(_, entry)| entry.root && entry.complete)
-                .count() as u64,
+            values: filled.map(|key| index.loaded(key) as u64).sum(),
             pending: graph.key_ids().map(|key| index.pending(key) as u64).sum(),
             rows: graph.table_ids().map(|table| index.size(table).0 as u64).sum(),
             size_bytes: index.bytes(),

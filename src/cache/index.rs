@@ -55,6 +55,8 @@ struct Rows {
 struct Column {
     entries: HashMap<Key, Entry>,
     pending: usize,
+    /// How many of the entries are complete fill values.
+    loaded: usize,
     heads: HashTable<u32>,
     /// For each row, the one before and the one after it.
     links: Vec<(u32, u32)>,
@@ -180,6 +182,19 @@ impl Index {
         let pending =
             |entry: Option<Entry>| usize::from(entry.is_some_and(|entry| !entry.complete));
         column.pending = column.pending + pending(entry) - pending(before);
+        let loaded = |entry: Option<Entry>| {
+            usize::from(entry.is_some_and(|entry| entry.root && entry.complete))
+        };
+        column.loaded = column.loaded + loaded(entry) - loaded(before);
+    }
+
+    /// How many fill values of `key` are complete.
+    pub fn loaded(&self, key: KeyId) -> usize {
+        self.columns[key.0].loaded
+    }
+
+    pub fn complete(&self, key: KeyId) -> usize {
+        self.columns[key.0].entries.len() - self.pending(key)
     }
 
     pub fn pending(&self, key: KeyId) -> usize {

@@ -29,6 +29,7 @@ pub struct File {
 #[serde(default, deny_unknown_fields)]
 pub struct Store {
     pub dir: Option<String>,
+    pub url: Text,
     pub bin_dir: Option<String>,
     pub max_size: Text,
     pub memo_size: Text,

@@ -68,6 +68,8 @@ pub struct Config {
 
 pub struct Store {
     pub dir: PathBuf,
+    /// A database to use in place of a cluster of our own.
+    pub url: Option<Address>,
     /// The folder with `initdb` and `postgres`, if the user chose one.
     pub bin_dir: Option<PathBuf>,
     pub max_size: u64,
@@ -162,6 +164,7 @@ impl Config {
             allow_passwordless: file.allow_passwordless,
             store: Store {
                 dir: source.resolve(file.store.dir.as_deref().unwrap_or(".accache")),
+                url: file.store.url.as_ref().map(store_address).transpose()?,
                 bin_dir: file.store.bin_dir.map(|dir| source.resolve(&dir)),
                 max_size: size(file.store.max_size, "1GB")?,
                 memo_size: size(file.store.memo_size, "64MB")?,
@@ -232,6 +235,12 @@ fn backend_address(
     };
     Address::parse(&url)
         .map_err(|why| Problem::at(place, format!("{what} is invalid: {why}"), help))
+}
+
+fn store_address(url: &Spanned<String>) -> Result<Address, Problem> {
+    let help = "write url = \"postgres://user@host:5432/database\", which names an empty database";
+    Address::parse(url.get_ref())
+        .map_err(|why| Problem::at(Place::of(url), format!("store.url is invalid: {why}"), help))
 }
 
 fn client_tls(source: &Source, given: &Spanned<file::Tls>) -> Result<Tls, Problem> {

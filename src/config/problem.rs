@@ -45,7 +45,8 @@ pub struct Source {
 impl Source {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
         let bytes = std::fs::read(path).map_err(|error| {
-            let help = "name a configuration file; docs/configuration.md shows how to write one";
+            let help =
+                "name a configuration file, or write one with: accache init URL > accache.toml";
             anyhow!("cannot read {}: {error}\n  help: {help}", path.display())
         })?;
         let text = decode(&bytes).with_context(|| format!("cannot read {}", path.display()))?;

@@ -6,6 +6,7 @@
 //! | `data` | The cluster, or a link to it if the cluster's user cannot get here. |
 //! | `socket` | A link to the folder of its socket. |
 //! | `postgres.log` | Its log. |
+//! | `hottest.json` | The fill values to load again after a restart. |
 
 use std::fs::{self, File, TryLockError};
 use std::os::unix::fs::{MetadataExt, symlink};
@@ -50,6 +51,10 @@ impl Home {
             other => other.with_context(unusable)?,
         }
         Ok(Self { folder: folder.canonicalize()?, _lock: lock })
+    }
+
+    pub fn hottest(&self) -> PathBuf {
+        self.folder.join("hottest.json")
     }
 
     /// Starts a new, empty store in place of whatever was here.
@@ -103,6 +108,18 @@ impl Home {
     async fn is_reachable(&self) -> anyhow::Result<bool> {
         Ok(cluster::unprivileged_user()?.is_none()
             || cluster::command("test")?.arg("-x").arg(&self.folder).status().await?.success())
+    }
+
+    /// Removes all that we have put in the folder, and the folder too if nothing else is there.
+    pub fn remove(self) -> anyhow::Result<()> {
+        self.clear()?;
+        for file in [self.hottest(), self.folder.join("postgres.log"), self.folder.join(LOCK)] {
+            if file.exists() {
+                fs::remove_file(file)?;
+            }
+        }
+        let _ = fs::remove_dir(&self.folder);
+        Ok(())
     }
 
     /// Removes the cluster's files.

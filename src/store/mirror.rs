@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use tokio_postgres::Client;
 
-use super::{DATABASE, READER};
+use super::{DATABASE, Given, READER};
 use crate::catalog::{Catalog, Column, FIRST_USER_OID, LOCALE_SQL, Locale, Type};
 use crate::config::{quote, quote_literal};
 use crate::group::{CacheTable, Graph, KeyId};
@@ -14,6 +14,10 @@ use crate::wire::{Address, connect_daemon};
 pub struct Mirror {
     client: Client,
     pub address: Address,
+    /// The role that runs clients' queries.
+    pub(super) reader: String,
+    /// It stands in an unlogged table, and so is lost whenever the cached rows are.
+    pub(super) token: String,
     /// For each user-defined type, the statement that created it.
     types: HashMap<String, String>,
     /// For each cache table, the statement that created it and those of its indexes.
@@ -61,7 +65,26 @@ impl Mirror {
         address.database = DATABASE.into();
         let client = connect_daemon(&address, "accache").await?;
         client.batch_execute("SET search_path = pg_catalog").await?;
-        Ok(Self { client, address, types: HashMap::new(), tables: HashMap::new() })
+        Self::open(client, address, READER.into()).await
+    }
+
+    /// Makes a new store of a database that is given to us.
+    pub async fn adopt(given: Given) -> anyhow::Result<Self> {
+        given.empty().await?;
+        let reader = given.address.user.clone();
+        Self::open(given.client, given.address, reader).await
+    }
+
+    async fn open(client: Client, address: Address, reader: String) -> anyhow::Result<Self> {
+        let token = format!("{:032x}", fastrand::u128(..));
+        let create = "CREATE SCHEMA accache_store; CREATE UNLOGGED TABLE accache_store.token";
+        client.batch_execute(&format!("{create} AS SELECT text '{token}' AS token")).await?;
+        Ok(Self { client, address, reader, token, types: HashMap::new(), tables: HashMap::new() })
+    }
+
+    /// Whether the connection that holds our claim on the database is gone.
+    pub fn is_lost(&self) -> bool {
+        self.client.is_closed()
     }
 
     /// Creates the types that the catalog's tables need, and notes in it what the store can do.

@@ -4,18 +4,23 @@
 //! |---|---|
 //! | `cache.public`, … | One cache table per cached table, under its own name. |
 //! | `accache` | One control table per fill column or RCC target. |
+//! | `accache_store` | The token by which readers know that the rows are still there. |
 //! | `public`, … | The types and extensions that the cache tables need, where the backend has them. |
 
+mod audit;
 mod binaries;
 mod cluster;
 mod editor;
+mod given;
 mod home;
 mod mirror;
 mod readers;
 
+pub use audit::Audit;
 pub use binaries::Binaries;
 pub use cluster::Cluster;
 pub use editor::{ControlRow, Datum, Edit, Editor, Tuple};
+pub use given::Given;
 pub use home::Home;
 pub use mirror::Mirror;
 pub use readers::{Readers, Settings, Statement};

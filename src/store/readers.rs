@@ -11,7 +11,7 @@ use bytes::BytesMut;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::READER;
+use super::Mirror;
 use crate::config::{quote, quote_literal};
 use crate::wire::frame::{self, Fields};
 use crate::wire::request::{self, Arguments, Target};
@@ -75,16 +75,22 @@ struct Reader {
 
 pub struct Readers {
     address: Address,
+    token: String,
     idle: Mutex<Vec<Reader>>,
     permits: Semaphore,
 }
 
 impl Readers {
-    pub fn new(store: &Address) -> Self {
-        let mut address = store.clone();
-        address.user = READER.into();
+    pub fn new(store: &Mirror) -> Self {
+        let (mut address, token) = (store.address.clone(), store.token.clone());
+        address.user.clone_from(&store.reader);
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
-        Self { address, idle: Mutex::default(), permits: Semaphore::new((2 * cores).clamp(4, 64)) }
+        Self {
+            address,
+            token,
+            idle: Mutex::default(),
+            permits: Semaphore::new((2 * cores).clamp(4, 64)),
+        }
     }
 
     pub async fn describe(&self, statement: &Statement) -> anyhow::Result<Description> {
@@ -143,10 +149,20 @@ impl Readers {
         if let Some(reader) = idle {
             return Ok(reader);
         }
-        // Planning would take longer than most of these queries do.
-        let options =
-            [("plan_cache_mode", "force_generic_plan"), ("client_connection_check_interval", "1s")];
-        let connection = Connection::open(&self.address, &options).await?;
+        let options = [
+            ("application_name", "accache reader"),
+            ("default_transaction_read_only", "on"),
+            // Planning would take longer than most of these queries do.
+            ("plan_cache_mode", "force_generic_plan"),
+            ("jit", "off"),
+            ("max_parallel_workers_per_gather", "0"),
+            ("idle_session_timeout", "0"),
+            ("client_connection_check_interval", "1s"),
+        ];
+        let mut connection = Connection::open(&self.address, &options).await?;
+        // A server that has recovered from a crash has all the cache tables, but empty.
+        let token = connection.query("TABLE accache_store.token").await?.concat().concat();
+        ensure!(token == self.token, "the store has lost its rows");
         Ok(Reader {
             connection,
             settings: None,

@@ -29,6 +29,15 @@ pub struct Job {
     pub seeds: Vec<Value>,
     /// Where the replay log stood when the job was given out.
     pub mark: usize,
+    /// The configuration that the generation was made under.
+    pub config: Arc<Config>,
+    pub purpose: Purpose,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    Fill,
+    Verify,
 }
 
 pub enum Outcome {
@@ -52,7 +61,7 @@ pub async fn run(
         let client = connect(config).await?;
         loop {
             let Some(job) = jobs.lock().await.recv().await else { return anyhow::Ok(()) };
-            let outcome = match fetch(&client, config, &job).await {
+            let outcome = match fetch(&client, &job).await {
                 Ok(outcome) => outcome,
                 Err(error) => {
                     client.batch_execute("ROLLBACK").await?;
@@ -80,9 +89,11 @@ async fn connect(config: &Config) -> anyhow::Result<Client> {
     Ok(client)
 }
 
-async fn fetch(client: &Client, config: &Config, job: &Job) -> anyhow::Result<Outcome> {
+async fn fetch(client: &Client, job: &Job) -> anyhow::Result<Outcome> {
     let Generation { catalog, graph, .. } = &*job.generation;
-    let limit = graph[job.seeds[0].0].max_fill_rows;
+    // Inserts may have taken a value beyond what a fill would load.
+    let growth = if job.purpose == Purpose::Verify { 10 } else { 1 };
+    let (config, limit) = (&job.config, growth * graph[job.seeds[0].0].max_fill_rows);
     let statement = fill::statement(catalog, graph, &job.seeds, limit);
     let tables: Vec<_> =
         statement.tables.iter().map(|&table| graph[table].relation.quoted()).collect();

@@ -1,11 +1,12 @@
 //! The heartbeat: several times per `max_staleness`, where the backend is and whether its catalog
-//! has changed. When it has, this task reads the new one and hands it to the writer.
+//! or our configuration has changed. When one has, this task reads the new one and hands it to the writer.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::watch;
 use tokio_postgres::error::SqlState;
 
 use super::publication::Amendments;
@@ -24,6 +25,7 @@ const MAX_LAG_BYTES: u64 = 4 << 30;
 
 /// A catalog for which the publication is in order.
 pub struct Schema {
+    pub config: Arc<Config>,
     pub catalog: Catalog,
     pub graph: Graph,
     /// An id later than that of every transaction that was running when the catalog was read.
@@ -31,13 +33,18 @@ pub struct Schema {
 }
 
 /// Reads the catalog, and brings the publication in line with the groups that fit it.
-pub async fn read_schema(reader: &CatalogReader, config: &Config) -> anyhow::Result<Schema> {
+pub async fn read_schema(reader: &CatalogReader, config: &Arc<Config>) -> anyhow::Result<Schema> {
     loop {
         let catalog = reader.catalog(config).await?;
         check_server(&catalog)?;
         let graph = group::bind(&config.groups, &catalog);
         if !Amendments::of(&config.name, &catalog, &graph).apply(&reader.client).await? {
-            return Ok(Schema { catalog, graph, horizon: horizon(reader).await? });
+            return Ok(Schema {
+                config: Arc::clone(config),
+                catalog,
+                graph,
+                horizon: horizon(reader).await?,
+            });
         }
     }
 }
@@ -67,14 +74,15 @@ pub fn check_server(catalog: &Catalog) -> anyhow::Result<()> {
 
 pub async fn run(
     reader: CatalogReader,
-    config: &Arc<Config>,
-    mut fingerprint: String,
+    configs: &watch::Receiver<Arc<Config>>,
+    (mut known, mut fingerprint): (Arc<Config>, String),
     freshness: &Freshness,
     events: UnboundedSender<Event>,
 ) -> anyhow::Result<()> {
-    let interval = (config.max_staleness / 8).min(Duration::from_secs(1));
     loop {
         let sent = Moment::now();
+        let config = &Arc::clone(&configs.borrow());
+        let interval = (config.max_staleness / 8).min(Duration::from_secs(1));
         let pulse = tokio::time::timeout(config.backend.timeout, reader.pulse(config)).await??;
         let standbys = Standbys::read(&pulse.standbys, &config.name)?;
         freshness.synchronous.store(standbys != Standbys::None, SeqCst);
@@ -83,7 +91,7 @@ pub async fn run(
             freshness.applied().0 == 0 || lag < MAX_LAG_BYTES,
             "the change stream is too far behind"
         );
-        if pulse.fingerprint == fingerprint {
+        if pulse.fingerprint == fingerprint && Arc::ptr_eq(config, &known) {
             // A barrier may stand for a commit with `synchronous_commit = off`, which is not flushed.
             let position =
                 if freshness.has_barrier() { pulse.inserted.reachable() } else { pulse.flushed };
@@ -101,6 +109,7 @@ pub async fn run(
         freshness.raise_barrier();
         match read_schema(&reader, config).await {
             Ok(schema) => {
+                known = Arc::clone(config);
                 fingerprint.clone_from(&schema.catalog.fingerprint);
                 events.send(Event::Schema(Box::new(schema)))?;
             }

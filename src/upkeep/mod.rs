@@ -13,6 +13,7 @@
 mod core;
 mod fetch;
 mod heartbeat;
+mod hottest;
 mod pgoutput;
 mod publication;
 mod queue;
@@ -26,7 +27,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 pub use heartbeat::check_server;
 pub use publication::Amendments;
@@ -34,9 +35,9 @@ pub use usage::Usage;
 pub use writer::Command;
 
 use crate::cache::Cache;
-use crate::catalog::{CatalogReader, Key};
+use crate::catalog::{CatalogReader, Key, Server};
 use crate::config::Config;
-use crate::store::{Binaries, Cluster, Home, Mirror};
+use crate::store::{Binaries, Cluster, Given, Home, Mirror};
 use standby::Standbys;
 use stream::Stream;
 use writer::Writer;
@@ -48,6 +49,7 @@ const PIECE_QUEUE: usize = 1024;
 /// The running upkeep thread.
 pub struct Upkeep {
     pub commands: mpsc::Sender<Command>,
+    configs: watch::Sender<Arc<Config>>,
     stop: oneshot::Sender<()>,
     stopped: oneshot::Receiver<()>,
 }
@@ -58,13 +60,20 @@ impl Upkeep {
         let (stop, told_to_stop) = oneshot::channel();
         let (done, stopped) = oneshot::channel::<()>();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let mut supervisor =
-            Supervisor { config, cache, inbox, home, cluster: None, hottest: Vec::new() };
+        let (configs, config) = watch::channel(config);
+        let (file, shared, writer) = (home.hottest(), Arc::clone(&cache), commands.clone());
+        let hottest = hottest::read(&file);
+        let mut supervisor = Supervisor { config, cache, inbox, home, cluster: None, hottest };
         std::thread::Builder::new().name("upkeep".into()).spawn(move || {
             runtime.block_on(async move {
+                let stopping = async {
+                    let _ = told_to_stop.await;
+                    hottest::save(&file, &shared, &writer).await;
+                };
                 tokio::select! {
                     () = supervisor.run() => {}
-                    _ = told_to_stop => {}
+                    never = hottest::keep(&file, &shared, &writer) => match never {},
+                    () = stopping => {}
                 }
                 supervisor.cache.replace(Err("shutting down".into()));
                 if let Some(cluster) = supervisor.cluster.take() {
@@ -73,7 +82,12 @@ impl Upkeep {
             });
             drop(done);
         })?;
-        Ok(Self { commands, stop, stopped })
+        Ok(Self { commands, configs, stop, stopped })
+    }
+
+    /// Has the next heartbeat follow `config`, as it would a migration.
+    pub fn reconfigure(&self, config: Arc<Config>) {
+        self.configs.send_replace(config);
     }
 
     /// Ends the stream, stops the store and removes it.
@@ -84,7 +98,7 @@ impl Upkeep {
 }
 
 struct Supervisor {
-    config: Arc<Config>,
+    config: watch::Receiver<Arc<Config>>,
     cache: Arc<Cache>,
     inbox: mpsc::Receiver<Command>,
     home: Home,
@@ -105,11 +119,11 @@ impl Drop for Serving<'_> {
 impl Supervisor {
     async fn run(&mut self) {
         const FIRST_PAUSE: Duration = Duration::from_millis(100);
-        let config = Arc::clone(&self.config);
         let (mut pause, mut reported) = (Duration::ZERO, String::new());
         loop {
+            let config = Arc::clone(&self.config.borrow());
             let started = tokio::select! {
-                started = async { tokio::time::sleep(pause).await; self.start().await } => started,
+                started = async { tokio::time::sleep(pause).await; self.start(&config).await } => started,
                 never = standby::acknowledge_all(&config) => match never {},
             };
             let began = tokio::time::Instant::now();
@@ -132,36 +146,20 @@ impl Supervisor {
     /// Everything that can take long: the store, the publication and the slot.
     async fn start(
         &mut self,
+        config: &Arc<Config>,
     ) -> anyhow::Result<(CatalogReader, heartbeat::Schema, Mirror, Stream)> {
-        let config = &self.config;
         let reader = CatalogReader::connect(config).await?;
         let mut schema = heartbeat::read_schema(&reader, config).await?;
         Standbys::read(&reader.pulse(config).await?.standbys, &config.name)?;
         let server = &schema.catalog.server;
-        let create = async |cluster: &Cluster| {
-            tokio::time::timeout(
-                writer::STORE_TIMEOUT,
-                Mirror::create(&cluster.address("postgres"), &server.locale),
-            )
-            .await?
-        };
-        let reused = match &self.cluster {
-            Some(cluster) => create(cluster).await.ok(),
-            None => None,
-        };
-        let mirror = if let Some(mirror) = reused {
-            mirror
-        } else {
-            if let Some(broken) = self.cluster.take() {
-                broken.stop().await;
+        let mirror = match &config.store.url {
+            Some(url) => {
+                let adopt = async {
+                    Mirror::adopt(Given::claim(url, &reader.client, &server.locale).await?).await
+                };
+                tokio::time::timeout(writer::STORE_TIMEOUT, adopt).await??
             }
-            let binaries = Binaries::find(config.store.bin_dir.as_deref(), Some(server.major))?;
-            let cluster = self
-                .home
-                .start_store(&binaries, config.store.max_size)
-                .await
-                .context("cannot start the store")?;
-            create(self.cluster.insert(cluster)).await?
+            None => self.start_own_store(config, server).await?,
         };
         self.cache.freshness.reset();
         self.cache.replace(Err(
@@ -173,20 +171,46 @@ impl Supervisor {
         Ok((reader, schema, mirror, stream))
     }
 
+    /// An empty store in our own cluster, which is started anew unless it still works.
+    async fn start_own_store(
+        &mut self,
+        config: &Config,
+        server: &Server,
+    ) -> anyhow::Result<Mirror> {
+        let create = async |cluster: &Cluster| {
+            tokio::time::timeout(
+                writer::STORE_TIMEOUT,
+                Mirror::create(&cluster.address("postgres"), &server.locale),
+            )
+            .await?
+        };
+        if let Some(cluster) = &self.cluster
+            && let Ok(mirror) = create(cluster).await
+        {
+            return Ok(mirror);
+        }
+        if let Some(broken) = self.cluster.take() {
+            broken.stop().await;
+        }
+        let binaries = Binaries::find(config.store.bin_dir.as_deref(), Some(server.major))?;
+        let cluster = self.home.start_store(&binaries, config.store.max_size).await;
+        create(self.cluster.insert(cluster.context("cannot start the store")?)).await
+    }
+
     /// Serves until something fails, and returns what did.
     async fn serve(
         &mut self,
         (reader, schema, mirror, stream): (CatalogReader, heartbeat::Schema, Mirror, Stream),
     ) -> anyhow::Error {
-        let Self { config, cache, inbox, cluster, hottest, .. } = self;
+        let Self { config: configs, cache, inbox, cluster, hottest, .. } = self;
         let _serving = Serving(cache);
         let (events, event_inbox) = mpsc::unbounded_channel();
         let (pieces, piece_inbox) = mpsc::channel(PIECE_QUEUE);
         let (jobs, job_inbox) = mpsc::unbounded_channel();
         let applied = Notify::new();
-        let fingerprint = schema.catalog.fingerprint.clone();
-        let created =
-            Writer::new(config, cache, mirror, schema, stream.start, jobs, &applied).await;
+        let config = &Arc::clone(&schema.config);
+        let known = (Arc::clone(config), schema.catalog.fingerprint.clone());
+        let created = Writer::new(cache, mirror, schema, stream.start, jobs, &applied).await;
         let mut writer = match created {
             Ok(writer) => writer,
             Err(error) => return error.context("cannot set up the store"),
@@ -200,7 +224,7 @@ impl Supervisor {
         let result = tokio::select! {
             result = writer.run(event_inbox, piece_inbox, inbox, hottest) => result,
             result = stream.follow(&config.name, freshness, pieces, &applied) => result,
-            result = heartbeat::run(reader, config, fingerprint, freshness, events.clone()) => result,
+            result = heartbeat::run(reader, configs, known, freshness, events.clone()) => result,
             result = sounder::run(config, freshness, events.clone()) => result,
             result = fetch::run(config, job_inbox, events) => result,
             () = store_ended => Err(anyhow!("the store has stopped")),

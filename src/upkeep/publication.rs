@@ -70,11 +70,22 @@ impl Amendments {
                 }
             }
         }
+        self.run_needed(client, "COMMIT").await?;
+        Ok(changed || !self.needed.is_empty())
+    }
+
+    /// Fails as [`Self::apply`] would, but changes nothing.
+    pub async fn rehearse(&self, client: &tokio_postgres::Client) -> anyhow::Result<()> {
+        self.run_needed(client, "ROLLBACK").await
+    }
+
+    async fn run_needed(&self, client: &tokio_postgres::Client, end: &str) -> anyhow::Result<()> {
         if self.needed.is_empty() {
-            return Ok(changed);
+            return Ok(());
         }
         let sql = self.needed.join(" ");
-        match client.batch_execute(&sql).await {
+        // Without a BEGIN, a failure leaves no transaction open.
+        match client.batch_execute(&format!("{sql} {end}")).await {
             Err(error)
                 if error.code()
                     == Some(&tokio_postgres::error::SqlState::INSUFFICIENT_PRIVILEGE) =>
@@ -85,7 +96,7 @@ impl Amendments {
                     .unwrap_or_default();
                 bail!("cannot set up the publication ({why}); as the tables' owner, run: {sql}")
             }
-            result => Ok(result.map(|()| true)?),
+            result => Ok(result?),
         }
     }
 }

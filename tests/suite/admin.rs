@@ -98,6 +98,9 @@ fn only_admins_administer() {
         "CACHE FLUSH",
         "CACHE PAUSE",
         "CACHE RESUME",
+        "SHOW CACHE QUERIES",
+        "CACHE RELOAD",
+        "CACHE VERIFY",
     ] {
         for refused in [&mut app, &mut lowered] {
             assert!(refused.query(sql).error().unwrap().starts_with("42501"), "{sql}");

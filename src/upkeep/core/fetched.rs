@@ -62,6 +62,10 @@ impl Fetched {
         self.covered.contains(value)
     }
 
+    pub fn covered(&self) -> impl Iterator<Item = &Value> {
+        self.covered.iter()
+    }
+
     pub fn row_count(&self, table: TableId) -> usize {
         self.tables.get(&table).map_or(0, HashMap::len)
     }

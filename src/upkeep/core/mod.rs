@@ -18,7 +18,7 @@ mod simulation;
 mod transfer;
 
 pub use batch::Batch;
-pub use change::{Change, Kind, identity};
+pub use change::{Change, Kind, identity, references};
 pub use fetched::Fetched;
 pub use log::ReplayLog;
 pub use transfer::transfer;

@@ -3,6 +3,7 @@
 use tokio::sync::oneshot;
 
 use super::Writer;
+use super::verify::Verdict;
 use crate::cache::{Generation, Value};
 use crate::catalog::{Key, Snapshot};
 use crate::upkeep::Usage;
@@ -20,8 +21,9 @@ pub enum Command {
     Evict(u64, Vec<Value>, Done),
     /// Evicts every fill value, and loads the whole tables anew.
     Flush(Done),
-    /// Lists the loaded fill values, with the names of their columns.
-    List(oneshot::Sender<Vec<(String, Key, Usage)>>),
+    /// Lists up to this many loaded fill values, hottest first, with the names of their columns.
+    List(usize, oneshot::Sender<Vec<(String, Key, Usage)>>),
+    Verify(Verdict),
 }
 
 /// Somebody who waits for the next commit, and for `values` to be complete.
@@ -31,7 +33,7 @@ pub struct Waiter {
     done: Done,
 }
 
-const SCHEMA_CHANGED: &str = "the schema has just changed; try again";
+pub const SCHEMA_CHANGED: &str = "the schema has just changed; try again";
 
 impl Writer<'_> {
     pub(super) async fn obey(&mut self, command: Command) {
@@ -68,14 +70,16 @@ impl Writer<'_> {
                 self.step(|step| tables.for_each(|table| step.void(table))).await;
                 self.waiters.push(Waiter { generation, values: Vec::new(), done });
             }
-            Command::List(reply) => {
+            Command::Verify(verdict) => self.begin_verification(verdict).await,
+            Command::List(most, reply) => {
                 self.credit_hits().await;
                 let index = self.generation.index.read().await;
                 let loaded = self
                     .usages
                     .all()
                     .rev()
-                    .filter(|((key, value), _)| index.is_complete(*key, value));
+                    .filter(|((key, value), _)| index.is_complete(*key, value))
+                    .take(most);
                 let _ = reply.send(
                     loaded
                         .map(|((key, value), usage)| {

@@ -8,11 +8,12 @@ use hashbrown::HashMap;
 use tokio::sync::mpsc;
 
 use super::Writer;
+use super::verify::Reading;
 use crate::cache::{Index, Value};
 use crate::catalog::{Key, Lsn, Snapshot};
 use crate::group::{KeyId, TableId};
 use crate::upkeep::core::Fetched;
-use crate::upkeep::fetch::{CONNECTIONS, Job, Outcome};
+use crate::upkeep::fetch::{CONNECTIONS, Job, Outcome, Purpose};
 use crate::upkeep::queue::LoadQueue;
 
 /// The least time between two fills that are not full, so that values gather.
@@ -123,16 +124,19 @@ impl Writer<'_> {
                 .iter()
                 .all(|&key| fills.horizons[graph[key].table.0] < self.snapshot.xmin)
         };
-        if let Some(seeds) = fills.queue.next(ready, |value| is_pending(&index, value)) {
-            fills.not_before = Instant::now() + PACE;
-            fills.marks.push(self.log.mark());
-            fills.jobs.send(Job {
-                generation: Arc::clone(&self.generation),
-                seeds,
-                mark: self.log.mark(),
-            })?;
-        }
-        Ok(())
+        let Some(seeds) = fills.queue.next(ready, |value| is_pending(&index, value)) else {
+            return Ok(());
+        };
+        fills.not_before = Instant::now() + PACE;
+        drop(index);
+        self.send_job(seeds, Purpose::Fill)
+    }
+
+    pub(super) fn send_job(&mut self, seeds: Vec<Value>, purpose: Purpose) -> anyhow::Result<()> {
+        let (generation, config) = (Arc::clone(&self.generation), Arc::clone(&self.config));
+        let mark = self.log.mark();
+        self.fills.marks.push(mark);
+        Ok(self.fills.jobs.send(Job { generation, seeds, mark, config, purpose })?)
     }
 
     pub(super) async fn receive_fill(&mut self, job: Job, outcome: Outcome) {
@@ -141,6 +145,13 @@ impl Writer<'_> {
             return self.fills.fetched.push((job, fetched, snapshot, position));
         }
         self.fills.finish(&job);
+        if job.purpose == Purpose::Verify {
+            let reading = match outcome {
+                Outcome::Failed(why) => Reading::Failed(why),
+                _ => Reading::TooLarge,
+            };
+            return self.take_reading(job.seeds, reading);
+        }
         let (graph, key) = (&job.generation.graph, job.seeds[0].0);
         match (outcome, &job.seeds[..]) {
             _ if job.generation.id != self.generation.id => {}
@@ -179,10 +190,15 @@ impl Writer<'_> {
             .collect();
         for (job, mut fetched, snapshot, _) in due {
             self.fills.finish(&job);
-            if job.generation.id != self.generation.id {
+            let current = job.generation.id == self.generation.id;
+            let replayed = current && self.log.replay(&snapshot, &mut fetched).is_some();
+            if job.purpose == Purpose::Verify {
+                let reading = if replayed { Reading::Replayed(fetched) } else { Reading::Again };
+                self.take_reading(job.seeds, reading);
                 continue;
-            }
-            if self.log.replay(&snapshot, &mut fetched).is_some() {
+            } else if !current {
+                continue;
+            } else if replayed {
                 self.step(|step| step.merge(&job.seeds, &fetched)).await;
                 self.report_fill(&job, &fetched);
             }

@@ -8,6 +8,7 @@
 mod commands;
 mod fills;
 mod schema;
+mod verify;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -58,7 +59,7 @@ pub enum Event {
 }
 
 pub struct Writer<'a> {
-    config: &'a Config,
+    config: Arc<Config>,
     cache: &'a Cache,
     mirror: Mirror,
     editor: Editor,
@@ -80,6 +81,7 @@ pub struct Writer<'a> {
     fills: fills::Fills,
     usages: Usages,
     waiters: Vec<commands::Waiter>,
+    verification: Option<verify::Verification>,
     /// For each table, how many rows it had when the store last analysed it.
     analysed: Vec<usize>,
     eager: bool,
@@ -125,12 +127,14 @@ impl Writer<'_> {
             if chores.elapsed() > CHORES {
                 chores = Instant::now();
                 self.credit_hits().await;
+                anyhow::ensure!(!self.mirror.is_lost(), "the store has closed our connection");
                 tokio::time::timeout(STORE_TIMEOUT, self.editor.ping())
                     .await?
                     .context("the store does not answer")?;
             }
             self.commit().await?;
             self.answer_waiters().await;
+            self.verify().await?;
             self.start_fills().await?;
             self.analyse().await?;
         }

@@ -10,7 +10,6 @@ use super::fills::Fills;
 use super::{STORE_TIMEOUT, Writer};
 use crate::cache::{Cache, Generation, Index, Value};
 use crate::catalog::{Catalog, Key, Lsn, Snapshot};
-use crate::config::Config;
 use crate::group::{CacheTable, Graph, KeyId, TableId};
 use crate::store::{Editor, Mirror, Readers};
 use crate::upkeep::core::{Batch, ReplayLog, transfer};
@@ -22,7 +21,6 @@ use crate::upkeep::usage::Usages;
 impl<'a> Writer<'a> {
     /// Sets up an empty store for `schema`, at the stream's first `position`.
     pub async fn new(
-        config: &'a Config,
         cache: &'a Cache,
         mirror: Mirror,
         schema: Schema,
@@ -31,9 +29,9 @@ impl<'a> Writer<'a> {
         applied: &'a Notify,
     ) -> anyhow::Result<Self> {
         let (catalog, graph) = (Arc::new(Catalog::default()), Arc::new(Graph::default()));
-        let readers = Arc::new(Readers::new(&mirror.address));
+        let readers = Arc::new(Readers::new(&mirror));
         let mut writer = Self {
-            config,
+            config: Arc::clone(&schema.config),
             cache,
             editor: Editor::connect(&mirror.address, &catalog, &graph).await?,
             mirror,
@@ -57,6 +55,7 @@ impl<'a> Writer<'a> {
             fills: Fills::new(jobs),
             usages: Usages::default(),
             waiters: Vec::new(),
+            verification: None,
             analysed: Vec::new(),
             eager: false,
             applied,
@@ -66,7 +65,7 @@ impl<'a> Writer<'a> {
         tracing::info!(
             "caching {} tables of {}",
             writer.generation.graph.tables.len(),
-            config.backend
+            writer.config.backend
         );
         Ok(writer)
     }
@@ -99,10 +98,11 @@ impl<'a> Writer<'a> {
     /// Starts a generation for a new catalog. Only the tables that have changed are rebuilt.
     pub(super) async fn migrate(
         &mut self,
-        Schema { mut catalog, graph, horizon }: Schema,
+        Schema { config, mut catalog, graph, horizon }: Schema,
     ) -> anyhow::Result<()> {
         self.commit().await?;
         self.cache.replace(Err("following a change of the schema".into()));
+        self.config = config;
         let old = Arc::clone(&self.generation);
         report_groups(&old.graph, &graph);
         let twin = |table: &CacheTable| old.graph.table_of(table.relation.oid);

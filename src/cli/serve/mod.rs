@@ -1,5 +1,7 @@
 //! `accache serve`.
 
+mod reload;
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,13 +10,15 @@ use anyhow::Context;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::Handle;
 use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::{Mutex, mpsc};
 
-use crate::admin::Admin;
+use crate::admin::{Admin, Reload};
 use crate::cache::Cache;
 use crate::config::Config;
 use crate::session::Proxy;
-use crate::store::{Binaries, Home};
+use crate::store::{Binaries, Given, Home};
 use crate::upkeep::Upkeep;
+use crate::wire::connect_daemon;
 
 /// How long the start waits for a backend that may be down.
 const VALIDATION: Duration = Duration::from_secs(5);
@@ -29,22 +33,34 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         signal(SignalKind::hangup())?,
     );
     // A backend that is down may come up, but one that answers and refuses us will not change its mind.
-    match tokio::time::timeout(VALIDATION, super::check::validate(&config)).await {
+    match tokio::time::timeout(VALIDATION, validate(&config)).await {
         Ok(Err(error)) if !is_unavailable(&error) => return Err(error),
         _ => {}
     }
     let server = Server::start(config)?;
     tracing::info!("listening on {}", server.address()?);
-    let grace = loop {
-        tokio::select! {
-            () = server.accept() => break Duration::ZERO,
-            _ = interrupt.recv() => break Duration::ZERO,
-            _ = terminate.recv() => break DRAIN,
-            _ = hangup.recv() => {}
+    let hangups = async {
+        while hangup.recv().await.is_some() {
+            let _ = server.reloads.0.try_send(tokio::sync::oneshot::channel().0);
         }
+    };
+    let grace = tokio::select! {
+        () = server.accept() => Duration::ZERO,
+        () = hangups => Duration::ZERO,
+        _ = interrupt.recv() => Duration::ZERO,
+        _ = terminate.recv() => DRAIN,
     };
     tracing::info!("shutting down");
     server.stop_after(grace).await;
+    Ok(())
+}
+
+async fn validate(config: &Config) -> anyhow::Result<()> {
+    let (catalog, _) = crate::cli::check::validate(config).await?;
+    if let Some(url) = &config.store.url {
+        let backend = connect_daemon(&config.backend, &config.name).await?;
+        Given::claim(url, &backend, &catalog.server.locale).await?.release().await?;
+    }
     Ok(())
 }
 
@@ -69,13 +85,16 @@ pub struct Server {
     pub monitor: Option<SocketAddr>,
     listener: TcpListener,
     upkeep: Upkeep,
+    reloads: (mpsc::Sender<Reload>, Mutex<mpsc::Receiver<Reload>>),
     /// One single-threaded runtime per core. A session stays on its thread, so a hit wakes no other.
     workers: Vec<Handle>,
 }
 
 impl Server {
     pub fn start(config: Config) -> anyhow::Result<Self> {
-        Binaries::find(config.store.bin_dir.as_deref(), None)?;
+        if config.store.url.is_none() {
+            Binaries::find(config.store.bin_dir.as_deref(), None)?;
+        }
         let home = Home::claim(&config.store.dir)?;
         let listener = listen(config.listen).with_context(|| {
             format!("cannot listen on {}; set listen to an address that is free", config.listen)
@@ -85,18 +104,35 @@ impl Server {
         let workers = (0..cores).map(|_| start_worker()).collect::<Result<_, _>>()?;
         let (cache, config) = (Arc::new(Cache::new(config.max_staleness)), Arc::new(config));
         let upkeep = Upkeep::start(Arc::clone(&config), Arc::clone(&cache), home)?;
-        let proxy = Arc::new(Proxy::new(config, cache, upkeep.commands.clone(), Box::new(Admin)));
+        let (reloads, requests) = mpsc::channel(16);
+        let admin = Box::new(Admin { reloads: reloads.clone() });
+        let proxy = Arc::new(Proxy::new(config, cache, upkeep.commands.clone(), admin));
         let monitor = crate::monitor::start(&proxy)?;
         crate::web::start(&proxy, listener.local_addr()?)?;
-        Ok(Self { proxy, monitor, listener, upkeep, workers })
+        Ok(Self { proxy, monitor, listener, upkeep, reloads: (reloads, requests.into()), workers })
     }
 
     pub fn address(&self) -> std::io::Result<SocketAddr> {
         self.listener.local_addr()
     }
 
-    /// Accepts clients for as long as it is polled.
+    /// Accepts clients and reloads for as long as it is polled.
     pub async fn accept(&self) {
+        tokio::join!(self.accept_clients(), self.accept_reloads());
+    }
+
+    async fn accept_reloads(&self) {
+        while let Some(asker) = self.reloads.1.lock().await.recv().await {
+            let result = reload::reload(&self.proxy, &self.upkeep).await;
+            match &result {
+                Ok(()) => tracing::info!("reloaded the configuration"),
+                Err(error) => tracing::warn!("the configuration stays as it was: {error:#}"),
+            }
+            let _ = asker.send(result);
+        }
+    }
+
+    async fn accept_clients(&self) {
         loop {
             match self.listener.accept().await.and_then(|(client, _)| client.into_std()) {
                 Ok(client) => {

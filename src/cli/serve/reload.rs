@@ -1,0 +1,59 @@
+//! `CACHE RELOAD` and SIGHUP: reading the configuration again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+
+use crate::config::Config;
+use crate::session::Proxy;
+use crate::upkeep::{Amendments, Upkeep};
+use crate::wire::connect_daemon;
+
+/// How long the backend gets to validate the file, and then the writer to follow it.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Nothing changes unless the whole file is good.
+pub async fn reload(proxy: &Proxy, upkeep: &Upkeep) -> anyhow::Result<()> {
+    let running = proxy.config();
+    let config = Config::load(&running.source.path)?;
+    if let Some(key) = fixed_key(&running, &config) {
+        bail!("{key} has changed, which needs a restart");
+    }
+    let validated = tokio::time::timeout(PATIENCE, validate(&config)).await;
+    validated.context("the backend does not answer")??;
+    let (config, freshness) = (Arc::new(config), &proxy.cache.freshness);
+    let serving = proxy.cache.generation().is_ok();
+    proxy.set_config(Arc::clone(&config));
+    freshness.set_max_staleness(config.max_staleness);
+    upkeep.reconfigure(config);
+    // A heartbeat from after this moment is one under the new configuration.
+    freshness.raise_barrier();
+    freshness.wait(PATIENCE, || !serving || !freshness.has_barrier()).await;
+    Ok(())
+}
+
+async fn validate(config: &Config) -> anyhow::Result<()> {
+    let (catalog, graph) = crate::cli::check::validate(config).await?;
+    let client = connect_daemon(&config.backend, &config.name).await?;
+    Amendments::of(&config.name, &catalog, &graph).rehearse(&client).await
+}
+
+/// The first key that differs, of those that a running proxy cannot change.
+fn fixed_key(a: &Config, b: &Config) -> Option<&'static str> {
+    let url = |config: &Config| config.store.url.as_ref().map(ToString::to_string);
+    let keys = [
+        (
+            "backend",
+            a.backend.to_string() == b.backend.to_string() && a.backend.user == b.backend.user,
+        ),
+        ("listen", a.listen == b.listen),
+        ("name", a.name == b.name),
+        ("store.dir", a.store.dir == b.store.dir),
+        ("store.url", url(a) == url(b)),
+        ("store.bin_dir", a.store.bin_dir == b.store.bin_dir),
+        ("[monitor]", a.monitor == b.monitor),
+        ("[web]", a.web == b.web),
+    ];
+    keys.into_iter().find(|(_, same)| !same).map(|(key, _)| key)
+}

@@ -1,0 +1,109 @@
+//! A store in a database that is given to us by `store.url`.
+//!
+//! It must be empty, or hold only what we put there. The schema `accache_store` marks it as ours,
+//! and an advisory lock keeps a second proxy out.
+
+use anyhow::{Context, ensure};
+use tokio_postgres::Client;
+
+use crate::catalog::Locale;
+use crate::wire::{Address, connect_daemon};
+
+/// "accache" in ASCII.
+const LOCK: i64 = 0x0061_6363_6163_6865;
+
+const HELP: &str = "help: set store.url to an empty database of its own";
+
+/// What the database holds apart from PostgreSQL's own objects and the parts of extensions.
+/// `ours` is true of all that a store can have.
+const CONTENTS: &str = r"
+    WITH own AS (SELECT oid, nspname FROM pg_namespace WHERE nspname !~ '^(pg_|information_schema$)'),
+    member AS (SELECT classid, objid, refobjid FROM pg_depend WHERE deptype = 'e'),
+    found(class, oid, ours, removal) AS (
+        SELECT tableoid, n.oid, true, format('DROP SCHEMA IF EXISTS %I CASCADE', nspname)
+        FROM pg_namespace n WHERE nspname ~ '^(cache\.|accache$)'
+        UNION ALL SELECT c.tableoid, c.oid, false, NULL FROM pg_class c JOIN own n ON n.oid = relnamespace
+        WHERE relkind IN ('r', 'p', 'v', 'm', 'f', 'S') AND nspname !~ '^(cache\.|accache(_store)?$)'
+        UNION ALL SELECT p.tableoid, p.oid, false, NULL FROM pg_proc p JOIN own n ON n.oid = pronamespace
+        UNION ALL SELECT 'pg_largeobject'::regclass, oid, false, NULL FROM pg_largeobject_metadata
+        UNION ALL SELECT t.tableoid, t.oid, typtype IN ('e', 'c'), format('DROP TYPE IF EXISTS %s CASCADE', t.oid::regtype)
+        FROM pg_type t JOIN own n ON n.oid = typnamespace LEFT JOIN pg_class c ON c.oid = typrelid
+        WHERE typcategory <> 'A' AND coalesce(relkind, 'c') = 'c'
+        UNION ALL SELECT e.tableoid, e.oid, true, format('DROP EXTENSION IF EXISTS %I CASCADE', extname)
+        FROM pg_extension e WHERE EXISTS (SELECT FROM member JOIN pg_type t ON t.oid = objid
+            WHERE classid = t.tableoid AND refobjid = e.oid AND typtype = 'b' AND typcategory <> 'A'))
+    SELECT pg_describe_object(class, oid, 0), ours AND to_regnamespace('accache_store') IS NOT NULL, removal
+    FROM found WHERE (class, oid) NOT IN (SELECT classid, objid FROM member) ORDER BY 1";
+
+/// The database, locked for us and known to hold nothing of anybody else's.
+pub struct Given {
+    pub(super) client: Client,
+    pub(super) address: Address,
+    removals: Vec<String>,
+}
+
+impl Given {
+    /// Changes nothing. `backend` is a connection to the backend, whose `locale` it must fit.
+    pub async fn claim(
+        address: &Address,
+        backend: &Client,
+        locale: &Locale,
+    ) -> anyhow::Result<Self> {
+        let client = connect_daemon(address, "accache").await.context("cannot reach store.url")?;
+        client.batch_execute("SET search_path = pg_catalog").await?;
+        let locks = async |client: &Client, key: i64| {
+            let sql = "SELECT pg_catalog.pg_try_advisory_lock($1)";
+            anyhow::Ok(client.query_one(sql, &[&key]).await?.try_get::<_, bool>(0)?)
+        };
+        // Two URLs can spell one database in many ways, but it has only one set of locks.
+        let key = fastrand::i64(..);
+        let distinct = locks(&client, key).await? && locks(backend, key).await?;
+        backend.execute("SELECT pg_catalog.pg_advisory_unlock_all()", &[]).await?;
+        ensure!(distinct, "store.url names the backend itself\n  {HELP}");
+        ensure!(
+            locks(&client, LOCK).await?,
+            "another accache is using the store at {address}\n  {HELP}"
+        );
+        let sql = "SELECT current_setting('server_encoding'), \
+            NOT pg_is_in_recovery() AND has_database_privilege(current_database(), 'CREATE')";
+        let facts = client.query_one(sql, &[]).await?;
+        let (own, needed) = (facts.try_get::<_, &str>(0)?, &locale.encoding);
+        ensure!(
+            own == needed,
+            "{address} has the encoding {own}, and the backend {needed}\n  {HELP}, with ENCODING '{needed}'"
+        );
+        let mut removals = Vec::new();
+        for row in client.query(CONTENTS, &[]).await? {
+            let name: &str = row.try_get(0)?;
+            ensure!(
+                row.try_get::<_, bool>(1)?,
+                "{address} holds {name}, which is not a store's\n  {HELP}"
+            );
+            removals.push(row.try_get(2)?);
+        }
+        ensure!(
+            facts.try_get::<_, bool>(1)?,
+            "{} cannot create tables in {address}\n  {HELP}, which that role owns",
+            address.user
+        );
+        Ok(Self { client, address: address.clone(), removals })
+    }
+
+    /// Lets go of it at once. A closed connection keeps its lock until the server has noticed.
+    pub async fn release(self) -> anyhow::Result<()> {
+        Ok(self.client.batch_execute("SELECT pg_advisory_unlock_all()").await?)
+    }
+
+    /// Removes all that we have put there.
+    pub async fn empty(&self) -> anyhow::Result<()> {
+        // A proxy that has lost the lock may not have noticed yet, and must not read our tables as its own.
+        let evict = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() \
+            AND usename = session_user AND application_name IN ('accache reader', 'accache writer')";
+        let removals = self.removals.join("; ");
+        let sql = format!("{evict}; {removals}; DROP SCHEMA IF EXISTS accache_store CASCADE");
+        self.client
+            .batch_execute(&sql)
+            .await
+            .with_context(|| format!("cannot empty {}", self.address))
+    }
+}

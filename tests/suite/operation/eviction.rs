@@ -1,0 +1,68 @@
+//! The hit counter and the garbage collector.
+
+use super::{assert_verified, in_store, values};
+use crate::harness::{World, eventually, purchases, wait_until};
+
+#[test]
+fn hits_are_credited_to_the_fill_value_responsible_and_reach_its_control_table() {
+    let mut world = World::shop();
+    world.proxy.admin().run("CACHE LOAD customer.id IN (1, 2)");
+    let sql = "SELECT n FROM line WHERE order_id = 21 ORDER BY n";
+    world.hit(sql);
+    (0..9).for_each(|_| world.both(sql));
+    let listed = world.proxy.admin().run("SHOW CACHE VALUES");
+    let hits: Vec<_> = listed.iter().map(|row| format!("{}|{}", row[1], row[4])).collect();
+    assert_eq!(hits, ["2|10", "1|0"]);
+    wait_until("the control table has them", || {
+        in_store(&world.proxy, "SELECT value, hits FROM accache.control_0 ORDER BY 2 DESC")
+            == "2|10\n1|0"
+    });
+}
+
+#[test]
+fn shared_rows_stay_until_their_last_value_goes_and_orphans_go_at_once() {
+    let mut world = World::shop();
+    world.write("UPDATE line SET product_id = 50 WHERE order_id IN (11, 21)");
+    let mut admin = world.proxy.admin();
+    admin.run("CACHE LOAD customer.id IN (1, 2)");
+    let products = |world: &World| {
+        in_store(&world.proxy, r#"SELECT array_agg(id ORDER BY id) FROM "cache.public".product"#)
+    };
+    assert_eq!(products(&world), "{12,13,14,22,23,24,50}");
+    admin.run("CACHE EVICT customer.id = 1");
+    assert_eq!(products(&world), "{22,23,24,50}");
+    world.write("UPDATE orders SET customer_id = 3 WHERE id = 21");
+    assert_eq!(products(&world), "{22,23,24}");
+    world.hit(&purchases(2));
+    assert_verified(&world.proxy);
+}
+
+/// Forty times `max_size` passes through the store.
+#[test]
+fn the_stores_disk_use_levels_off_under_churn() {
+    const MAX_SIZE: u64 = 1 << 20;
+    let mut world = World::new(
+        "CREATE TABLE note (id int PRIMARY KEY, topic int, body text); CREATE INDEX ON note (topic);
+         INSERT INTO note SELECT i, i % 4000, repeat(md5(i::text), 30) FROM generate_series(1, 40000) i",
+        "[store]\nmax_size = '1MB'\n[[group]]\nfill = ['note.topic']",
+    );
+    let hot = "SELECT count(*) FROM note WHERE topic = 0";
+    world.hit(hot);
+    assert_eq!(values(&world.proxy), ["0"]);
+    let disk = |world: &World| -> u64 {
+        let sql = "SELECT sum(pg_total_relation_size(oid)) FROM pg_class WHERE relkind = 'r' AND relpersistence = 'u'";
+        in_store(&world.proxy, sql).parse().unwrap()
+    };
+    let mut admin = world.proxy.admin();
+    for round in 0..80 {
+        let topics: Vec<_> = (1..50).map(|topic| (round * 50 + topic).to_string()).collect();
+        admin.run(&format!("CACHE LOAD note.topic IN ({})", topics.join(", ")));
+        assert!(world.proxy.count("size_bytes") <= MAX_SIZE);
+    }
+    eventually(|| {
+        let used = disk(&world);
+        (used < 12 * MAX_SIZE).then_some(()).ok_or(format!("the store takes {used} bytes"))
+    });
+    assert_eq!(world.explain(hot)[0], "route: memo");
+    assert_verified(&world.proxy);
+}
