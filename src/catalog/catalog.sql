@@ -91,6 +91,13 @@ catalog(document) AS (SELECT json_build_object(
       'row_security', c.relrowsecurity, 'forced_row_security', c.relforcerowsecurity,
       'readable', has_schema_privilege(n.oid, 'USAGE') AND has_table_privilege(c.oid, 'SELECT')
         AND NOT row_security_active(c.oid),
+      'not_granted', ARRAY(
+        SELECT rolname FROM pg_roles r WHERE NOT has_table_privilege(r.oid, c.oid, 'SELECT') ORDER BY 1),
+      'schema_closed_to', ARRAY(
+        SELECT rolname FROM pg_roles r WHERE NOT has_schema_privilege(r.oid, n.oid, 'USAGE') ORDER BY 1),
+      'security_invoker', coalesce((
+        SELECT option_value::bool FROM pg_options_to_table(c.reloptions)
+        WHERE option_name = 'security_invoker'), false),
       'logged', parts.logged,
       'inherited', c.relkind = 'r' AND parts.count > 1,
       'replica_identity', CASE WHEN parts.named THEN c.relreplident ELSE 'n' END,
@@ -114,8 +121,14 @@ catalog(document) AS (SELECT json_build_object(
         bool_and(p.relpersistence = 'p' AND p.relkind <> 'f') AS logged,
         bool_and(p.oid = c.oid OR p.relkind = 'p' OR p.relreplident = 'f'
           OR (p.relreplident = 'd' AND c.relreplident <> 'i')) AS named,
-        string_agg(concat_ws(':', p.oid, p.relfilenode, (
-          SELECT min(xmin::text) FROM pg_inherits WHERE inhrelid = p.oid)), ',' ORDER BY p.oid) AS files
+        -- A key that was dropped or stood in for, even within one transaction, may have let the
+        -- stream name rows ambiguously or by other columns.
+        string_agg(concat_ws(':', p.oid, p.relfilenode,
+          (SELECT min(xmin::text) FROM pg_inherits WHERE inhrelid = p.oid),
+          ARRAY(
+            SELECT (indexrelid, xmin)::text FROM pg_index
+            WHERE indrelid = p.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL
+            ORDER BY 1)), ',' ORDER BY p.oid) AS files
       FROM tree JOIN pg_class p USING (oid) WHERE root = c.oid
     ) parts
     ORDER BY c.oid),
@@ -123,7 +136,12 @@ catalog(document) AS (SELECT json_build_object(
     SELECT relname FROM pg_class WHERE oid >= 16384 AND relkind IN ('r', 'p') LIMIT 10000),
   'active_names', ARRAY(
     SELECT relname FROM pg_class
-    WHERE oid >= 16384 AND relpersistence <> 't' AND (relkind IN ('v', 'f') OR relrowsecurity)),
+    WHERE oid >= 16384 AND relpersistence <> 't' AND (relkind IN ('v', 'f') OR relrowsecurity)
+    UNION ALL
+    SELECT typname FROM pg_constraint c JOIN pg_type t ON t.oid = c.contypid
+    WHERE EXISTS (
+      SELECT FROM pg_depend
+      WHERE (classid, objid, refclassid) = ('pg_constraint'::regclass, c.oid, 'pg_proc'::regclass))),
   'types', coalesce((
     SELECT json_object_agg(t.oid, json_build_object(
       'schema', n.nspname, 'name', t.typname,

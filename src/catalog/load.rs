@@ -1,6 +1,7 @@
 //! Reading the catalog and its fingerprint from the backend.
 
 use anyhow::Context;
+use parking_lot::Mutex;
 use tokio_postgres::{Client, Statement};
 
 use super::{Catalog, Lsn, Snapshot};
@@ -24,6 +25,8 @@ pub struct Pulse {
 /// A connection to the backend that reads its catalog.
 pub struct CatalogReader {
     pub client: Client,
+    /// Statements that the last catalog called for, and that a lock was in the way of.
+    pub postponed: Mutex<Vec<String>>,
     search_path: Vec<String>,
     pulse: Statement,
 }
@@ -47,7 +50,7 @@ impl CatalogReader {
         let pulse = client.prepare(&pulse).await;
         let pulse =
             pulse.context("cannot read the catalog; accache needs PostgreSQL 14 or later")?;
-        Ok(Self { client, search_path, pulse })
+        Ok(Self { client, postponed: Mutex::default(), search_path, pulse })
     }
 
     pub async fn catalog(&self, config: &Config) -> anyhow::Result<Catalog> {

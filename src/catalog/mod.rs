@@ -34,8 +34,8 @@ pub struct Catalog {
     pub relations: Vec<Arc<Relation>>,
     /// The names of other tables, for suggestions.
     pub table_names: Vec<String>,
-    /// Names of relations that may run users' code when read: views, foreign tables, and tables
-    /// under row security.
+    /// Names that may run users' code when used: of views, foreign tables, tables under row
+    /// security, and domains whose constraints call a function.
     pub active_names: HashSet<String>,
     /// The types of the columns of `relations`, and the types inside those.
     pub types: HashMap<u32, Type>,
@@ -94,6 +94,8 @@ pub struct Locale {
 pub struct Mirrored {
     /// Whether the store orders and folds text as the backend's default collation does.
     pub default_collation: bool,
+    /// Whether the store is of another major version than the backend.
+    pub other_version: bool,
     pub collations: HashSet<String>,
     pub extensions: HashSet<String>,
     /// The store's OID for each of the backend's user-defined types that it has.
@@ -113,6 +115,12 @@ pub struct Relation {
     pub forced_row_security: bool,
     /// Whether our own role may read every row and column.
     pub readable: bool,
+    /// The roles that lack `SELECT` on the whole of it.
+    pub not_granted: Vec<String>,
+    /// The roles that lack `USAGE` on its schema.
+    pub schema_closed_to: Vec<String>,
+    /// Whether a view reads its tables with the privileges of its user instead of its owner.
+    pub security_invoker: bool,
     /// Whether it and all its partitions write to the WAL.
     pub logged: bool,
     /// Whether other tables inherit from it, partitions aside.
@@ -121,7 +129,7 @@ pub struct Relation {
     pub replica_identity: char,
     /// The partitioned tables that it is a part of.
     pub ancestors: Vec<u32>,
-    /// Its file nodes and partitions. When they change, rows may have changed unstreamed.
+    /// Its file nodes, partitions and keys. When they change, the stream may not have told all.
     pub storage: String,
     /// Changes when it joins the publication, or the publication's options change.
     pub membership: String,

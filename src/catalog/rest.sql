@@ -18,6 +18,8 @@ FROM (SELECT ARRAY(TABLE named) OFFSET 0) list(oids), LATERAL (
   SELECT concat_ws(' ', 't', oid, xmin) FROM pg_type
   WHERE oid >= 16384 AND typrelid = 0 AND typelem = 0
   UNION ALL
+  SELECT concat_ws(' ', 'y', oid) FROM pg_constraint WHERE contypid >= 16384
+  UNION ALL
   SELECT concat_ws(' ', 'e', oid, xmin) FROM pg_enum
   UNION ALL
   SELECT concat_ws(' ', 'o', oid, xmin) FROM pg_operator WHERE oid >= 16384

@@ -102,6 +102,9 @@ impl Mirror {
             own.version.clone_from(&backend.version);
         }
         catalog.mirrored.default_collation = own == *backend;
+        let major = "SELECT (current_setting('server_version_num')::int / 10000)::oid";
+        let major: u32 = self.client.query_one(major, &[]).await?.try_get(0)?;
+        catalog.mirrored.other_version = major != catalog.server.major;
         catalog.mirrored.collations.extend(["C".into(), "POSIX".into()]);
         let version = "SELECT pg_collation_actual_version(oid) FROM pg_collation WHERE oid = to_regcollation($1)";
         for collation in catalog

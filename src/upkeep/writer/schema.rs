@@ -182,21 +182,25 @@ fn has_same_rows(
     after: &CacheTable,
 ) -> bool {
     let (a, b) = (&before.relation, &after.relation);
-    // Swapping two labels of an enum changes rows without touching them.
-    let labels = |catalog: &Catalog| {
+    // Swapping two labels of an enum, or dropping and adding a field of a composite type, changes
+    // rows without touching them.
+    let types = |catalog: &Catalog| {
         let mut types = Vec::new();
         b.columns.iter().for_each(|column| catalog.type_closure(column.type_oid, &mut types));
-        types.iter().map(|oid| catalog.types[oid].labels.clone()).collect::<Vec<_>>()
+        let found = types.iter().map(|oid| &catalog.types[oid]);
+        found.map(|found| (found.labels.clone(), found.fields.clone())).collect::<Vec<_>>()
     };
     let unique = |table: &CacheTable| {
         table.relation.indexes.iter().filter(|index| index.unique).cloned().collect::<Vec<_>>()
     };
-    a.storage == b.storage
+    // The store knows a table by its name, so two that have swapped names have each other's rows.
+    (&a.schema, &a.name) == (&b.schema, &b.name)
+        && a.storage == b.storage
         && a.membership == b.membership
         && a.columns == b.columns
         && before.tracked == after.tracked
         && unique(before) == unique(after)
-        && labels(&old.catalog) == labels(catalog)
+        && types(&old.catalog) == types(catalog)
 }
 
 fn report_groups(before: &Graph, after: &Graph) {
