@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::watch;
@@ -19,6 +19,9 @@ use crate::group::{self, Graph};
 
 /// The least time between two beats, however many ask for one.
 const PACE: Duration = Duration::from_millis(5);
+
+/// How often we try again to unpublish a table that is locked.
+const TIDYING: Duration = Duration::from_secs(1);
 
 /// Further behind than this, we drop the slot so that the backend can recycle its WAL.
 const MAX_LAG_BYTES: u64 = 4 << 30;
@@ -38,7 +41,9 @@ pub async fn read_schema(reader: &CatalogReader, config: &Arc<Config>) -> anyhow
         let catalog = reader.catalog(config).await?;
         check_server(&catalog)?;
         let graph = group::bind(&config.groups, &catalog);
-        if !Amendments::of(&config.name, &catalog, &graph).apply(&reader.client).await? {
+        let mut amendments = Amendments::of(&config.name, &catalog, &graph);
+        if !amendments.apply(&reader.client).await? {
+            *reader.postponed.lock() = amendments.tidying;
             return Ok(Schema {
                 config: Arc::clone(config),
                 catalog,
@@ -79,6 +84,7 @@ pub async fn run(
     freshness: &Freshness,
     events: UnboundedSender<Event>,
 ) -> anyhow::Result<()> {
+    let mut tidied = Instant::now();
     loop {
         let sent = Moment::now();
         let config = &Arc::clone(&configs.borrow());
@@ -102,6 +108,10 @@ pub async fn run(
                 snapshot: pulse.snapshot,
                 eager: standbys == Standbys::Eager,
             })?;
+            if tidied.elapsed() > TIDYING {
+                tidied = Instant::now();
+                tokio::time::timeout(config.backend.timeout, tidy(&reader)).await?;
+            }
             tokio::time::sleep(PACE).await;
             let _ = tokio::time::timeout(interval, freshness.wants_heartbeat.notified()).await;
             continue;
@@ -117,6 +127,14 @@ pub async fn run(
             Err(error) => return Err(error),
         }
     }
+}
+
+/// Tries again to unpublish the tables that were locked. The next beat sees what has changed.
+async fn tidy(reader: &CatalogReader) {
+    let tidying = std::mem::take(&mut *reader.postponed.lock());
+    let mut amendments = Amendments { tidying, needed: Vec::new() };
+    amendments.tidy(&reader.client).await;
+    *reader.postponed.lock() = amendments.tidying;
 }
 
 /// Whether a migration was in the way: it holds a lock, or dropped what we were reading.

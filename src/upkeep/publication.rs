@@ -1,6 +1,8 @@
 //! The publication, which is all that we create on the backend.
 
 use anyhow::bail;
+use tokio_postgres::Client;
+use tokio_postgres::error::{DbError, SqlState};
 
 use crate::catalog::{Catalog, Published};
 use crate::config::quote;
@@ -59,41 +61,46 @@ impl Amendments {
         amendments
     }
 
-    /// Runs them, and returns whether anything changed.
-    pub async fn apply(&self, client: &tokio_postgres::Client) -> anyhow::Result<bool> {
+    /// Takes out what it can without waiting, and returns whether anything changed. What a lock
+    /// is in the way of, such as that of an index build, remains to be done.
+    pub async fn tidy(&mut self, client: &Client) -> bool {
         let mut changed = false;
-        for statement in &self.tidying {
-            match client.batch_execute(statement).await {
+        for statement in std::mem::take(&mut self.tidying) {
+            let sql = format!("SET LOCAL lock_timeout = '10ms'; {statement}");
+            match client.batch_execute(&sql).await {
                 Ok(()) => changed = true,
+                Err(error) if error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE) => {
+                    self.tidying.push(statement);
+                }
                 Err(error) => {
                     tracing::warn!("{:#}; have its owner run: {statement}", anyhow::anyhow!(error));
                 }
             }
         }
+        changed
+    }
+
+    /// Runs them, and returns whether anything changed.
+    pub async fn apply(&mut self, client: &Client) -> anyhow::Result<bool> {
+        let changed = self.tidy(client).await;
         self.run_needed(client, "COMMIT").await?;
         Ok(changed || !self.needed.is_empty())
     }
 
     /// Fails as [`Self::apply`] would, but changes nothing.
-    pub async fn rehearse(&self, client: &tokio_postgres::Client) -> anyhow::Result<()> {
+    pub async fn rehearse(&self, client: &Client) -> anyhow::Result<()> {
         self.run_needed(client, "ROLLBACK").await
     }
 
-    async fn run_needed(&self, client: &tokio_postgres::Client, end: &str) -> anyhow::Result<()> {
+    async fn run_needed(&self, client: &Client, end: &str) -> anyhow::Result<()> {
         if self.needed.is_empty() {
             return Ok(());
         }
         let sql = self.needed.join(" ");
         // Without a BEGIN, a failure leaves no transaction open.
         match client.batch_execute(&format!("{sql} {end}")).await {
-            Err(error)
-                if error.code()
-                    == Some(&tokio_postgres::error::SqlState::INSUFFICIENT_PRIVILEGE) =>
-            {
-                let why = error
-                    .as_db_error()
-                    .map(tokio_postgres::error::DbError::message)
-                    .unwrap_or_default();
+            Err(error) if error.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE) => {
+                let why = error.as_db_error().map(DbError::message).unwrap_or_default();
                 bail!("cannot set up the publication ({why}); as the tables' owner, run: {sql}")
             }
             result => Ok(result?),
