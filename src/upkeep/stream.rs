@@ -1,6 +1,7 @@
 //! The change stream: logical replication on a temporary slot, which vanishes with its connection
 //! and so cannot hold WAL for a dead proxy.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -23,6 +24,11 @@ const STATUS_INTERVAL: Duration = Duration::from_secs(1);
 
 /// A stream that is silent for this long, though asked, is given up.
 const SILENCE: Duration = Duration::from_secs(10);
+
+/// The backend ends a stream that it has not heard from for this long, whatever it allows others,
+/// so that a proxy that is cut off holds no WAL. Half way there it sends a sign of life even while
+/// it decodes a large transaction of other tables, so half of this must be below [`SILENCE`].
+const SENDER_TIMEOUT: &str = "SET wal_sender_timeout = '15s'";
 
 /// A transaction, a part of a large one, or a bare position.
 #[derive(Default)]
@@ -49,6 +55,7 @@ impl Stream {
             format!("cannot open the change stream (if the role may not, run: ALTER ROLE {role} REPLICATION;)")
         })?;
         connection.fix_settings().await?;
+        connection.query(SENDER_TIMEOUT).await?;
         // The backend may not have noticed yet that our last stream is gone.
         let slot = format!("{}_{:08x}", config.name, fastrand::u32(..));
         let create =
@@ -128,10 +135,21 @@ impl Stream {
             if let Some(piece) = ready {
                 piece.end.into_iter().for_each(|end| freshness.set_received(end));
                 let large = piece.end.is_none();
-                pieces.send(piece).await?;
-                // The queue is bounded in pieces, so large ones must not pile up in it.
-                if large {
-                    drop(pieces.reserve_many(pieces.max_capacity() - 1).await?);
+                let mut handed_over = pin!(async {
+                    pieces.send(piece).await?;
+                    // The queue is bounded in pieces, so large ones must not pile up in it.
+                    if large {
+                        drop(pieces.reserve_many(pieces.max_capacity() - 1).await?);
+                    }
+                    anyhow::Ok(())
+                });
+                // While the writer is busy, the backend must not take us for dead.
+                loop {
+                    tokio::select! {
+                        biased;
+                        result = &mut handed_over => break result?,
+                        _ = status.tick() => report(&mut self.connection, freshness.applied(), false).await?,
+                    }
                 }
             }
             heard = Instant::now();
@@ -156,7 +174,7 @@ pub enum Replication<'a> {
 impl<'a> Replication<'a> {
     pub fn read(frame: &'a [u8]) -> anyhow::Result<Self> {
         let mut fields = Fields::of(frame);
-        Ok(match (frame[0], fields.u8()) {
+        Ok(match (frame.first().copied().unwrap_or_default(), fields.u8()) {
             (b'd', Ok(b'w')) => {
                 let (_start, end, _time) = (fields.u64()?, Lsn(fields.u64()?), fields.u64()?);
                 Self::Data { end, data: fields.0 }

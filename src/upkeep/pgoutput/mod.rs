@@ -135,11 +135,13 @@ fn kind(graph: &Graph, table: TableId, old: Option<Tuple>, new: Option<Tuple>) -
         for (at, _) in columns.iter().enumerate().filter(|(_, column)| column.generated.is_some()) {
             row.insert(at.min(row.len()), Datum::Null);
         }
-        row.resize(columns.len(), Datum::Null);
         row
     };
-    let old = old.map(widen);
-    let Some(mut row) = new.map(widen) else {
+    let (old, new) = (old.map(widen), new.map(widen));
+    if old.iter().chain(&new).any(|row| row.len() != columns.len()) {
+        return None;
+    }
+    let Some(mut row) = new else {
         return identity(graph, table, &old?).map(Kind::Delete);
     };
     for (datum, before) in row.iter_mut().zip(old.iter().flatten()) {
@@ -153,24 +155,4 @@ fn kind(graph: &Graph, table: TableId, old: Option<Tuple>, new: Option<Tuple>) -
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_damaged_message_is_an_error_and_never_a_panic() {
-        let update = b"U\0\0\0\x07K\0\x01t\0\0\0\x011N\0\x03t\0\0\0\x012nu";
-        let Ok(Message::Put { oid: 7, old: Some(old), new }) = Message::read(update) else {
-            panic!()
-        };
-        assert_eq!(old, [Datum::Text("1".into())]);
-        assert_eq!(new, [Datum::Text("2".into()), Datum::Null, Datum::Unchanged]);
-        assert!((0..update.len()).all(|length| Message::read(&update[..length]).is_err()));
-        let mut random = fastrand::Rng::with_seed(1);
-        for _ in 0..100_000 {
-            let mut damaged = update.to_vec();
-            damaged[0] = random.choice(*b"BCRIUDT").unwrap();
-            damaged[random.usize(1..update.len())] = random.u8(..);
-            let _ = Message::read(&damaged);
-        }
-    }
-}
+mod tests;
