@@ -1,8 +1,8 @@
-//! A loopback link that delays traffic, and can freeze or cut the change stream alone.
+//! A loopback link that delays traffic, and can slow, freeze, strand or cut the change stream alone.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, mpsc};
 use std::thread::{sleep, spawn};
 use std::time::{Duration, Instant};
@@ -14,8 +14,10 @@ pub struct Link {
 
 #[derive(Default)]
 struct Shared {
-    frozen: Mutex<bool>,
+    /// The streams are numbered from one. Those up to this number are frozen.
+    frozen: Mutex<usize>,
     thawed: Condvar,
+    stream_delay: Mutex<Duration>,
     streams: Mutex<Vec<TcpStream>>,
     closed: AtomicBool,
 }
@@ -29,9 +31,9 @@ impl Link {
         spawn(move || {
             for near in listener.incoming().flatten().take_while(|_| !shared.closed.load(SeqCst)) {
                 let Ok(far) = TcpStream::connect(("127.0.0.1", port)) else { continue };
-                let is_stream = Arc::new(AtomicBool::new(false));
-                carry(&near, &far, round_trip / 2, &shared, &is_stream);
-                carry(&far, &near, round_trip / 2, &shared, &is_stream);
+                let number = Arc::default();
+                carry(&near, &far, round_trip / 2, &shared, &number);
+                carry(&far, &near, round_trip / 2, &shared, &number);
             }
         });
         link
@@ -44,29 +46,41 @@ impl Link {
 
     /// Holds back, or lets go, all traffic of logical replication connections.
     pub fn freeze_stream(&self, frozen: bool) {
-        *self.shared.frozen.lock().unwrap() = frozen;
+        *self.shared.frozen.lock().unwrap() = if frozen { usize::MAX } else { 0 };
         self.shared.thawed.notify_all();
+    }
+
+    /// Freezes the logical replication connections that are open now, and lets later ones pass.
+    pub fn strand_stream(&self) {
+        let count = self.shared.streams.lock().unwrap().len();
+        *self.shared.frozen.lock().unwrap() = count;
+    }
+
+    /// Delays logical replication by so much more each way.
+    pub fn delay_stream(&self, delay: Duration) {
+        *self.shared.stream_delay.lock().unwrap() = delay;
     }
 
     /// Closes the logical replication connections.
     pub fn cut_stream(&self) {
-        for stream in self.shared.streams.lock().unwrap().drain(..) {
+        for stream in self.shared.streams.lock().unwrap().iter() {
             let _ = stream.shutdown(Shutdown::Both);
         }
     }
 }
 
+/// `number` is the connection's among the streams, or zero.
 fn carry(
     from: &TcpStream,
     to: &TcpStream,
     delay: Duration,
     shared: &Arc<Shared>,
-    is_stream: &Arc<AtomicBool>,
+    number: &Arc<AtomicUsize>,
 ) {
     let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
     to.set_nodelay(true).unwrap();
     let (sender, under_way) = mpsc::sync_channel::<(Instant, Vec<u8>)>(1024);
-    let (reader_shared, reader_is_stream) = (Arc::clone(shared), Arc::clone(is_stream));
+    let (reader_shared, reader_number) = (Arc::clone(shared), Arc::clone(number));
     spawn(move || {
         let mut buffer = vec![0; 64 << 10];
         // The start-up packet is the first or, after a request for TLS, the second.
@@ -75,25 +89,33 @@ fn carry(
             if reads < 2
                 && buffer[..count].windows(20).any(|window| window == b"replication\0database")
             {
-                reader_is_stream.store(true, SeqCst);
-                reader_shared.streams.lock().unwrap().push(from.try_clone().unwrap());
+                let mut streams = reader_shared.streams.lock().unwrap();
+                streams.push(from.try_clone().unwrap());
+                reader_number.store(streams.len(), SeqCst);
             }
-            if sender.send((Instant::now() + delay, buffer[..count].to_vec())).is_err() {
+            let mut due = Instant::now() + delay;
+            if reader_number.load(SeqCst) > 0 {
+                due += *reader_shared.stream_delay.lock().unwrap();
+            }
+            if sender.send((due, buffer[..count].to_vec())).is_err() {
                 break;
             }
         }
     });
-    let (shared, is_stream) = (Arc::clone(shared), Arc::clone(is_stream));
+    let (shared, number) = (Arc::clone(shared), Arc::clone(number));
     spawn(move || {
+        let wait_for_thaw = || {
+            let is_frozen = |last: &mut usize| (1..=*last).contains(&number.load(SeqCst));
+            drop(shared.thawed.wait_while(shared.frozen.lock().unwrap(), is_frozen));
+        };
         for (due, bytes) in under_way {
             sleep(due.saturating_duration_since(Instant::now()));
-            if is_stream.load(SeqCst) {
-                drop(shared.thawed.wait_while(shared.frozen.lock().unwrap(), |frozen| *frozen));
-            }
+            wait_for_thaw();
             if to.write_all(&bytes).is_err() {
                 break;
             }
         }
+        wait_for_thaw();
         let _ = to.shutdown(Shutdown::Both);
     });
 }

@@ -1,0 +1,50 @@
+//! A connection that has seen new data on the backend never gets older data from the cache.
+
+use super::{LAX, RAISE, credit, linked, require, spared};
+use crate::harness::extended::{run_unnamed, sync};
+use crate::harness::{Client, eventually, wait_until};
+
+#[test]
+fn no_hit_is_older_than_what_the_backend_has_shown() {
+    let (mut world, link) = linked("", "", LAX);
+    let mut other = world.proxy.client();
+    other.run("SET accache.consistency = eventual");
+    let simple = |sql: &'static str| move |client: &mut Client| _ = client.query(sql);
+    let extended = |client: &mut Client| {
+        client.talk(&[run_unnamed("SELECT page FROM visit WHERE id = $1", &["1"]), sync()]);
+    };
+    let many = |client: &mut Client| (0..40).for_each(|_| _ = client.run("TABLE visit"));
+    let notified = |client: &mut Client| _ = client.read_until(b"A");
+    // What the connection does before the write, and how it learns of it.
+    let cases: [(&str, &dyn Fn(&mut Client)); 12] = [
+        ("", &simple("SELECT page FROM visit")),
+        ("", &extended),
+        ("", &many),
+        ("", &simple("SELECT credit, random() FROM customer WHERE id = 1")),
+        ("", &simple("COPY visit TO STDOUT")),
+        ("", &simple("SELECT pg_advisory_lock(1), pg_advisory_unlock(1)")),
+        ("", &simple("SELECT page::int FROM visit")),
+        ("", &simple("INSERT INTO visit VALUES (1)")),
+        ("", &simple("BEGIN ISOLATION LEVEL REPEATABLE READ; TABLE visit; ROLLBACK")),
+        ("BEGIN", &simple("SELECT page FROM visit")),
+        ("BEGIN; TABLE visit", &extended),
+        ("LISTEN news", &notified),
+    ];
+    for (number, (before, learn)) in cases.into_iter().enumerate() {
+        eventually(|| {
+            world.cached.query("ROLLBACK");
+            world.cached.run(before);
+            wait_until("there is a hit", || spared(&world.backend, || credit(&mut world.cached)).1);
+            let old = credit(&mut other);
+            link.freeze_stream(true);
+            world.direct.run(&format!("{RAISE}; UPDATE visit SET page = page || '/'; NOTIFY news"));
+            learn(&mut world.cached);
+            assert_eq!(credit(&mut world.cached), old + 1, "case {number}");
+            // The cache did have the old answer.
+            let was_old = credit(&mut other) == old;
+            link.freeze_stream(false);
+            world.proxy.catch_up(&world.backend);
+            require(was_old, format!("case {number} left no old answer to avoid"))
+        });
+    }
+}
