@@ -48,6 +48,8 @@ struct Rows {
     slots: Vec<Row>,
     free: Vec<u32>,
     bytes: u64,
+    /// The bytes of all rows that have ever left.
+    lost: u64,
 }
 
 /// One key column: its control table, and its rows by value, as doubly linked lists.
@@ -132,6 +134,7 @@ impl Index {
         let row = std::mem::take(&mut rows.slots[id as usize]);
         rows.free.push(id);
         rows.bytes -= u64::from(row.bytes);
+        rows.lost += u64::from(row.bytes);
         for &key in &self.graph[table].keys {
             let Some(value) = row.cells.project(&self.graph[key].cells) else { continue };
             let Column { heads, links, .. } = &mut self.columns[key.0];
@@ -205,6 +208,11 @@ impl Index {
     pub fn size(&self, table: TableId) -> (usize, u64) {
         let rows = &self.tables[table.0];
         (rows.slots.len() - rows.free.len(), rows.bytes)
+    }
+
+    /// The estimated size of all rows that have ever left a table.
+    pub fn lost(&self, table: TableId) -> u64 {
+        self.tables[table.0].lost
     }
 
     /// The estimated size of the store.

@@ -15,6 +15,7 @@ mod given;
 mod home;
 mod mirror;
 mod readers;
+mod sweeper;
 
 pub use audit::Audit;
 pub use binaries::Binaries;
@@ -24,6 +25,7 @@ pub use given::Given;
 pub use home::Home;
 pub use mirror::Mirror;
 pub use readers::{Readers, Settings, Statement};
+pub use sweeper::Sweeper;
 
 /// The role that runs clients' queries. It can read everything, and nothing more.
 const READER: &str = "accache_reader";

@@ -217,8 +217,9 @@ impl Supervisor {
         };
         let freshness = &cache.freshness;
         let store_ended = async {
-            if let Some(cluster) = cluster {
-                cluster.ended().await;
+            match cluster {
+                Some(cluster) => cluster.ended().await,
+                None => std::future::pending().await,
             }
         };
         let result = tokio::select! {

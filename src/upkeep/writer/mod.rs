@@ -30,7 +30,7 @@ use crate::cache::{Cache, Generation, Index, Moment};
 use crate::catalog::{Key, Lsn, Snapshot};
 use crate::config::Config;
 use crate::group::KeyId;
-use crate::store::{ControlRow, Editor, Mirror, Readers};
+use crate::store::{ControlRow, Editor, Mirror, Readers, Sweeper};
 
 /// A store that takes longer than this over one batch counts as broken.
 pub const STORE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -99,7 +99,7 @@ impl Writer<'_> {
     ) -> anyhow::Result<()> {
         let (mut new_events, mut new_pieces, mut new_commands) =
             (Vec::new(), Vec::new(), Vec::new());
-        let mut chores = Instant::now();
+        let (mut chores, mut sweeper) = (Instant::now(), Sweeper::default());
         loop {
             let waiting = self.fills.is_waiting()
                 || self.log.first_unconfirmed().is_some()
@@ -137,6 +137,11 @@ impl Writer<'_> {
             self.verify().await?;
             self.start_fills().await?;
             self.analyse().await?;
+            self.look(|index| {
+                let sizes = |table| (index.size(table).1, index.lost(table));
+                sweeper.sweep(&self.mirror.address, &index.graph, sizes);
+            })
+            .await;
         }
     }
 
