@@ -12,7 +12,11 @@
 //! whole tables need no rules of their own.
 
 mod bind;
+mod budget;
+mod derive;
+mod estimate;
 pub mod fill;
+mod foreign;
 mod zones;
 
 use std::collections::HashSet;
@@ -20,6 +24,9 @@ use std::ops::Index;
 use std::sync::Arc;
 
 pub use bind::bind;
+pub use derive::{Derivation, Origin, Remarks, objection};
+pub use estimate::{ColumnStatistics, Estimate, Statistics, TableStatistics};
+pub use foreign::{ForeignKey, Schema};
 
 use crate::catalog::{Catalog, Key, KeyClass, Relation};
 use crate::config::{ColumnName, Problem};
@@ -163,6 +170,11 @@ impl Graph {
 
     pub fn key_ids(&self) -> impl Iterator<Item = KeyId> + use<> {
         (0..self.keys.len()).map(KeyId)
+    }
+
+    /// The fill columns and the keys of the whole tables.
+    pub fn fill_keys(&self) -> impl Iterator<Item = KeyId> {
+        self.key_ids().filter(|&key| !self[key].fill.is_empty())
     }
 
     pub fn table_of(&self, relation: u32) -> Option<TableId> {

@@ -1,0 +1,182 @@
+//! `accache check`.
+
+mod backend;
+
+use std::sync::Arc;
+
+use anyhow::bail;
+use tokio_postgres::Client;
+
+use super::statistics;
+use crate::catalog::{Catalog, CatalogReader};
+use crate::config::{Config, TableName, quote};
+use crate::group::{self, Graph, Statistics};
+use crate::store::{Binaries, Given};
+use crate::upkeep::check_server;
+pub use backend::is_followed;
+
+/// Reads the backend's catalog, and fails with every problem of the configuration.
+pub async fn validate(config: &Config) -> anyhow::Result<(Catalog, Graph)> {
+    let catalog = CatalogReader::connect(config).await?.catalog(config).await?;
+    let graph = group::bind(&config.groups, &catalog);
+    if !graph.suspended.is_empty() {
+        return Err(config
+            .source
+            .report(&graph.suspended.into_iter().map(|(_, problem)| problem).collect::<Vec<_>>()));
+    }
+    check_server(&catalog)?;
+    crate::web::validate(config, &catalog, &graph).await?;
+    Ok((catalog, graph))
+}
+
+/// What stands in the way of hits, or of their being cheap. Each entry ends with its remedy.
+#[derive(Default)]
+struct Findings {
+    errors: Vec<String>,
+    warnings: Vec<String>,
+}
+
+impl Findings {
+    fn error(&mut self, message: &str, help: &str) {
+        self.errors.push(finding(message, help));
+    }
+
+    fn warning(&mut self, message: &str, help: &str) {
+        self.warnings.push(finding(message, help));
+    }
+}
+
+fn finding(message: &str, help: &str) -> String {
+    format!("{message}\n  help: {}", help.replace('\n', "\n        "))
+}
+
+/// Goes on after a fault, so that one visit to the database's administrator mends them all.
+pub async fn run(config: &Config) -> anyhow::Result<()> {
+    let reader = CatalogReader::connect(config).await?;
+    let (client, catalog) = (&reader.client, reader.catalog(config).await?);
+    let mut findings = Findings::default();
+    let graph = group::bind(&config.groups, &as_if_readable(client, &catalog).await?);
+    let problems: Vec<_> = graph.suspended.iter().map(|(_, problem)| problem.clone()).collect();
+    if !problems.is_empty() {
+        findings.errors.push(config.source.report(&problems).to_string());
+    }
+    let tables = catalog.relations.iter().filter(|table| graph.table_of(table.oid).is_some());
+    let tables: Vec<_> = tables.cloned().collect();
+    backend::check_reading(client, &catalog, &tables, &mut findings).await?;
+    backend::check_streaming(client, config, &catalog, &mut findings).await?;
+
+    println!("backend  {} (PostgreSQL {})", config.backend, catalog.server.major);
+    match describe_store(client, config, &catalog).await {
+        Ok(store) => println!("store    {store}"),
+        Err(error) => findings.errors.push(format!("{error:#}")),
+    }
+    // A graph that lacks some group would make for a misleading plan.
+    if problems.is_empty() {
+        let names: Vec<_> = tables.iter().map(|table| table.label().to_string()).collect();
+        println!("tables   {}", names.join(", "));
+        print_plan(&graph);
+        if tables.iter().all(|table| table.readable) {
+            let statistics = statistics::read(client, &catalog, &tables).await?;
+            print_estimates(&graph, &statistics, &mut findings);
+        }
+        check_indexes(&graph, &mut findings);
+        backend::check_publishing(client, config, &catalog, &graph, &mut findings).await?;
+        if let Err(error) = crate::web::validate(config, &catalog, &graph).await {
+            findings.errors.push(format!("{error:#}"));
+        }
+    }
+    println!();
+    for warning in &findings.warnings {
+        println!("warning: {warning}");
+    }
+    if !findings.errors.is_empty() {
+        bail!(findings.errors.join("\nerror: "));
+    }
+    println!("{} is valid", config.source.path.display());
+    Ok(())
+}
+
+async fn describe_store(
+    client: &Client,
+    config: &Config,
+    catalog: &Catalog,
+) -> anyhow::Result<String> {
+    let Some(url) = &config.store.url else {
+        let found = Binaries::find(config.store.bin_dir.as_deref(), Some(catalog.server.major))?;
+        return Ok(format!("{} (PostgreSQL {})", config.store.dir.display(), found.major));
+    };
+    if is_followed(client, &config.name).await? {
+        return Ok(format!("{url} (not examined while the proxy runs)"));
+    }
+    Given::claim(url, client, &catalog.server.locale).await?.release().await?;
+    Ok(url.to_string())
+}
+
+/// Binding stops at a group's first unreadable table, which would hide the others.
+async fn as_if_readable(client: &Client, catalog: &Catalog) -> anyhow::Result<Catalog> {
+    let mut catalog = catalog.clone();
+    for relation in &mut catalog.relations {
+        Arc::make_mut(relation).readable = true;
+    }
+    // A schema without USAGE drops out of the path, and its tables would seem not to exist.
+    let sql = "SELECT reset_val FROM pg_settings WHERE name = 'search_path'";
+    let path: String = client.query_one(sql, &[]).await?.try_get(0)?;
+    let schemas = path.split(',').filter_map(TableName::parse).map(|schema| schema.name);
+    catalog.search_path.extend(schemas);
+    Ok(catalog)
+}
+
+fn print_plan(graph: &Graph) {
+    println!("\nzones, from the top:");
+    for (zone, number) in graph.zones.iter().zip(1..) {
+        let cycle =
+            zone.cycle.map(|cycle| format!(" ({} cycle)", cycle.name())).unwrap_or_default();
+        println!("  {number}. {}{cycle}", graph.zone_label(zone));
+    }
+    println!("\nfill order, bottom-up:");
+    for key in graph.fill_keys() {
+        let order: Vec<_> = graph.fill_order(key).map(|zone| graph.zone_label(zone)).collect();
+        let whole = if graph[key].columns.is_empty() { " (whole)" } else { "" };
+        println!("  {}{whole}: {}", graph.label(key), order.join(", "));
+    }
+}
+
+fn print_estimates(graph: &Graph, statistics: &Statistics, findings: &mut Findings) {
+    println!("\nestimated rows per fill value:");
+    for key in graph.fill_keys() {
+        let (label, estimate) = (graph.label(key), statistics.estimate(graph, key));
+        let whole = if graph[key].columns.is_empty() { " (whole)" } else { "" };
+        println!("  {label}{whole}: {}", statistics::describe(graph, &estimate));
+        let limit = u32::try_from(graph[key].max_fill_rows).unwrap_or(u32::MAX);
+        if !estimate.open_ended && estimate.total() > f64::from(limit) {
+            findings.warning(
+                &format!("{label}{whole} needs more than max_fill_rows = {limit} on average, and what needs more is not cached"),
+                "remove the rcc that brings the most rows, or raise max_fill_rows in the group",
+            );
+        }
+    }
+    for table in graph.tables.iter().map(|table| &table.relation) {
+        if statistics.0.get(&table.oid).is_some_and(|found| found.rough) {
+            let message = format!("{} was never analysed, so its figures are rough", table.label());
+            findings.warning(&message, &format!("ANALYZE {};", table.quoted()));
+        }
+    }
+}
+
+fn check_indexes(graph: &Graph, findings: &mut Findings) {
+    for key in graph.key_ids().filter(|&key| graph.lacks_index(key)) {
+        let relation = &graph[graph[key].table].relation;
+        let columns: Vec<_> =
+            graph[key].columns.iter().map(|&at| quote(&relation.columns[at].name)).collect();
+        // PostgreSQL cannot do that for a partitioned table.
+        let concurrently = if relation.kind == 'p' { "" } else { " CONCURRENTLY" };
+        findings.warning(
+            &format!("{} has no index, so every fill scans the table", graph.label(key)),
+            &format!(
+                "CREATE INDEX{concurrently} ON {} ({});",
+                relation.quoted(),
+                columns.join(", ")
+            ),
+        );
+    }
+}

@@ -1,0 +1,106 @@
+//! Reading the backend's statistics, and counting where it has none.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::Context;
+use futures_util::future::try_join_all;
+use tokio_postgres::{Client, SimpleQueryMessage};
+
+use crate::catalog::{Catalog, Relation};
+use crate::config::quote;
+use crate::group::{ColumnStatistics, Estimate, Graph, Statistics, TableStatistics};
+
+/// How many rows are read of a table that was never analysed.
+const SAMPLE: f64 = 10_000.0;
+/// A select list has room for about 1,600 entries.
+const MAX_COLUMNS: usize = 500;
+
+pub async fn read(
+    client: &Client,
+    catalog: &Catalog,
+    tables: &[Arc<Relation>],
+) -> anyhow::Result<Statistics> {
+    let each = tables.iter().filter(|table| table.readable).map(async |table| {
+        let failed = || format!("cannot read the statistics of {}", table.label());
+        anyhow::Ok((table.oid, of_table(client, catalog, table).await.with_context(failed)?))
+    });
+    // Side by side, the queries share their round trips.
+    Ok(Statistics(try_join_all(each).await?.into_iter().collect()))
+}
+
+async fn of_table(
+    client: &Client,
+    catalog: &Catalog,
+    table: &Relation,
+) -> anyhow::Result<TableStatistics> {
+    // The planner adds up partitions, and allows for growth since the last ANALYZE.
+    let plan = format!("EXPLAIN (FORMAT JSON) SELECT FROM {}", table.quoted());
+    let plan: serde_json::Value = serde_json::from_str(&first_row(client, &plan).await?.concat())?;
+    let rows = plan[0]["Plan"]["Plan Rows"].as_f64().context("the plan has no row count")?;
+    let sql = "SELECT attname::text, n_distinct::float8, null_frac::float8 FROM pg_stats \
+        WHERE schemaname = $1::text::name AND tablename = $2::text::name";
+    let mut columns = HashMap::new();
+    for row in client.query(sql, &[&table.schema, &table.name]).await? {
+        let (distinct, nulls): (f64, f64) = (row.try_get(1)?, row.try_get(2)?);
+        // A negative number is a share of the rows.
+        let distinct = if distinct < 0.0 { -distinct * rows } else { distinct };
+        columns.insert(row.try_get(0)?, ColumnStatistics { distinct, present: 1.0 - nulls });
+    }
+    if columns.is_empty() {
+        return sample(client, catalog, table, rows).await;
+    }
+    Ok(TableStatistics { rows, columns, rough: false })
+}
+
+/// Counts in the table's first rows, which is exact for a small one.
+async fn sample(
+    client: &Client,
+    catalog: &Catalog,
+    table: &Relation,
+    planned: f64,
+) -> anyhow::Result<TableStatistics> {
+    let keys = table.columns.iter().filter(|column| catalog.key_class(column).is_some());
+    let names: Vec<_> = keys.take(MAX_COLUMNS).map(|column| &column.name).collect();
+    let counts = names.iter().map(|name| format!(", count({0}), count(DISTINCT {0})", quote(name)));
+    let counts = counts.collect::<Vec<_>>().concat();
+    let sql = format!("SELECT count(*){counts} FROM (TABLE {} LIMIT {SAMPLE}) t", table.quoted());
+    let counts = first_row(client, &sql).await?;
+    let counts = counts.iter().map(|count| count.parse()).collect::<Result<Vec<f64>, _>>()?;
+    let (&read, counts) = counts.split_first().context("no count")?;
+    let rough = read >= SAMPLE;
+    let rows = if rough { planned.max(read) } else { read };
+    let column = |&[present, distinct]: &[f64; 2]| ColumnStatistics {
+        // A few values are likely to be all that there are, and many to go on as they began.
+        distinct: if distinct > 100.0 { distinct * rows / read } else { distinct },
+        present: present / read.max(1.0),
+    };
+    let columns = names.into_iter().cloned().zip(counts.as_chunks().0.iter().map(column)).collect();
+    Ok(TableStatistics { rows, columns, rough })
+}
+
+async fn first_row(client: &Client, sql: &str) -> anyhow::Result<Vec<String>> {
+    let row = client.simple_query(sql).await?.into_iter().find_map(|message| match message {
+        SimpleQueryMessage::Row(row) => Some(row),
+        _ => None,
+    });
+    let row = row.context("no row")?;
+    Ok((0..row.len()).map(|at| row.get(at).unwrap_or_default().into()).collect())
+}
+
+/// "about 51 rows (customer 1, orders 10, line 40)".
+pub fn describe(graph: &Graph, estimate: &Estimate) -> String {
+    if estimate.open_ended {
+        return "up to max_fill_rows, through a heterogeneous cycle".into();
+    }
+    let each = estimate.tables.iter().map(|&(table, rows)| {
+        let digits = usize::from(rows > 0.05 && rows < 0.95);
+        format!("{} {rows:.digits$}", graph[table].relation.label())
+    });
+    let total = format!("{:.0}", estimate.total().abs());
+    let unit = if total == "1" { "row" } else { "rows" };
+    match estimate.tables.len() {
+        1 => format!("about {total} {unit}"),
+        _ => format!("about {total} {unit} ({})", each.collect::<Vec<_>>().join(", ")),
+    }
+}

@@ -1,0 +1,98 @@
+//! `accache uninstall`.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use tokio::time::Instant;
+use tokio_postgres::Client;
+use tokio_postgres::error::SqlState;
+
+use super::check::is_followed;
+use crate::catalog::{CatalogReader, Publication};
+use crate::config::{Config, quote};
+use crate::store::{Given, Home};
+
+/// How long the backend may take to notice that a proxy has stopped.
+const LINGER: Duration = Duration::from_secs(3);
+
+pub async fn run(config: &Config) -> anyhow::Result<()> {
+    let dir = &config.store.dir;
+    // Holding the store keeps a proxy from starting on it meanwhile.
+    let home = dir.join("accache.lock").exists().then(|| Home::claim(dir)).transpose();
+    let home = home.context("nothing was removed; stop the proxy first")?;
+    let reader = CatalogReader::connect(config).await.context("nothing was removed")?;
+    let start = Instant::now();
+    while is_followed(&reader.client, &config.name).await? {
+        if start.elapsed() > LINGER {
+            bail!(
+                "nothing was removed: a proxy named {} is running on {}\n  help: stop it first",
+                config.name,
+                config.backend
+            );
+        }
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    let catalog = reader.catalog(config).await?;
+    if let Some(url) = &config.store.url {
+        let given = Given::claim(url, &reader.client, &catalog.server.locale).await;
+        given.context("nothing was removed")?.empty().await?;
+        println!("emptied the store at {url}");
+    }
+    match home {
+        Some(home) => remove_store(home, dir)?,
+        None => println!("there is no store in {}", dir.display()),
+    }
+    let standbys = reader.client.query_one("SHOW synchronous_standby_names", &[]).await?;
+    let mut standbys = standbys.try_get::<_, &str>(0)?.split([',', '(', ')', ' ', '"']);
+    if standbys.any(|name| name.eq_ignore_ascii_case(&config.name)) {
+        println!(
+            "warning: commits may wait for {} for ever\n  help: take it out of synchronous_standby_names",
+            config.name
+        );
+    }
+    let configured = |oid| catalog.relations.iter().any(|relation| relation.oid == oid);
+    match &catalog.publication {
+        None => println!("there is no publication {}", config.name),
+        Some(publication) if is_ours(publication, configured) => {
+            drop_publication(&reader.client, &config.name).await?;
+        }
+        Some(_) => println!(
+            "kept publication {}, which is not one that accache makes for this configuration",
+            config.name
+        ),
+    }
+    Ok(())
+}
+
+/// The name alone proves nothing, but our options are not PostgreSQL's defaults.
+fn is_ours(publication: &Publication, configured: impl Fn(u32) -> bool) -> bool {
+    let tables = &publication.tables;
+    publication.complete
+        && !publication.all_tables
+        && tables.iter().all(|table| !table.filtered)
+        && (tables.is_empty() || tables.iter().any(|table| configured(table.oid)))
+}
+
+async fn drop_publication(client: &Client, name: &str) -> anyhow::Result<()> {
+    let sql = format!("DROP PUBLICATION {};", quote(name));
+    match client.batch_execute(&sql).await {
+        Err(error) if error.code() == Some(&SqlState::INSUFFICIENT_PRIVILEGE) => {
+            bail!("publication {name} belongs to another role\n  help: as its owner, run: {sql}")
+        }
+        result => result.with_context(|| format!("cannot drop publication {name}"))?,
+    }
+    println!("removed publication {name}");
+    Ok(())
+}
+
+fn remove_store(home: Home, dir: &Path) -> anyhow::Result<()> {
+    let shown = dir.display();
+    home.remove().with_context(|| format!("cannot remove the store in {shown}"))?;
+    if dir.exists() {
+        println!("removed the store's files, and kept the folder {shown}");
+    } else {
+        println!("removed {shown}");
+    }
+    Ok(())
+}

@@ -1,0 +1,145 @@
+//! `accache init`.
+
+use super::{assert_has, init, run, serve};
+use crate::harness::Backend;
+use crate::harness::backend::open_folder;
+
+/// 2,000 customers in 4 regions, with 3 orders of 2 lines each.
+const SHOP: &str = "
+    CREATE TABLE region (id int PRIMARY KEY, name text);
+    CREATE TABLE category (id int PRIMARY KEY, name text);
+    CREATE TABLE product (id int PRIMARY KEY, category_id int NOT NULL, name text);
+    CREATE TABLE customer (id int PRIMARY KEY, region_id int NOT NULL, email text UNIQUE, referrer_id int);
+    CREATE TABLE orders (id int PRIMARY KEY, customer_id int NOT NULL, status text, code text);
+    CREATE TABLE line (product_id int NOT NULL, order_id int, n int, PRIMARY KEY (order_id, n));
+    INSERT INTO region SELECT i, 'region' FROM generate_series(0, 3) i;
+    INSERT INTO category SELECT i, 'category' FROM generate_series(0, 19) i;
+    INSERT INTO product SELECT i, i % 20, 'product ' || i FROM generate_series(0, 1999) i;
+    INSERT INTO customer SELECT i, i % 4, 'c' || i FROM generate_series(0, 1999) i;
+    INSERT INTO orders SELECT i, i % 2000, 'paid', 'o' || i FROM generate_series(0, 5999) i;
+    INSERT INTO line SELECT (i * 7 + n) % 2000, i, n FROM generate_series(0, 5999) i, generate_series(1, 2) n;
+    ALTER TABLE product ADD FOREIGN KEY (category_id) REFERENCES category;
+    ALTER TABLE customer ADD FOREIGN KEY (region_id) REFERENCES region, ADD FOREIGN KEY (referrer_id) REFERENCES customer;
+    ALTER TABLE orders ADD FOREIGN KEY (customer_id) REFERENCES customer;
+    ALTER TABLE line ADD FOREIGN KEY (order_id) REFERENCES orders, ADD FOREIGN KEY (product_id) REFERENCES product;";
+
+/// The fill columns, RCCs and whole tables of each group.
+fn groups(file: &str) -> Vec<String> {
+    let file: toml::Table = toml::from_str(file).unwrap();
+    let list = |group: &toml::Value, key| {
+        let entries = group.get(key).into_iter().flat_map(|list| list.as_array().unwrap());
+        entries.map(|entry| entry.as_str().unwrap()).collect::<Vec<_>>().join(", ")
+    };
+    let each = |group| ["fill", "rcc", "whole"].map(|key| list(group, key)).join(" | ");
+    file["group"].as_array().unwrap().iter().map(each).collect()
+}
+
+#[test]
+fn groups_go_down_to_children_and_up_to_lookups_within_bounds() {
+    const CUSTOMER: &str = "customer.id | customer.id -> orders.customer_id, orders.id -> line.order_id, \
+        line.product_id -> product.id | region, category";
+    let backend = Backend::with_settings("autovacuum = off", SHOP);
+    let url = backend.url();
+    for statistics in ["SELECT", "ANALYZE"] {
+        backend.client().run(statistics);
+        let file = init(&url, &["Customer.ID"]);
+        assert_eq!(groups(&file), [CUSTOMER]);
+        assert_has(&file, &["heterogeneous cycle:\n  # \"customer.referrer_id -> customer.id\""]);
+        assert_eq!(
+            groups(&init(&url, &[])),
+            [CUSTOMER, "product.id, product.category_id |  | category"]
+        );
+        // A region has a quarter of everything. Its 500 customers are few enough, their orders are not.
+        let file = init(&url, &["region.id"]);
+        assert_eq!(groups(&file), ["region.id | region.id -> customer.region_id | "]);
+        assert_has(&file, &["region.id would load 1500 of the 6000 rows of orders"]);
+    }
+    // Both lead down to the lines, so only one of them may lead up from there to the other.
+    let file = init(&url, &["customer.id", "product.id", "customer.email"]);
+    assert_has(&groups(&file)[0], &["customer.id, customer.email |", "orders.id -> line.order_id"]);
+    assert_has(&groups(&file)[1], &["product.id -> line.product_id"]);
+    assert_has(&file, &["heterogeneous cycle:\n  # \"line.order_id -> orders.id\""]);
+
+    let mut app = backend.client();
+    backend
+        .superuser()
+        .run("CREATE EXTENSION pg_stat_statements; SELECT pg_stat_statements_reset()");
+    for n in 0..5 {
+        app.run(&format!(
+            "SELECT \"t\".id FROM public.customer AS \"t\" WHERE \"t\".\"email\" = 'c{n}'"
+        ));
+        app.run(&format!("SELECT * FROM region, orders o WHERE status = 'paid' AND o.code IN ('o{n}', 'x') AND region.id = 1"));
+        app.run("SELECT count(*) FROM orders WHERE status = 'paid'");
+        app.run(&format!("UPDATE product SET name = 'x' WHERE name = 'product {n}'"));
+    }
+    let file = init(&url, &[]);
+    let fills: Vec<_> =
+        groups(&file).iter().map(|it| it.split(" |").next().unwrap().to_owned()).collect();
+    assert_eq!(fills[..2], ["customer.email", "orders.code"]);
+    assert!(!file.contains("orders.status") && !file.contains("product.name"), "{file}");
+    assert_has(&file, &["customer.email is asked for in 5 calls"]);
+    let sql = "SELECT p.name, k.name FROM customer c JOIN orders o ON o.customer_id = c.id \
+        JOIN line l ON l.order_id = o.id JOIN product p ON p.id = l.product_id \
+        JOIN category k ON k.id = p.category_id WHERE c.email = 'c9' ORDER BY 1";
+    assert_eq!(serve(&file, backend).hit(sql).rows().len(), 6);
+}
+
+const AWKWARD: &str = r#"
+    CREATE SCHEMA "Ö.x";
+    CREATE TABLE "Ö.x"."The ""Firm""" (land char(2), "No" int, name text, city text, PRIMARY KEY (land, "No"));
+    CREATE TABLE "line
+break \ #" (id uuid PRIMARY KEY, "firm -> no" int8, land char(2), UNIQUE (id, land),
+        FOREIGN KEY ("firm -> no", land) REFERENCES "Ö.x"."The ""Firm""" ("No", land));
+    CREATE TABLE event (id int, day date, land char(2), firm int, PRIMARY KEY (id, day),
+        FOREIGN KEY (land, firm) REFERENCES "Ö.x"."The ""Firm""") PARTITION BY RANGE (day);
+    CREATE TABLE event_all PARTITION OF event DEFAULT;
+    CREATE TABLE remark (id int PRIMARY KEY, event int, day date, FOREIGN KEY (event, day) REFERENCES event);
+    CREATE TABLE log (land char(2), firm int, FOREIGN KEY (land, firm) REFERENCES "Ö.x"."The ""Firm""");
+    CREATE UNLOGGED TABLE scratch (id int PRIMARY KEY);
+    CREATE TABLE level (x float8 PRIMARY KEY, a int, b int, c int);
+    CREATE TABLE hen (id int PRIMARY KEY, egg_id int, x float8 REFERENCES level);
+    CREATE TABLE egg (id int PRIMARY KEY, hen_id int REFERENCES hen, other_id int REFERENCES hen);
+    ALTER TABLE hen ADD FOREIGN KEY (egg_id) REFERENCES egg;
+    CREATE TABLE nothing ();
+    INSERT INTO "Ö.x"."The ""Firm""" VALUES ('de', 1, 'one');
+    INSERT INTO event VALUES (1, '2024-01-01', 'de', 1);
+    INSERT INTO remark VALUES (1, 1, '2024-01-01');"#;
+
+#[test]
+fn awkward_schemas_get_a_configuration_that_works() {
+    let backend = Backend::start("SELECT");
+    let (url, folder) = (backend.url(), open_folder());
+    let refusal =
+        |arguments: &[&str]| run(folder.path(), &[&["init"], arguments].concat()).failure();
+    assert_has(&refusal(&[&url]), &["has no table that can be cached"]);
+    backend.client().run(AWKWARD);
+    for (fill, message) in [
+        ("hen", "--fill hen cannot be read"),
+        ("hem.id", "there is no table hem\n  help: did you mean hen?"),
+        ("hen.eg_id", "--fill \"hen.eg_id\": table hen has no column eg_id"),
+        ("hen.x", "unsupported key type double precision"),
+        ("log.firm", "log has no replica identity"),
+    ] {
+        assert_has(&refusal(&[&url, "--fill", fill]), &[message]);
+    }
+    assert!(!refusal(&["mysql://u:secret@h/d"]).contains("secret"));
+    for secret in [url.replace('@', ":secret@"), format!("{url}?password=secret")] {
+        let file = init(&secret, &[]);
+        assert!(!file.contains("secret"), "{file}");
+        assert_has(&file, &[&format!("backend = {url:?}"), "PGPASSWORD"]);
+    }
+    init(&url, &["hen.id", "egg.id"]);
+    init(&url, &["event_all.id"]);
+    let given = init(&url, &[r#""Ö.x"."The ""Firm"""(land, "No")"#]);
+    let file = init(&url, &[]);
+    assert_eq!(groups(&file)[0], groups(&given)[0]);
+    assert_has(
+        &file,
+        &["log has no replica identity", "scratch is unlogged", "unsupported key type"],
+    );
+    let sql = "SELECT f.name, r.id, b.id FROM \"Ö.x\".\"The \"\"Firm\"\"\" f \
+        JOIN event e ON e.land = f.land AND e.firm = f.\"No\" JOIN remark r ON r.event = e.id AND r.day = e.day \
+        LEFT JOIN \"line\nbreak \\ #\" b ON b.land = f.land AND b.\"firm -> no\" = f.\"No\" \
+        WHERE f.land = 'de' AND f.\"No\" = 1";
+    assert_eq!(serve(&file, backend).hit(sql).rows(), [["one", "1", "NULL"]]);
+}
