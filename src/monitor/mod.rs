@@ -1,11 +1,167 @@
-//! Metrics, health and the dashboard.
+//! Metrics, health and the dashboard, over HTTP on a thread of their own. Nothing here changes anything.
 
-use std::net::SocketAddr;
+mod dashboard;
+mod history;
+mod metrics;
+
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
+use anyhow::Context;
+use axum::Router;
+use axum::extract::State;
+use axum::http::uri::Authority;
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::middleware::map_response;
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+
+pub use metrics::include;
+
+use crate::admin::Status;
+use crate::cache::Generation;
 use crate::session::Proxy;
+use history::History;
+
+/// Descriptors are shared with the clients, who come first.
+const MAX_CONNECTIONS: usize = 128;
+/// How long a connection may be silent, and how long it may last.
+const IDLE: Duration = Duration::from_secs(10);
+const LIFETIME: Duration = Duration::from_mins(10);
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+const FILES: [(&str, &str, &str); 7] = [
+    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+    ("/style.css", "text/css; charset=utf-8", include_str!("page/style.css")),
+    ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
+    ("/dashboard.js", SCRIPT, include_str!("page/dashboard.js")),
+    ("/graph.js", SCRIPT, include_str!("page/graph.js")),
+    ("/plot.js", SCRIPT, include_str!("page/plot.js")),
+    ("/text.js", SCRIPT, include_str!("page/text.js")),
+];
+
+struct Monitor {
+    proxy: Arc<Proxy>,
+    history: History,
+    is_local: bool,
+}
+
+type Shared = State<Arc<Monitor>>;
 
 /// Starts the monitor if it is configured, and returns where it listens.
-pub fn start(_: &Arc<Proxy>) -> anyhow::Result<Option<SocketAddr>> {
-    Ok(None)
+pub fn start(proxy: &Arc<Proxy>) -> anyhow::Result<Option<SocketAddr>> {
+    let Some(wanted) = proxy.config().monitor else { return Ok(None) };
+    let listener = std::net::TcpListener::bind(wanted).with_context(|| {
+        format!("cannot listen on {wanted}; set monitor.listen to an address that is free")
+    })?;
+    listener.set_nonblocking(true)?;
+    let address = listener.local_addr()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let listener = {
+        let _inside = runtime.enter();
+        TcpListener::from_std(listener)?
+    };
+    let (history, is_local) = (History::default(), address.ip().is_loopback());
+    let monitor = Arc::new(Monitor { proxy: Arc::clone(proxy), history, is_local });
+    runtime.spawn(accept(listener, routes().with_state(Arc::clone(&monitor))));
+    std::thread::Builder::new()
+        .name("monitor".into())
+        .spawn(move || runtime.block_on(monitor.history.record(&monitor.proxy.cache)))?;
+    tracing::info!("the dashboard is at http://{address}/");
+    Ok(Some(address))
+}
+
+fn routes() -> Router<Arc<Monitor>> {
+    let mut router = Router::new()
+        .route("/healthz", get(health))
+        .route("/readyz", get(readiness))
+        .route("/metrics", get(scrape))
+        .route("/dashboard.json", get(snapshot));
+    for (path, kind, text) in FILES {
+        router = router.route(path, get(async move || ([(header::CONTENT_TYPE, kind)], text)));
+    }
+    router.layer(map_response(async |mut response: Response| {
+        for (name, value) in [
+            (
+                header::CONTENT_SECURITY_POLICY,
+                "default-src 'self'; require-trusted-types-for 'script'",
+            ),
+            (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (header::CACHE_CONTROL, "no-store"),
+        ] {
+            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        }
+        response
+    }))
+}
+
+async fn accept(listener: TcpListener, router: Router) {
+    let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(place) = Arc::clone(&room).acquire_owned().await {
+        let Ok((socket, _)) = listener.accept().await else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let mut http = hyper::server::conn::http1::Builder::new();
+        http.timer(TokioTimer::new()).header_read_timeout(IDLE);
+        let service = TowerToHyperService::new(router.clone());
+        let connection = http.serve_connection(TokioIo::new(socket), service);
+        tokio::spawn(async move {
+            let mut connection = std::pin::pin!(connection);
+            if tokio::time::timeout(LIFETIME, &mut connection).await.is_err() {
+                connection.as_mut().graceful_shutdown();
+                let _ = tokio::time::timeout(IDLE, connection).await;
+            }
+            drop(place);
+        });
+    }
+}
+
+const DRAINING: (StatusCode, &str) = (StatusCode::SERVICE_UNAVAILABLE, "draining\n");
+
+/// Whether clients are accepted. They are also while the cache is down, and are relayed then.
+async fn health(State(monitor): Shared) -> (StatusCode, &'static str) {
+    if monitor.proxy.is_draining() { DRAINING } else { (StatusCode::OK, "ok\n") }
+}
+
+/// Whether there can be hits.
+async fn readiness(State(monitor): Shared) -> Response {
+    if monitor.proxy.is_draining() {
+        return DRAINING.into_response();
+    }
+    let state = Status::read(&monitor.proxy.cache).await.state;
+    let code = if state == "serving" { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+    (code, format!("{state}\n")).into_response()
+}
+
+async fn scrape(State(monitor): Shared) -> Response {
+    const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+    match metrics::text(&monitor.proxy).await {
+        Ok(text) => ([(header::CONTENT_TYPE, OPEN_METRICS)], text).into_response(),
+        Err(_) => StatusCode::INTERNAL_SERVER_ERROR.into_response(),
+    }
+}
+
+async fn snapshot(State(monitor): Shared, headers: HeaderMap) -> Response {
+    // A web site can point its own name at 127.0.0.1, and so read this through a local browser.
+    let host = headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let is_named = host.is_some_and(|host| {
+        let name = host.host().trim_matches(['[', ']']);
+        name != "localhost" && name.parse::<IpAddr>().is_err()
+    });
+    if monitor.is_local && is_named {
+        return (StatusCode::FORBIDDEN, "ask for localhost or an IP address\n").into_response();
+    }
+    axum::Json(dashboard::snapshot(&monitor.proxy, &monitor.history).await).into_response()
+}
+
+/// The rows and bytes of each cache table, by its id.
+async fn sizes(generation: &Generation) -> Vec<(usize, u64)> {
+    let index = generation.index.read().await;
+    generation.graph.table_ids().map(|table| index.size(table)).collect()
 }

@@ -30,9 +30,10 @@ pub async fn run(tour_only: bool) -> anyhow::Result<()> {
         let socket = backend.socket_folder().join(format!(".s.PGSQL.{}", backend.address("").port));
         let direct =
             format!("postgres://demo@{}/films", link::start(socket, ROUND_TRIP / 2).await?);
-        let port = if std::net::TcpListener::bind("127.0.0.1:6432").is_ok() { 6432 } else { 0 };
         let text = format!(
-            "listen = \"127.0.0.1:{port}\"\n{}",
+            "listen = \"{}\"\nmonitor.listen = \"{}\"\n{}",
+            usual_or_any(6432),
+            usual_or_any(9432),
             include_str!("../../../cachegroups/films.toml")
         );
         let source = Source { path: folder.path().join("films.toml"), text };
@@ -51,6 +52,9 @@ pub async fn run(tour_only: bool) -> anyhow::Result<()> {
                 println!(
                     "  SELECT title, year FROM film WHERE director_id = 7;\n  EXPLAIN CACHE SELECT * FROM film WHERE year = 1999;\n  SHOW CACHE STATUS;"
                 );
+                if let Some(monitor) = server.monitor {
+                    println!("\nThe dashboard is at http://{monitor}/");
+                }
                 std::future::pending::<()>().await;
             }
             anyhow::Ok(())
@@ -71,6 +75,11 @@ pub async fn run(tour_only: bool) -> anyhow::Result<()> {
         backend.stop().await;
     }
     result
+}
+
+fn usual_or_any(port: u16) -> String {
+    let is_free = std::net::TcpListener::bind(("127.0.0.1", port)).is_ok();
+    format!("127.0.0.1:{}", if is_free { port } else { 0 })
 }
 
 async fn populate(backend: &Cluster) -> anyhow::Result<()> {

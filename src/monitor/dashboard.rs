@@ -1,0 +1,110 @@
+//! What the dashboard shows. `page/dashboard.js` has the types. No value of any row is part of it.
+
+use serde_json::{Value, json};
+
+use super::history::History;
+use crate::admin::Status;
+use crate::cache::{Generation, Query};
+use crate::config::quote_if_needed;
+use crate::group::{Cycle, Graph, KeyId, TableId};
+use crate::session::Proxy;
+use crate::sql::Reason;
+
+const MAX_MISSES: usize = 10;
+
+pub async fn snapshot(proxy: &Proxy, history: &History) -> Value {
+    let (cache, config) = (&proxy.cache, proxy.config());
+    let Status { state, reason, lag, clients, contents, suspended, .. } = Status::read(cache).await;
+    let graph = match cache.generation() {
+        Ok(generation) => graph(&generation).await,
+        Err(_) => json!({ "zones": [], "rccs": [] }),
+    };
+    let queries = cache.queries.list();
+    let missed = queries.iter().filter(|query| query.misses.count() > 0).take(MAX_MISSES);
+    json!({
+        "name": config.name,
+        "backend": config.backend.to_string(),
+        "state": if proxy.is_draining() { "draining" } else { state },
+        "reason": headline(&reason),
+        "suspended": suspended,
+        "lag": lag.map(|lag| lag.as_secs_f64()),
+        "maxStaleness": config.max_staleness.as_secs_f64(),
+        "clients": clients,
+        "hits": cache.counters.memo_hits.get() + cache.counters.store_hits.get(),
+        "relayed": cache.counters.relayed.get(),
+        "values": contents.values,
+        "pending": contents.pending,
+        "rows": contents.rows,
+        "bytes": contents.size_bytes,
+        "maxBytes": config.store.max_size,
+        "graph": graph,
+        "history": history.samples(),
+        "misses": missed.map(|query| miss(query)).collect::<Vec<_>>(),
+    })
+}
+
+/// Our own first words about a fault. What follows is a server's message, which may quote a row.
+fn headline(fault: &str) -> String {
+    let end = [": ", "\"", "("].iter().filter_map(|mark| fault.find(mark)).min();
+    end.map_or(fault.into(), |end| format!("{} (the log has more)", fault[..end].trim_end()))
+}
+
+fn miss(query: &Query) -> Value {
+    let reason = query.reason().map(|reason| match reason {
+        Reason::Down(fault) => Reason::Down(headline(&fault)),
+        other => other,
+    });
+    json!({
+        "sql": query.text,
+        "misses": query.misses.count(),
+        "hits": query.hits.count(),
+        "seconds": query.misses.mean().map(|mean| mean.as_secs_f64()),
+        "reason": reason.as_ref().map(Reason::to_string),
+        "remedy": reason.as_ref().and_then(Reason::remedy),
+    })
+}
+
+async fn graph(generation: &Generation) -> Value {
+    let (graph, sizes) = (&generation.graph, super::sizes(generation).await);
+    let table = |&table: &TableId| {
+        let takes_part = |key: &&KeyId| {
+            let key = &graph[**key];
+            !key.columns.is_empty() && (key.is_control() || !key.targets.is_empty())
+        };
+        let keys = graph[table].keys.iter().filter(takes_part).map(|&id| key(graph, id));
+        json!({
+            "name": graph[table].relation.label().to_string(),
+            "rows": sizes[table.0].0,
+            "whole": graph[table].whole.is_some(),
+            "keys": keys.collect::<Vec<_>>(),
+        })
+    };
+    let zones = graph.zones.iter().map(|zone| {
+        let tables: Vec<_> = zone.tables.iter().map(table).collect();
+        json!({ "cycle": zone.cycle.map(Cycle::name), "tables": tables })
+    });
+    let rccs = graph.table_ids().flat_map(|table| graph.rccs_from(table));
+    let rccs: Vec<_> = rccs.map(|(source, target)| [source.0, target.0]).collect();
+    json!({ "zones": zones.collect::<Vec<_>>(), "rccs": rccs })
+}
+
+fn key(graph: &Graph, id: KeyId) -> Value {
+    let columns = &graph[graph[id].table].relation.columns;
+    let names: Vec<_> =
+        graph[id].columns.iter().map(|&at| quote_if_needed(&columns[at].name)).collect();
+    json!({ "id": id.0, "name": names.join(", "), "fill": !graph[id].fill.is_empty() })
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn what_a_server_said_is_cut_off() {
+        for (fault, shown) in [
+            ("CACHE PAUSE", "CACHE PAUSE"),
+            ("cannot write: db error: Key (id)=(7) exists", "cannot write (the log has more)"),
+            ("invalid input \"7x\"", "invalid input (the log has more)"),
+        ] {
+            assert_eq!(super::headline(fault), shown);
+        }
+    }
+}
