@@ -5,7 +5,7 @@ use hashbrown::HashSet;
 use super::{Index, RowId, Stripe, Value};
 use crate::catalog::Key;
 use crate::group::KeyId;
-use crate::sql::{Lookup, Occurrence, Reason, Way};
+use crate::sql::{Lookup, MAX_VALUES, Occurrence, Reason, Way};
 
 /// Looking for a pending value gives up after this many rows of one table.
 const MAX_ROWS: usize = 50_000;
@@ -89,15 +89,15 @@ impl Prober<'_> {
         let graph = &self.index.graph;
         for (number, way) in self.occurrences[at].ways.iter().enumerate() {
             let (Way::Entry(lookups), None) = (way, &self.anchored[at]) else { continue };
-            let values = |lookup: &Lookup| {
-                Some(keys(lookup)?.into_iter().map(|value| (lookup.key, value)).collect())
+            let add = |mut values: Vec<Value>, lookup: &Lookup| {
+                values.extend(keys(lookup)?.into_iter().map(|value| (lookup.key, value)));
+                (values.len() <= MAX_VALUES).then_some(values)
             };
-            let Some(values) = lookups.iter().map(values).collect::<Option<Vec<Vec<Value>>>>()
-            else {
+            let Some(values) = lookups.iter().try_fold(Vec::new(), add) else {
                 self.miss.get_or_insert_with(|| Reason::Value(graph.label(lookups[0].key)));
                 continue;
             };
-            let Err(missing) = self.try_entry(at, number, values.concat()) else { continue };
+            let Err(missing) = self.try_entry(at, number, values) else { continue };
             let wish = |(key, value): Value| Some((at, (graph.filler(key, &value)?, value)));
             if wishes.iter().all(|(wisher, _)| *wisher != at) {
                 wishes.extend(missing.into_iter().filter_map(wish));

@@ -33,7 +33,9 @@ pub mod oid {
     pub const INTERVAL: u32 = 1186;
     pub const TIMETZ: u32 = 1266;
     pub const NUMERIC: u32 = 1700;
+    pub const TIMETZ_ARRAY: u32 = 1270;
     pub const UUID: u32 = 2950;
+    pub const TSVECTOR: u32 = 3614;
 }
 
 /// Day zero of PostgreSQL's binary dates and timestamps.
@@ -105,8 +107,11 @@ impl KeyClass {
             Self::Numeric => decimal(text)?,
             Self::Uuid => {
                 let inner = text.strip_prefix('{').and_then(|rest| rest.strip_suffix('}'));
-                let digits = inner.unwrap_or(text).replace('-', "");
-                let valid = digits.len() == 32 && digits.bytes().all(|b| b.is_ascii_hexdigit());
+                let mut groups = inner.unwrap_or(text).split('-');
+                let digits: String = groups.clone().collect();
+                let valid = digits.len() == 32
+                    && digits.bytes().all(|b| b.is_ascii_hexdigit())
+                    && groups.all(|group| !group.is_empty() && group.len() % 4 == 0);
                 uuid(u128::from_str_radix(&digits, 16).ok().filter(|_| valid)?)
             }
             Self::Boolean => match text.to_ascii_lowercase().as_str() {

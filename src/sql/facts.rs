@@ -5,6 +5,7 @@
 //! the other, which is what anchoring does.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::catalog::KeyClass;
 
@@ -27,7 +28,7 @@ pub struct Operand {
 pub enum Source {
     Parameter(usize),
     /// Text, with its class unless it is an untyped string.
-    Literal(String, Option<KeyClass>),
+    Literal(Arc<str>, Option<KeyClass>),
     Null,
 }
 
@@ -75,6 +76,15 @@ pub fn restrict(facts: Vec<Fact>, occurrences: &Range<usize>) -> Vec<Fact> {
     facts.into_iter().filter_map(keep).collect()
 }
 
+/// How many arms the `OR`s among these facts have, at any depth.
+pub fn arms(facts: &[Fact]) -> usize {
+    let count = |fact: &Fact| match fact {
+        Fact::Either(all) => all.iter().map(|arm| 1 + arms(arm)).sum(),
+        _ => 0,
+    };
+    facts.iter().map(count).sum()
+}
+
 /// The facts of an `OR`. Where every arm lists values for one column, so does the whole.
 pub fn either(arms: Vec<Vec<Fact>>) -> Vec<Fact> {
     let listed = |arm: &[Fact], wanted: Node| {
@@ -83,8 +93,10 @@ pub fn either(arms: Vec<Vec<Fact>>) -> Vec<Fact> {
             _ => None,
         })
     };
+    let mut seen = Vec::new();
     let merged = |fact: &Fact| {
         let Fact::Among(node, _) = *fact else { return None };
+        (!seen.contains(&node)).then(|| seen.push(node))?;
         let lists: Option<Vec<_>> = arms.iter().map(|arm| listed(arm, node)).collect();
         Some(Fact::Among(node, Values::List(lists?.concat())))
     };

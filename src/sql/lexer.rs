@@ -135,9 +135,7 @@ fn next(bytes: &[u8]) -> Option<(Option<Kind>, usize)> {
         [first, ..] if starts_name(first) => {
             (Kind::Word, run(0, |byte| starts_name(byte) || byte.is_ascii_digit() || byte == b'$'))
         }
-        [first, ..] if in_operator(first) => {
-            (Kind::Operator, operator(&bytes[..run(0, in_operator)]))
-        }
+        [first, ..] if in_operator(first) => (Kind::Operator, operator(bytes)?),
         _ => return None,
     };
     // `1a`, `0x1f` and `1_000` mean different things to different versions.
@@ -187,17 +185,22 @@ fn number(bytes: &[u8]) -> usize {
     }
 }
 
-/// How much of a run of operator characters is the first operator.
-fn operator(run: &[u8]) -> usize {
+/// The length of the operator that `bytes` starts with.
+fn operator(bytes: &[u8]) -> Option<usize> {
+    // Unbounded, `+-+-…` would be read to its end once for each sign.
+    let run = &bytes[..bytes.iter().take(MAX_NAME + 2).take_while(|&&b| in_operator(b)).count()];
     let comment = run.windows(2).position(|pair| pair == b"--" || pair == b"/*");
     let mut run = &run[..comment.unwrap_or(run.len())];
+    if run.len() > MAX_NAME {
+        return None;
+    }
     // `a=-1` is `a = -1`, but `a@-1` is `a @- 1`.
     if !run.iter().any(|byte| b"~!@#^&|`?%".contains(byte)) {
         while let [_, .., b'+' | b'-'] = run {
             run = &run[..run.len() - 1];
         }
     }
-    run.len()
+    Some(run.len())
 }
 
 #[cfg(test)]

@@ -26,7 +26,7 @@ pub use anchor::{Lookup, Occurrence, Way};
 pub use effect::{Begin, Control, Does, Effect, mentions_any};
 pub use reason::Reason;
 pub use shape::Shape;
-pub use values::Parameters;
+pub use values::{MAX_VALUES, Parameters};
 
 use crate::catalog::Catalog;
 use crate::group::Graph;

@@ -23,6 +23,8 @@ pub enum Reason {
     /// Something that the store might compute differently.
     Unsafe(String),
     RowSecurity(String),
+    /// A privilege that the role lacks, and that the backend does not check at every execution.
+    Privilege(String),
     Value(String),
     /// `loads` tells whether asking for the value has it loaded.
     Incomplete {
@@ -76,6 +78,7 @@ impl fmt::Display for Reason {
             Self::NotAnchored { table, .. } => write!(f, "{table} is not anchored"),
             Self::Unsafe(what) => write!(f, "the store cannot reproduce {what}"),
             Self::RowSecurity(table) => write!(f, "{table} is under row security"),
+            Self::Privilege(what) => write!(f, "the role lacks {what}"),
             Self::Value(column) => write!(f, "the value for {column} cannot be used as a key"),
             Self::Incomplete { column, loads: true } => {
                 write!(f, "the value for {column} is not loaded yet")

@@ -80,13 +80,23 @@ impl Shape {
 
     fn lift(&mut self, tokens: &[Token<'_>]) {
         let (mut region, mut outer) = (Region::Fixed, Vec::new());
+        // In `GROUP BY ROLLUP (a, a = 1) HAVING a = 1` the condition names a grouping key, which is
+        // NULL in the totals. `a = $1` would be computed from `a`.
+        let has_totals = tokens
+            .windows(2)
+            .any(|pair| pair[1].is("(") && pair[0].is_any(&["rollup", "cube", "sets"]));
         let mut at = 0;
         while let Some(token) = tokens.get(at) {
             let before = at.checked_sub(1).map(|at| &tokens[at]);
+            // In `t.as`, the keyword is a column's name.
+            let labels = |before: &Token<'_>| {
+                before.is_any(&[".", "("])
+                    || (before.is_any(&["as", "distinct"]) && !(at > 1 && tokens[at - 2].is(".")))
+            };
             let spaced = before.is_some_and(|before| before.end() < token.start);
             self.has_strings |= matches!(token.kind, Kind::String | Kind::OtherString);
             let constant = before
-                .filter(|before| region.lifts_after(before))
+                .filter(|before| !has_totals && region.lifts_after(before))
                 .and_then(|_| constant(&tokens[at..]));
             if let Some((value, type_oid, length)) = constant {
                 self.constants.push(value);
@@ -114,9 +124,7 @@ impl Shape {
                 }
             } else if token.kind == Kind::Mark && token.is_any(&[")", "]"]) {
                 region = outer.pop().unwrap_or(Region::Fixed);
-            } else if token.kind == Kind::Word
-                && !before.is_some_and(|before| before.is_any(&[".", "as", "distinct", "("]))
-            {
+            } else if token.kind == Kind::Word && !before.is_some_and(labels) {
                 region = region.after(token);
             } else if token.is_any(&["select", "values"]) {
                 region = Region::Fixed;
@@ -170,7 +178,16 @@ fn constant(tokens: &[Token<'_>]) -> Option<(String, u32, usize)> {
         _ => return None,
     };
     let type_oid = number_type(&text);
-    Some((text, type_oid, length))
+    // The backend computes `1 / 0` and `70000::int2` while it plans, and so fails even if no row is
+    // read. With a parameter the store would not.
+    let can_fail = match &tokens[length..] {
+        [cast, name, ..] if cast.is("::") => {
+            !(name.is_any(&["bigint", "int8", "int", "integer", "int4"]) && type_oid == oid::INT4)
+        }
+        [next, ..] => next.kind == Kind::Operator && !next.is_any(&COMPARISONS),
+        [] => false,
+    };
+    (!can_fail).then_some((text, type_oid, length))
 }
 
 /// The type that PostgreSQL gives a numeric literal.

@@ -108,7 +108,11 @@ pub enum Expr {
     Array(Vec<Expr>),
     Exists(Box<Query>),
     Subquery(Box<Query>),
-    /// A truth value that restricts no column: `NOT`, `IS NULL` and the like.
+    /// `(value).name`
+    Field(Box<Expr>, String),
+    /// `NOT` or `IS FALSE`.
+    Not(Box<Expr>),
+    /// A truth value that restricts no column: `IS NULL`, `LIKE` and others.
     Test(Vec<Expr>),
     /// `CASE`: its conditions, and its possible results.
     Choice {
@@ -143,6 +147,8 @@ pub struct Call {
     /// The expressions of its `ORDER BY`, `FILTER` and `OVER`.
     pub clauses: Vec<Expr>,
     pub window: bool,
+    /// Whether an argument is given by name, so that its position says nothing.
+    pub named: bool,
     /// Whether it is SQL syntax, such as `COALESCE` or `TRIM`, which no user can redefine.
     pub keyword: bool,
 }

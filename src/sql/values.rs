@@ -2,13 +2,13 @@
 
 use std::borrow::Cow;
 
-use super::Lookup;
 use super::facts::{Bound, Operand, Source, Values};
-use crate::catalog::{Catalog, Key, KeyClass, oid};
+use super::{Lookup, Reason};
+use crate::catalog::{Catalog, FIRST_USER_OID, Key, KeyClass, oid};
 use crate::wire::frame::Fields;
 use crate::wire::request::Argument;
 
-/// The most values that one lookup may stand for, and so the widest range.
+/// The most values that one entry point may stand for, and so the widest range.
 pub const MAX_VALUES: usize = 1000;
 
 /// The array types of the built-in key types, with their elements' types.
@@ -49,6 +49,47 @@ pub fn names_the_clock(text: &[u8]) -> bool {
 }
 
 impl<'a> Parameters<'a> {
+    /// Refuses values that the store might read otherwise than the backend.
+    pub fn check(&self, casts_to_time: bool) -> Result<(), Reason> {
+        let mut values = self.values.iter().zip(self.types);
+        if self.read_the_clock(casts_to_time) {
+            Err(Reason::Unsafe("a value that may name the current time".into()))
+        } else if self.catalog.mirrored.other_version
+            && !values.all(|(value, &type_oid)| self.reads_alike(*value, type_oid))
+        {
+            Err(Reason::Unsafe("the spelling of a value in another major version".into()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether every version reads a value alike. `'1_000'` is an integer only from 16 on, and
+    /// `'infinity'` an interval only from 17 on.
+    fn reads_alike(&self, value: Argument<'_>, type_oid: u32) -> bool {
+        use KeyClass::{Boolean, Enum, Padded, Text, Uuid};
+        /// `bytea`, `json`, `float4`, `float8` and `jsonb`.
+        const SETTLED: [u32; 5] = [17, 114, 700, 701, 3802];
+        let Some(bytes) = value.bytes else { return true };
+        let element = self.element(type_oid);
+        let Some(class) = self.catalog.type_class(element.unwrap_or(type_oid)) else {
+            let of_extension = || self.catalog.types[&type_oid].extension.is_some();
+            return SETTLED.contains(&type_oid)
+                || (type_oid >= FIRST_USER_OID
+                    && self.catalog.types.contains_key(&type_oid)
+                    && of_extension());
+        };
+        let plain = |bytes: &[u8]| {
+            matches!(class, Text | Padded | Enum(_) | Uuid | Boolean)
+                || str::from_utf8(bytes).is_ok_and(|text| class.normalise(text, true).is_some())
+        };
+        match element {
+            _ if value.binary => true,
+            None => plain(bytes),
+            Some(_) => text_elements(bytes)
+                .is_some_and(|all| all.len() <= MAX_VALUES && all.iter().all(|one| plain(one))),
+        }
+    }
+
     /// Whether some parameter is a date or time such as `'now'`. With `all`, text counts too.
     pub fn read_the_clock(&self, all: bool) -> bool {
         self.values.iter().zip(self.types).any(|(value, &type_oid)| {
@@ -58,7 +99,7 @@ impl<'a> Parameters<'a> {
                 None | Some(KeyClass::Date | KeyClass::Timestamp | KeyClass::Timestamptz)
             );
             // A `timetz` without an offset takes today's.
-            type_oid == oid::TIMETZ
+            matches!(type_oid, oid::TIMETZ | oid::TIMETZ_ARRAY)
                 || ((all || temporal) && value.bytes.is_some_and(names_the_clock))
         })
     }
@@ -124,6 +165,13 @@ impl<'a> Parameters<'a> {
         cast: Option<KeyClass>,
         class: KeyClass,
     ) -> Option<Cow<'s, str>> {
+        // A cast from text reads it as a literal of that type. JDBC's `?::uuid` is such a cast.
+        let (value, sent) = match cast {
+            Some(cast @ (KeyClass::Uuid | KeyClass::Enum(_))) if sent == KeyClass::Text => {
+                (Argument { binary: false, ..value }, cast)
+            }
+            _ => (value, sent),
+        };
         let canonical = match cast.filter(|&cast| cast != class) {
             None => class.read(sent, value, self.utc)?,
             Some(cast) => {
@@ -146,6 +194,9 @@ impl<'a> Parameters<'a> {
                     let (value, sent) = self.source(operand, class, false)?;
                     if value.bytes.is_some() {
                         parts.push(self.canonical(value, sent, operand.cast, class)?);
+                    } else if !class.compares_with(operand.cast.unwrap_or(sent)) {
+                        // Even a NULL takes part in choosing the type that a list is compared in.
+                        return None;
                     }
                 }
                 Some(parts)

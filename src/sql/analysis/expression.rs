@@ -1,12 +1,12 @@
 //! Expressions: their types as far as we need them, and the facts that they state when true.
 
 use super::scope::{Link, Output, Scope, Ty};
-use super::{Analysed, Analyser};
+use super::{Analysed, Analyser, Rows};
 use crate::catalog::{KeyClass, oid};
 use crate::sql::Reason;
 use crate::sql::facts::{self, Bound, Fact, Operand, Source, Values};
 use crate::sql::shape::number_type;
-use crate::sql::syntax::{Call, Candidates, Expr, Literal, Path, TypeName};
+use crate::sql::syntax::{Call, Candidates, Expr, Literal, Path, Query, TypeName};
 
 /// What the analysis knows of an expression.
 #[derive(Clone)]
@@ -44,9 +44,22 @@ impl Value {
         Self { link: column.link.clone(), ..Self::typed(column.ty) }
     }
 
+    fn is_untyped(&self) -> bool {
+        self.ty == Ty::Untyped || self.fields.iter().flatten().any(Self::is_untyped)
+    }
+
     /// One fact for each column that a strict condition on this value restricts.
     fn each_target(&self, fact: impl Fn(facts::Node) -> Fact) -> Vec<Fact> {
         self.link.iter().flat_map(|link| &link.targets).copied().map(fact).collect()
+    }
+
+    /// The facts of `self = truth`, which is what a boolean column says as a condition.
+    fn being(&self, truth: bool) -> Vec<Fact> {
+        if self.link.as_ref().is_none_or(|link| link.class != KeyClass::Boolean) {
+            return Vec::new();
+        }
+        let source = Source::Literal(truth.to_string().into(), Some(KeyClass::Boolean));
+        self.restricted("=", &Self::constant(self.ty, source))
     }
 
     /// The column whose value `other` has, if it is comparable with this one.
@@ -81,6 +94,10 @@ impl Analyser<'_> {
     }
 
     pub(super) fn expression(&mut self, expression: &Expr, scope: &Scope<'_>) -> Analysed<Value> {
+        self.nested(|this| this.value(expression, scope))
+    }
+
+    fn value(&mut self, expression: &Expr, scope: &Scope<'_>) -> Analysed<Value> {
         Ok(match expression {
             Expr::Column(path) => self.column(path, scope)?,
             Expr::Star(path) => self.star(path, scope).map(|_| self.record())?,
@@ -99,19 +116,8 @@ impl Analyser<'_> {
                 let facts = self.quantified(operator, left, right, scope)?;
                 Value::truth(if operator == "=" && !all { facts } else { Vec::new() })
             }
-            Expr::Between(parts) => {
-                let parts = self.all(&parts[..], scope)?;
-                // `NOT BETWEEN` stands for these two.
-                self.compare("<", &parts[0], &parts[1])?;
-                self.compare(">", &parts[0], &parts[2])?;
-                Value::truth(
-                    [
-                        self.compare(">=", &parts[0], &parts[1])?,
-                        self.compare("<=", &parts[0], &parts[2])?,
-                    ]
-                    .concat(),
-                )
-            }
+            Expr::Between(parts) => Value::truth(self.between(parts, scope)?),
+            Expr::Field(record, name) => self.field(record, name, scope)?,
             Expr::Cast(operand, name) => self.cast(operand, name, scope)?,
             Expr::Collate(operand, name) => {
                 self.check_named_collation(name)?;
@@ -127,7 +133,7 @@ impl Analyser<'_> {
                 }
             }
             Expr::Array(elements) => {
-                let elements = self.all(elements, scope)?;
+                let elements = self.alike(elements, scope)?;
                 let untyped = elements.iter().all(|element| element.ty == Ty::Untyped);
                 let operands =
                     elements.into_iter().map(|element| element.operand).collect::<Option<_>>();
@@ -136,14 +142,18 @@ impl Analyser<'_> {
                     ..Value::typed(if untyped { Ty::Untyped } else { Ty::Unknown })
                 }
             }
-            Expr::Exists(query) => Value::truth(self.query(query, scope)?.if_any),
-            Expr::Subquery(query) => Value::typed(
-                self.query(query, scope)?.columns.first().map_or(Ty::Unknown, |column| column.ty),
-            ),
+            Expr::Exists(query) => Value::truth(self.subquery(query, scope)?.if_any),
+            Expr::Subquery(query) => {
+                Value::typed(match &self.subquery(query, scope)?.columns[..] {
+                    [column] => column.ty,
+                    _ => Ty::Unknown,
+                })
+            }
+            Expr::Not(operand) => Value::truth(self.expression(operand, scope)?.being(false)),
             Expr::Test(parts) => self.all(parts, scope).map(|_| Value::truth(Vec::new()))?,
             Expr::Choice { conditions, results } => {
                 self.all(conditions, scope)?;
-                let results = self.all(results, scope)?;
+                let results = self.alike(results, scope)?;
                 Value::typed(
                     results.iter().fold(Ty::Untyped, |ty, result| ty.common(result.ty)).settled(),
                 )
@@ -154,6 +164,44 @@ impl Analyser<'_> {
             }
             Expr::Other(parts) => self.all(parts, scope).map(|_| Value::typed(Ty::Unknown))?,
         })
+    }
+
+    fn subquery(&mut self, query: &Query, scope: &Scope<'_>) -> Analysed<Rows> {
+        self.uses.subqueries = true;
+        self.query(query, scope)
+    }
+
+    /// Expressions that are brought to one type.
+    fn alike(&mut self, expressions: &[Expr], scope: &Scope<'_>) -> Analysed<Vec<Value>> {
+        let values = self.all(expressions, scope)?;
+        Self::check_common(&values.iter().map(|value| value.ty).collect::<Vec<_>>())?;
+        Ok(values)
+    }
+
+    fn between(&mut self, parts: &[Expr; 3], scope: &Scope<'_>) -> Analysed<Vec<Fact>> {
+        let parts = self.all(parts, scope)?;
+        let (value, low, high) = (&parts[0], &parts[1], &parts[2]);
+        // In `'2024-01-01 12:00' BETWEEN day AND stamp` the string is read once as each type. The
+        // parameter that it is lifted to would be a date both times.
+        let one_type = matches!(low.ty, Ty::Known(_)) && low.ty == high.ty;
+        if value.is_untyped() && !one_type {
+            return Err(Reason::Unsafe("an untyped value between bounds of two types".into()));
+        }
+        // `NOT BETWEEN` stands for these two.
+        self.compare("<", value, low)?;
+        self.compare(">", value, high)?;
+        Ok([self.compare(">=", value, low)?, self.compare("<=", value, high)?].concat())
+    }
+
+    fn field(&mut self, record: &Expr, name: &str, scope: &Scope<'_>) -> Analysed<Value> {
+        let fields = match self.expression(record, scope)?.ty {
+            Ty::Known(known) => self.catalog.types.get(&known).map(|found| &found.fields),
+            _ => None,
+        };
+        // Any other name calls a function.
+        let field = fields.into_iter().flatten().find(|field| field.name == name);
+        let field = field.ok_or_else(|| Reason::Unsafe(format!("the field {name}")))?;
+        Ok(Value::typed(Ty::Known(self.catalog.base_type(field.type_oid))))
     }
 
     fn record(&mut self) -> Value {
@@ -171,7 +219,10 @@ impl Analyser<'_> {
             self.qualified(path, qualifier, scope)?.columns.iter().find(|column| column.is(name))
         };
         match column {
-            Some(column) => Ok(Value::of(&column.readable()?)),
+            Some(column) => {
+                let value = Value::of(&column.readable()?);
+                Ok(Value { facts: value.being(true), ..value })
+            }
             // A bare name that is no column can be a whole row.
             None if qualifier.is_empty() => self.star(path, scope).map(|_| self.record()),
             // `t.f` may call a function, or read a system column.
@@ -195,7 +246,7 @@ impl Analyser<'_> {
             Literal::Number(text) => typed(text, number_type(text)),
             Literal::String(text) => {
                 Self::check_string(text, false)?;
-                Value::constant(Ty::Untyped, Source::Literal(text.clone(), None))
+                Value::constant(Ty::Untyped, Source::Literal(text.as_str().into(), None))
             }
             Literal::Spelled(text) => {
                 Self::check_string(text, true).map(|()| Value::typed(Ty::Untyped))?
@@ -209,13 +260,18 @@ impl Analyser<'_> {
         operands: &[Expr],
         scope: &Scope<'_>,
     ) -> Analysed<Value> {
+        // Under `transform_null_equals`, `a = NULL` means `a IS NULL`.
+        let null = operands.iter().any(|operand| matches!(operand, Expr::Literal(Literal::Null)));
         let operands = self.all(operands, scope)?;
         if let ("=" | "<>" | "<" | ">" | "<=" | ">=", [left, right]) = (operator, &operands[..]) {
-            return self.compare(operator, left, right).map(Value::truth);
+            let facts = self.compare(operator, left, right)?;
+            return Ok(Value::truth(if null { Vec::new() } else { facts }));
         }
         let types: Vec<_> = operands.iter().map(|operand| operand.ty).collect();
         self.use_operator(operator, &types)?;
-        let scalar = types.iter().fold(Ty::Untyped, |ty, &operand| ty.common(operand)).is_scalar();
+        // A time of day must not pass for any other scalar, since its zone depends on the date.
+        let scalar = types.iter().fold(Ty::Untyped, |ty, &operand| ty.common(operand)).is_scalar()
+            && !types.contains(&Ty::Known(oid::TIME));
         Ok(Value::typed(if scalar && matches!(operator, "+" | "-" | "*" | "/" | "%" | "^") {
             Ty::Scalar
         } else {
@@ -290,15 +346,13 @@ impl Analyser<'_> {
                     .unwrap_or_default())
             }
             Candidates::Query(query) => {
-                let columns = self.query(query, scope)?.columns;
+                let columns = self.subquery(query, scope)?.columns;
+                let fields = left.fields.as_deref().unwrap_or(std::slice::from_ref(&left));
+                if fields.len() != columns.len() {
+                    self.use_operator(operator, &[Ty::Unknown; 2])?;
+                }
                 let mut facts = Vec::new();
-                for (own, inner) in left
-                    .fields
-                    .as_deref()
-                    .unwrap_or(std::slice::from_ref(&left))
-                    .iter()
-                    .zip(&columns)
-                {
+                for (own, inner) in fields.iter().zip(&columns) {
                     let inner = Value::of(inner);
                     self.use_operator(operator, &[own.ty, inner.ty])?;
                     facts.extend(own.restricted("=", &inner));
@@ -337,8 +391,11 @@ impl Analyser<'_> {
         } else {
             cast.operand = value.operand.and_then(recast);
             // A narrowing cast fails on the backend for rows that the store does not have.
-            let widens = !matches!(target, oid::INT2 | oid::INT4) || value.ty == cast.ty;
-            cast.link = value.link.filter(|link| link.class == class && widens);
+            let widens = !matches!(target, oid::INT2 | oid::INT4)
+                || [cast.ty, Ty::Known(oid::INT2)].contains(&value.ty);
+            let keeps =
+                |from| from == class || (from, class) == (KeyClass::Integer, KeyClass::Numeric);
+            cast.link = value.link.filter(|link| keeps(link.class) && widens);
         }
         Ok(cast)
     }

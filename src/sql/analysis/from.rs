@@ -5,7 +5,7 @@ use std::fmt::Write;
 use super::expression::Value;
 use super::scope::{Item, Link, Names, Output, Scope, Ty};
 use super::{Analysed, Analyser, MAX_OCCURRENCES};
-use crate::catalog::Relation;
+use crate::catalog::{Relation, oid};
 use crate::config::{TableName, quote};
 use crate::sql::facts::{self, Node};
 use crate::sql::syntax::{Alias, Call, Condition, From, Join, JoinKind, Path};
@@ -19,16 +19,16 @@ impl Analyser<'_> {
         outer: &Scope<'_>,
         beside: &Scope<'_>,
     ) -> Analysed<Names> {
-        match from {
-            From::Table { path, alias } => self.named(path, alias.as_ref(), outer),
+        self.nested(|this| match from {
+            From::Table { path, alias } => this.named(path, alias.as_ref(), outer),
             From::Derived { lateral, query, alias } => {
-                Ok(item(alias, self.query(query, if *lateral { beside } else { outer })?.columns))
+                Ok(item(alias, this.query(query, if *lateral { beside } else { outer })?.columns))
             }
             From::Function { call, ordinality, alias } => {
-                self.function(call, *ordinality, alias.as_ref(), beside)
+                this.function(call, *ordinality, alias.as_ref(), beside)
             }
-            From::Join(join) => self.join(join, outer, beside),
-        }
+            From::Join(join) => this.join(join, outer, beside),
+        })
     }
 
     fn named(&mut self, path: &Path, alias: Option<&Alias>, scope: &Scope<'_>) -> Analysed<Names> {
@@ -43,6 +43,13 @@ impl Analyser<'_> {
         }
         let uncached = || Reason::NotCached(name.to_string());
         let relation = self.catalog.resolve(&name, &self.asker.schemas).ok_or_else(uncached)?;
+        // This is checked only when a statement is parsed, which another role may have done.
+        if self.views == 0 && relation.schema_closed_to.contains(&self.asker.role) {
+            return Err(Reason::Privilege(format!("USAGE on schema {}", relation.schema)));
+        }
+        if relation.not_granted.contains(&self.reader) {
+            self.uses.ungranted = Some(relation.label().to_string());
+        }
         let (mut pinned, columns) = match &relation.definition {
             Some(definition) => self.view(relation, definition)?,
             None => self.table(relation).ok_or_else(uncached)??,
@@ -58,9 +65,12 @@ impl Analyser<'_> {
     }
 
     fn view(&mut self, view: &Relation, definition: &str) -> Analysed<(String, Vec<Output>)> {
+        let reader = if view.security_invoker { &self.asker.role } else { &view.owner };
+        let outer = std::mem::replace(&mut self.reader, reader.clone());
         self.views += 1;
         let (sql, rows) = self.statement(definition)?;
         self.views -= 1;
+        self.reader = outer;
         let names = view.columns.iter().map(|column| column.name.clone()).collect();
         let alias = Alias { name: String::new(), columns: names };
         Ok((format!("({sql})"), item(&alias, rows.columns).columns))
@@ -84,7 +94,10 @@ impl Analyser<'_> {
         let mut columns = Vec::new();
         for (at, column) in relation.columns.iter().enumerate() {
             let node = Node { occurrence, column: at };
-            self.catalog.type_closure(column.type_oid, &mut self.uses.types);
+            let opaque = !self.reproduces(column);
+            if !opaque {
+                self.catalog.type_closure(column.type_oid, &mut self.uses.types);
+            }
             columns.push(Output {
                 name: Some(column.name.clone()),
                 ty: Ty::Known(self.catalog.base_type(column.type_oid)),
@@ -93,7 +106,7 @@ impl Analyser<'_> {
                     source: Some(node),
                     targets: vec![node],
                 }),
-                opaque: self.catalog.store_type(column).is_none(),
+                opaque,
             });
         }
         Some(Ok((format!("{}.{}", cache_schema(&relation.schema), quote(&relation.name)), columns)))
@@ -110,11 +123,9 @@ impl Analyser<'_> {
         let own = Alias { name: call.name.clone(), columns: Vec::new() };
         let alias = alias.unwrap_or(&own);
         // Records unnest to their fields, and a `tsvector` to three columns.
-        let wide = |oid: &u32| {
-            self.catalog
-                .types
-                .get(oid)
-                .is_some_and(|found| found.kind == 'c' || found.name == "tsvector")
+        let wide = |used: &u32| {
+            *used == oid::TSVECTOR
+                || self.catalog.types.get(used).is_some_and(|found| found.kind == 'c')
         };
         let single =
             call.arguments.len() == 1 && !self.uses.records && !self.uses.types.iter().any(wide);

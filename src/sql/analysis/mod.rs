@@ -5,6 +5,7 @@ mod expression;
 mod from;
 mod safety;
 mod scope;
+mod versions;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -21,7 +22,15 @@ use crate::group::{Graph, TableId};
 /// A CTE or view is analysed anew at each use, so a short statement can stand for a huge one.
 const MAX_QUERIES: usize = 500;
 const MAX_OCCURRENCES: usize = 64;
-const MAX_NESTING: usize = 32;
+/// Expressions, `FROM` items and queries together.
+const MAX_NODES: usize = 25_000;
+const MAX_FACTS: usize = 1000;
+/// Anchoring goes through all facts for each arm of an `OR` and each occurrence.
+const MAX_STEPS: usize = 2_000_000;
+/// The depth of queries, joins and expressions together, which bounds the use of the stack.
+const MAX_DEPTH: usize = 120;
+/// PostgreSQL's own limit. Each level of `SELECT *, * FROM (…)` doubles the columns.
+const MAX_COLUMNS: usize = 1664;
 
 type Analysed<T> = Result<T, Reason>;
 
@@ -51,15 +60,22 @@ pub fn analyse(
         edits: BTreeMap::new(),
         uses: safety::Uses::default(),
         queries: 0,
-        nesting: 0,
+        nodes: 0,
+        depth: 0,
         views: 0,
+        reader: asker.role.clone(),
         windowed: false,
     };
     let (sql, _) = analyser.statement(shape)?;
     if analyser.tables.is_empty() {
         return Err(Reason::NoTable);
     }
+    let (count, arms) = (analyser.facts.len(), facts::arms(&analyser.facts));
+    if count > MAX_FACTS || count * arms * analyser.tables.len() > MAX_STEPS {
+        return Err(Reason::TooLarge);
+    }
     analyser.check_overloads()?;
+    analyser.uses.check_privileges()?;
     let Analyser { tables, facts, uses, .. } = analyser;
     Ok(Analysis {
         sql,
@@ -81,9 +97,12 @@ struct Analyser<'a> {
     edits: BTreeMap<usize, (usize, String)>,
     uses: safety::Uses,
     queries: usize,
-    nesting: usize,
+    nodes: usize,
+    depth: usize,
     /// How many views enclose the text being analysed.
     views: usize,
+    /// The role with whose privileges that text reads its tables.
+    reader: String,
     /// Whether the current `SELECT` has a window function.
     windowed: bool,
 }
@@ -130,10 +149,21 @@ impl Analyser<'_> {
         Ok((sql + text[copied..].trim_end_matches(';'), rows))
     }
 
+    /// Runs `analyse` one level further down.
+    fn nested<T>(&mut self, analyse: impl FnOnce(&mut Self) -> Analysed<T>) -> Analysed<T> {
+        self.nodes += 1;
+        if self.depth == MAX_DEPTH || self.nodes > MAX_NODES {
+            return Err(Reason::TooLarge);
+        }
+        self.depth += 1;
+        let result = analyse(self);
+        self.depth -= 1;
+        result
+    }
+
     fn query(&mut self, query: &Query, outer: &Scope<'_>) -> Analysed<Rows> {
         self.queries += 1;
-        self.nesting += 1;
-        if self.queries > MAX_QUERIES || self.nesting > MAX_NESTING {
+        if self.queries > MAX_QUERIES {
             return Err(Reason::TooLarge);
         }
         let scope = outer.with_ctes(&query.ctes);
@@ -145,26 +175,37 @@ impl Analyser<'_> {
         // The store must be able to parse a CTE that nothing uses, so its tables are pinned too.
         for (index, cte) in query.ctes.iter().enumerate().rev() {
             if !scope.used[index].get() {
-                self.query(&cte.query, &scope.before_cte(index))?;
+                self.nested(|this| this.query(&cte.query, &scope.before_cte(index)))?;
             }
         }
-        self.nesting -= 1;
         Ok(rows)
     }
 
     fn body(&mut self, body: &Body, order_by: &[Expr], scope: &Scope<'_>) -> Analysed<Rows> {
+        self.nested(|this| this.rows(body, order_by, scope))
+    }
+
+    fn rows(&mut self, body: &Body, order_by: &[Expr], scope: &Scope<'_>) -> Analysed<Rows> {
         let rows = match body {
             Body::Select(select) => return self.select(select, order_by, scope),
             Body::Nested(query) => self.query(query, scope)?,
             Body::Values(rows) => {
                 for value in rows.iter().flatten() {
-                    self.expression(value, scope)?;
+                    // `t.*` stands for several columns, which would shift those after them.
+                    if matches!(value, Expr::Star(_)) {
+                        return Err(Reason::Syntax("\"*\" in VALUES".into()));
+                    }
+                    let ty = self.expression(value, scope)?.ty;
+                    Self::check_common(&[ty, Ty::Unknown])?;
                 }
                 let column = |number| Output::plain(Some(format!("column{number}")));
                 Rows { columns: (1..=rows[0].len()).map(column).collect(), if_any: Vec::new() }
             }
             Body::SetOperation { union, left, right } => {
                 let (left, right) = (self.body(left, &[], scope)?, self.body(right, &[], scope)?);
+                for (left, right) in left.columns.iter().zip(&right.columns) {
+                    Self::check_common(&[left.ty, right.ty])?;
+                }
                 let column = |(left, right): (Output, Output)| Output {
                     ty: left.ty.common(right.ty),
                     link: left
@@ -217,6 +258,9 @@ impl Analyser<'_> {
                     link: value.link,
                     ..Output::plain(name)
                 });
+            }
+            if rows.columns.len() > MAX_COLUMNS {
+                return Err(Reason::TooLarge);
             }
         }
         for key in order_by.iter().chain(&select.distinct_on) {
@@ -295,6 +339,7 @@ fn output_type(key: &Expr, outputs: &[Output]) -> Option<Ty> {
 fn output_name(expression: &Expr) -> Option<String> {
     match expression {
         Expr::Column(path) => path.names.last().cloned(),
+        Expr::Field(_, name) => Some(name.clone()),
         Expr::Call(call) if !call.keyword => Some(call.name.clone()),
         Expr::Cast(inner, _) if matches!(**inner, Expr::Column(_) | Expr::Call(_)) => {
             output_name(inner)

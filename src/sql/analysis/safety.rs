@@ -3,9 +3,11 @@
 //! That holds for built-in functions and operators that depend on nothing but their operands and
 //! the mirrored settings, provided that the backend would not pick a user's overload instead.
 
+use std::ops::RangeInclusive;
+
 use super::scope::Ty;
 use super::{Analysed, Analyser};
-use crate::catalog::{Cast, FIRST_USER_OID, KeyClass, Overload, oid};
+use crate::catalog::{Cast, Column, FIRST_USER_OID, KeyClass, Overload, oid};
 use crate::sql::Reason;
 use crate::sql::syntax::{Call, TypeName};
 use crate::sql::values::names_the_clock;
@@ -16,7 +18,7 @@ const STABLE: &str = "date_trunc date_part extract to_char to_date to_number to_
     make_timestamptz generate_series age length concat concat_ws format quote_literal \
     quote_nullable array_to_string convert_from convert_to to_json to_jsonb row_to_json \
     array_to_json json_build_object json_build_array jsonb_build_object jsonb_build_array \
-    date overlaps enum_first enum_last enum_range";
+    json_agg jsonb_agg json_object_agg jsonb_object_agg date overlaps enum_first enum_last enum_range";
 
 /// Functions whose result is a number, a truth value, a date or a time.
 const SCALAR: &str = "count sum avg round abs ceil floor row_number rank dense_rank ntile length \
@@ -32,9 +34,13 @@ const COLLATION_FREE: &str = "= <> || ~~ !~~ -> ->> count coalesce nullif length
     to_json to_jsonb date_trunc extract";
 
 const MONEY: u32 = 790;
+const MONEY_ARRAY: u32 = 791;
+
+/// The left operands of `@@` that need no text search configuration: `tsvector`, `tsquery`, `jsonb`.
+const SEARCHABLE: [u32; 3] = [oid::TSVECTOR, 3615, 3802];
 
 /// The built-in types that a cast may name.
-const CAST_TYPES: [(&str, u32); 32] = [
+const CAST_TYPES: [(&str, u32); 36] = [
     ("bool", oid::BOOL),
     ("int2", oid::INT2),
     ("int4", oid::INT4),
@@ -54,6 +60,10 @@ const CAST_TYPES: [(&str, u32); 32] = [
     ("jsonpath", 4072),
     ("inet", 869),
     ("cidr", 650),
+    ("macaddr", 829),
+    ("point", 600),
+    ("tsvector", oid::TSVECTOR),
+    ("tsquery", 3615),
     ("bit", 1560),
     ("varbit", 1562),
     ("interval", oid::INTERVAL),
@@ -69,32 +79,63 @@ const CAST_TYPES: [(&str, u32); 32] = [
     ("tsrange", 3908),
     ("tstzrange", 3910),
 ];
-const FIRST_TEMPORAL: usize = 25;
+const FIRST_TEMPORAL: usize = 29;
+
+/// The types whose values are names in the server's own catalog: `aclitem`, `regclass` and the other
+/// `reg*` types, `record`, and their arrays.
+const LOCAL_TYPES: [RangeInclusive<u32>; 10] = [
+    24..=24,
+    1008..=1008,
+    1033..=1034,
+    2202..=2211,
+    2249..=2249,
+    2287..=2287,
+    3734..=3735,
+    3769..=3770,
+    4089..=4097,
+    4191..=4192,
+];
 
 /// What a statement uses, as far as it can only be judged once all of it is known.
 #[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "independent facts")]
 pub struct Uses {
     /// The types of its tables' columns and of its casts, and those inside them.
     pub types: Vec<u32>,
     /// Whether it makes a value of a whole row.
     pub records: bool,
     pub casts_to_time: bool,
+    /// Whether it has a subquery inside an expression.
+    pub subqueries: bool,
+    /// A relation that it reads without `SELECT` on all of its columns.
+    pub ungranted: Option<String>,
     locale: bool,
     /// Functions and operators that are looked up on the `search_path`, with their operands.
     calls: Vec<(String, Vec<Ty>)>,
 }
 
 impl Uses {
+    /// Admission takes one success as proof of the privileges. But the planner drops the subquery of
+    /// `CASE WHEN 1 = 2 THEN (SELECT …) END` before they are checked, and keeps it for `1 = 1`.
+    pub fn check_privileges(&self) -> Analysed<()> {
+        match &self.ungranted {
+            Some(name) if self.subqueries => Err(Reason::Privilege(format!(
+                "SELECT on all of {name}, which a query with a subquery needs"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
     pub fn needs_locale(&self) -> bool {
-        self.locale || self.types.contains(&MONEY)
+        self.locale || self.types.iter().any(|used| [MONEY, MONEY_ARRAY].contains(used))
     }
 }
 
-fn among(list: &str, name: &str) -> bool {
+pub fn among(list: &str, name: &str) -> bool {
     list.split(' ').any(|known| known == name)
 }
 
-fn refuse<T>(what: impl Into<String>) -> Analysed<T> {
+pub fn refuse<T>(what: impl Into<String>) -> Analysed<T> {
     Err(Reason::Unsafe(what.into()))
 }
 
@@ -111,6 +152,32 @@ impl Analyser<'_> {
             return refuse("a string that may name the current time");
         }
         Ok(())
+    }
+
+    /// Whether the store's copy of a column behaves as the backend's does.
+    pub(super) fn reproduces(&self, column: &Column) -> bool {
+        // Even the equality of `citext` folds case by the default collation.
+        let folds = || {
+            let mut types = Vec::new();
+            self.catalog.type_closure(column.type_oid, &mut types);
+            types.iter().any(|oid| self.catalog.types[oid].name == "citext")
+        };
+        let mirrored = &self.catalog.mirrored;
+        // The store computes a generated column itself, with whatever functions it has.
+        let computed_alike = mirrored.default_collation && !mirrored.other_version;
+        self.catalog.store_type(column).is_some()
+            && (mirrored.default_collation || !folds())
+            && (computed_alike || column.generated.is_none())
+    }
+
+    /// Checks values that may be converted to each other's types.
+    pub(super) fn check_common(types: &[Ty]) -> Analysed<()> {
+        let zoned = |ty: &&Ty| matches!(ty, Ty::Known(oid::TIMETZ | oid::TIMETZ_ARRAY));
+        let zoned = types.iter().filter(zoned).count();
+        if zoned == 0 || zoned == types.len() {
+            return Ok(());
+        }
+        refuse("a conversion to timetz, which takes today's offset")
     }
 
     pub(super) fn check_collation(&self, ty: Ty) -> Analysed<()> {
@@ -132,11 +199,12 @@ impl Analyser<'_> {
         match self.types.get(number).copied().unwrap_or(0) {
             0 | oid::UNKNOWN => Ok(Ty::Untyped),
             declared
-                if declared < FIRST_USER_OID
+                if (declared < FIRST_USER_OID
+                    && !LOCAL_TYPES.iter().any(|local| local.contains(&declared)))
                     || self.catalog.mirrored.types.contains_key(&declared) =>
             {
                 self.catalog.type_closure(declared, &mut self.uses.types);
-                self.uses.locale |= declared == MONEY;
+                self.uses.types.push(declared);
                 Ok(Ty::Known(declared))
             }
             _ => refuse(format!("the type of parameter ${}", number + 1)),
@@ -145,12 +213,17 @@ impl Analyser<'_> {
 
     pub(super) fn use_operator(&mut self, operator: &str, operands: &[Ty]) -> Analysed<()> {
         // On text, `@@` uses the default text search configuration.
-        let searchable =
-            |ty: &Ty| matches!(*ty, Ty::Known(known) if KeyClass::of_built_in(known).is_none());
+        let searchable = |ty: &Ty| matches!(ty, Ty::Known(known) if SEARCHABLE.contains(known));
         if operator == "@@" && !operands.first().is_some_and(searchable) {
             return refuse("the operator @@ on text");
         }
-        self.use_name(operator, operands, true)
+        // This is hstore's `populate_record`.
+        if operator == "#=" {
+            return refuse("the operator #=");
+        }
+        self.check_operator_version(operator)?;
+        Self::check_common(operands)?;
+        self.use_name(operator, operands, Some(operands))
     }
 
     pub(super) fn use_function(&mut self, call: &Call, arguments: &[Ty]) -> Analysed<Ty> {
@@ -163,8 +236,14 @@ impl Analyser<'_> {
             ("date", [argument]) => argument.is_scalar(),
             // The offset of a zone for a bare time is today's.
             ("timezone", [_, time]) => time.is_scalar() && *time != Ty::Known(oid::TIME),
-            // An enum hashes its OID, and `pg_*` functions describe the server.
-            _ => !name.contains("hash") && !name.starts_with("pg_") && !name.starts_with("ts_"),
+            // So is `daterange('[today,)')`, and hstore's function casts each field from text.
+            (_, [_]) if name.ends_with("range") => name == "enum_range",
+            ("populate_record", _) => false,
+            // An enum hashes its OID, and the others look into the server's own catalog.
+            _ => {
+                !["hash", "acl"].iter().any(|part| name.contains(part))
+                    && !["pg_", "ts_"].iter().any(|prefix| name.starts_with(prefix))
+            }
         };
         let of_extension = |overload: &Overload| self.is_mirrored(overload) && overload.immutable;
         let extension =
@@ -177,10 +256,19 @@ impl Analyser<'_> {
             return refuse(format!("the function {name}"));
         }
         self.uses.locale |= among("to_char to_number to_date to_timestamp cash_words", name);
+        if name.contains("tsvector") || among("strip setweight", name) {
+            self.uses.types.push(oid::TSVECTOR);
+        }
         if name == "nullif" {
             self.use_operator("=", arguments)?;
         }
-        self.use_name(name, arguments, !call.keyword && call.schema.is_none())?;
+        self.check_function_version(name, arguments)?;
+        if !name.contains("json") {
+            Self::check_common(arguments)?;
+        }
+        let positional = if call.named { &[] } else { arguments };
+        let on_path = !call.keyword && call.schema.is_none();
+        self.use_name(name, arguments, on_path.then_some(positional))?;
         Ok(if among(TRANSPARENT, name) {
             arguments.iter().fold(Ty::Untyped, |ty, &argument| ty.common(argument)).settled()
         } else if among(SCALAR, name) {
@@ -190,16 +278,28 @@ impl Analyser<'_> {
         })
     }
 
-    fn use_name(&mut self, name: &str, operands: &[Ty], on_path: bool) -> Analysed<()> {
+    /// `on_path` has the operands that choose among overloads, if the `search_path` is consulted.
+    fn use_name(&mut self, name: &str, operands: &[Ty], on_path: Option<&[Ty]>) -> Analysed<()> {
         if !among(COLLATION_FREE, name) && !operands.is_empty() {
             self.check_collation(
                 operands.iter().fold(Ty::Untyped, |ty, &operand| ty.common(operand)),
             )?;
         }
-        if on_path && self.catalog.overloads.contains_key(name) {
+        // The backend checks each element of `'{-1}'` against the domain, and the store has none.
+        if operands.contains(&Ty::Untyped) && operands.iter().any(|&ty| self.holds_domain(ty)) {
+            return refuse("the constraints of a domain inside a value");
+        }
+        if let Some(operands) = on_path.filter(|_| self.catalog.overloads.contains_key(name)) {
             self.uses.calls.push((name.into(), operands.into()));
         }
         Ok(())
+    }
+
+    fn holds_domain(&self, ty: Ty) -> bool {
+        let Ty::Known(known) = ty else { return false };
+        let mut types = Vec::new();
+        self.catalog.type_closure(known, &mut types);
+        types.iter().any(|oid| self.catalog.types[oid].kind == 'd')
     }
 
     /// Checks a cast, and returns the type that it names, or its element type for an array.
@@ -217,7 +317,7 @@ impl Analyser<'_> {
             let found = self.catalog.types.iter().find(|(oid, found)| {
                 found.name == name.name
                     && Some(&found.schema) == schema
-                    && matches!(found.kind, 'e' | 'b')
+                    && matches!((found.kind, found.inner), ('e' | 'b', None))
                     && self.catalog.mirrored.types.contains_key(oid)
             });
             let Some((&oid, _)) = found else { return refuse(format!("a cast to {}", name.name)) };
@@ -225,7 +325,8 @@ impl Analyser<'_> {
             return Ok(oid);
         };
         let target = CAST_TYPES[index].1;
-        self.uses.locale |= target == MONEY;
+        self.check_cast_version(operand, target, &name.name)?;
+        self.uses.types.push(target);
         if index >= FIRST_TEMPORAL {
             // A column of text may hold 'now'.
             if !(operand == Ty::Untyped || operand == Ty::Known(target) || operand.is_scalar()) {
@@ -264,7 +365,7 @@ impl Analyser<'_> {
         let applies = |cast: &Cast| match &cast.extension {
             Some(name) if self.catalog.mirrored.extensions.contains(name) => false,
             // `to_json` of a whole row uses a cast from the table's row type.
-            None if self.uses.records => true,
+            None if self.uses.records => used(cast.target),
             _ => used(cast.source) && used(cast.target),
         };
         if self.catalog.casts.iter().any(applies) { refuse("a user's cast") } else { Ok(()) }
@@ -272,7 +373,13 @@ impl Analyser<'_> {
 
     fn could_match(&self, name: &str, overload: &Overload, operands: &[Ty]) -> bool {
         // An exact match in pg_catalog wins before any other candidate is looked at.
-        let exact = |ty: u32| ty != oid::VARCHAR && KeyClass::of_built_in(ty).is_some();
+        // A column of a domain is no exact match, and a user's operator on that domain is one.
+        let beneath_domain = |ty: u32| {
+            self.uses.types.iter().any(|&used| used != ty && self.catalog.base_type(used) == ty)
+        };
+        let exact = |ty: u32| {
+            ty != oid::VARCHAR && KeyClass::of_built_in(ty).is_some() && !beneath_domain(ty)
+        };
         if among("= <> < > <= >=", name) {
             match *operands {
                 [Ty::Known(a), Ty::Known(b)] if a == b && exact(a) => return false,

@@ -15,6 +15,7 @@ impl Call {
             arguments,
             clauses: vec![],
             window: false,
+            named: false,
             keyword: true,
         }
     }
@@ -40,8 +41,14 @@ impl Parser<'_> {
         let mut call = Call { schema, name, keyword: false, ..Call::keyword("", Vec::new()) };
         self.parenthesised(|parser| {
             if !parser.sees(")") && !parser.eat("*") {
-                parser.eat_any(&["distinct", "all"]);
-                call.arguments = parser.list(Self::argument)?;
+                // An aggregate gets its distinct values in sorted order.
+                let sorted = parser.eat("distinct") && call.name != "count";
+                parser.eat("all");
+                call.arguments = parser.list(|parser| {
+                    call.named |= parser.argument_name()?;
+                    let argument = parser.expression()?;
+                    Ok(if sorted { Expr::Sort(argument.into()) } else { argument })
+                })?;
             }
             parser.sort_keys(&mut call.clauses)
         })?;
@@ -63,12 +70,14 @@ impl Parser<'_> {
         Ok(call)
     }
 
-    fn argument(&mut self) -> Parsed<Expr> {
-        if self.peek(1).is_some_and(|token| token.is("=>")) {
+    /// Reads `name =>` if it is there.
+    fn argument_name(&mut self) -> Parsed<bool> {
+        let named = self.peek(1).is_some_and(|token| token.is("=>"));
+        if named {
             self.name()?;
             self.at += 1;
         }
-        self.expression()
+        Ok(named)
     }
 
     fn special_call(&mut self) -> Parsed<Option<Call>> {

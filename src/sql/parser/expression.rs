@@ -138,6 +138,11 @@ impl Parser<'_> {
         if self.eat_any(&["isnull", "notnull"]) {
             return Ok(Expr::Test(vec![left]));
         }
+        if self.eat("is true") {
+            return Ok(Expr::And(vec![left]));
+        } else if self.eat("is false") {
+            return Ok(Expr::Not(left.into()));
+        }
         self.eat_any(&["is not", "is"]);
         if self.eat("distinct from") {
             return Ok(Expr::Test(vec![Expr::Operator(
@@ -187,7 +192,7 @@ impl Parser<'_> {
 
     fn prefixed(&mut self) -> Parsed<Expr> {
         if self.eat("not") {
-            return Ok(Expr::Test(vec![self.above(NOT)?]));
+            return Ok(Expr::Not(self.above(NOT)?.into()));
         }
         let Some(token) = self.peek(0).filter(|token| token.kind == Kind::Operator) else {
             return self.primary();
@@ -229,7 +234,12 @@ impl Parser<'_> {
         }
         if self.sees("(") {
             let mut items = self.parenthesised(Self::expressions)?;
-            return Ok(if items.len() == 1 { items.remove(0) } else { Expr::Row(items) });
+            let mut value = if items.len() == 1 { items.remove(0) } else { Expr::Row(items) };
+            while self.eat(".") {
+                self.deepen()?;
+                value = Expr::Field(value.into(), self.label()?);
+            }
+            return Ok(value);
         }
         if self.sees("row (") && self.eat("row") {
             return self.parenthesised(Self::expressions).map(Expr::Row);

@@ -64,7 +64,7 @@ impl Parser<'_> {
         } else {
             self.eat_any(&["all", "distinct"]);
         }
-        if !self.sees("from") {
+        if !self.sees_any(&["from", "where", ")"]) {
             select.outputs = self.list(Self::output)?;
         }
         if self.eat("from") {

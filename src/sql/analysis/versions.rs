@@ -1,0 +1,60 @@
+//! What a store of another major version than the backend's may compute.
+//!
+//! "Immutable" holds within one major version only: `numeric ^ integer` has more digits from 16 on,
+//! and `format('%I', 'json')` quotes the word only where it is a keyword. So with two versions the
+//! rule turns around, and only what is listed here is answered by the store.
+
+use super::safety::{among, refuse};
+use super::scope::Ty;
+use super::{Analysed, Analyser};
+use crate::catalog::oid;
+
+/// Functions with one meaning in all supported versions.
+const SETTLED: &str = "count sum avg min max bool_and bool_or every array_agg string_agg grouping \
+    row_number rank dense_rank ntile lag lead first_value last_value nth_value \
+    coalesce nullif greatest least abs ceil floor round \
+    length char_length lower upper btrim ltrim rtrim left right substr substring position strpos \
+    replace split_part concat concat_ws md5 starts_with \
+    unnest generate_series array_length cardinality array_to_string date date_trunc \
+    to_json to_jsonb row_to_json array_to_json";
+
+/// The same for functions that exist for `json` and `jsonb`, without that prefix.
+const SETTLED_JSON: &str = "agg object_agg build_object build_array array_elements \
+    array_elements_text array_length each each_text extract_path extract_path_text typeof";
+
+impl Analyser<'_> {
+    fn check_version(&self, settled: bool, what: std::fmt::Arguments<'_>) -> Analysed<()> {
+        if settled || !self.catalog.mirrored.other_version {
+            return Ok(());
+        }
+        refuse(format!("{what} of another major version"))
+    }
+
+    pub(super) fn check_function_version(&self, name: &str, arguments: &[Ty]) -> Analysed<()> {
+        let json = name.strip_prefix("json_").or(name.strip_prefix("jsonb_"));
+        // The fields of an interval have changed, and those of a point in time have not.
+        let of_instant = among("extract date_part", name)
+            && matches!(
+                arguments.last(),
+                Some(Ty::Known(oid::DATE | oid::TIMESTAMP | oid::TIMESTAMPTZ))
+            );
+        let settled = among(SETTLED, name)
+            || json.is_some_and(|name| among(SETTLED_JSON, name))
+            || of_instant;
+        self.check_version(settled, format_args!("the function {name}"))
+    }
+
+    pub(super) fn check_operator_version(&self, operator: &str) -> Analysed<()> {
+        // The last two run JSON paths.
+        self.check_version(!among("^ @? @@", operator), format_args!("the operator {operator}"))
+    }
+
+    /// A cast from text accepts what the version's input function does, such as `1_000`.
+    pub(super) fn check_cast_version(&self, operand: Ty, target: u32, name: &str) -> Analysed<()> {
+        let settled = matches!(target, oid::TEXT | oid::VARCHAR | oid::BPCHAR | oid::UUID)
+            || among("json jsonb", name)
+            || operand.is_scalar()
+            || [Ty::Untyped, Ty::Known(target)].contains(&operand);
+        self.check_version(settled, format_args!("a cast to {name}"))
+    }
+}
