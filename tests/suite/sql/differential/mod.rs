@@ -1,0 +1,174 @@
+//! The differential test: generated queries go through the proxy and directly to the backend, and
+//! the replies must be the same bytes.
+//!
+//! The cache holds a part of each table, so a query that is wrongly judged to be anchored loses rows.
+//! Meanwhile rows change, values are evicted and loaded again, and the session's settings vary.
+//! `ACCACHE_TEST_QUERIES` sets the number of queries and `ACCACHE_TEST_SEED` the seed.
+
+mod conditions;
+mod dice;
+mod joins;
+mod queries;
+mod values;
+
+use std::collections::BTreeMap;
+
+use dice::Dice;
+use values::Request;
+
+use crate::harness::{Backend, Client, Proxy, Reply, World};
+
+/// The settings change and the backend's statistics are read after this many shapes.
+const SHAPES_PER_ROUND: usize = 25;
+
+/// The first execution of a shape is always relayed.
+const RUNS_PER_SHAPE: usize = 6;
+
+const SETTINGS: [&str; 6] = [
+    "",
+    "",
+    "SET TIME ZONE 'America/New_York'; SET DateStyle = 'SQL, DMY'",
+    "SET TIME ZONE 'Asia/Kathmandu'; SET client_encoding = LATIN1",
+    "SET search_path = other, public",
+    "SET transform_null_equals = on",
+];
+
+fn variable(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().expect(name))
+}
+
+#[derive(Default)]
+struct Tally {
+    queries: u64,
+    errors: u64,
+    with_rows: u64,
+    writes: u64,
+    /// The statements from the proxy that the backend has completed.
+    calls: u64,
+}
+
+struct Run {
+    world: World,
+    admin: Client,
+    dice: Dice,
+    seed: u64,
+    settings: &'static str,
+    tally: Tally,
+}
+
+#[test]
+fn generated_queries_get_the_backends_bytes() {
+    let (wanted, seed) = (variable("ACCACHE_TEST_QUERIES", 3000), variable("ACCACHE_TEST_SEED", 1));
+    // A nested query over these few rows looks costly enough to be compiled.
+    let backend = Backend::with_settings("jit = off", include_str!("schema.sql"));
+    let proxy = Proxy::start(&backend.url(), include_str!("groups.toml"));
+    let (direct, admin) = (backend.superuser(), proxy.admin());
+    let world = World { direct, ..World::of(proxy, backend) };
+    let mut run =
+        Run { world, admin, dice: Dice::new(seed), seed, settings: "", tally: Tally::default() };
+    let mut fullest = BTreeMap::new();
+    while run.tally.queries < wanted {
+        run.round();
+        for row in run.admin.run("SHOW CACHE TABLES").into_iter().filter(|row| row[0] != "w") {
+            let name =
+                if row[0].contains('.') { row[0].clone() } else { format!("public.{}", row[0]) };
+            let total: usize =
+                run.world.direct.value(&format!("SELECT count(*) FROM {name}")).parse().unwrap();
+            let most = fullest.entry(row[0].clone()).or_insert(0);
+            *most = (100 * row[2].parse::<usize>().unwrap() / total).max(*most);
+        }
+    }
+    let Tally { queries, errors, with_rows, writes, calls } = run.tally;
+    let share = |count: u64| 100 * count / queries;
+    let hits = queries - errors - (calls - writes);
+    println!(
+        "seed {seed}: {queries} queries and no difference; {hits} hits ({}%), {}% with rows, {}% errors; \
+         {writes} writes; the most that was cached of each table, in percent: {fullest:?}",
+        share(hits),
+        share(with_rows),
+        share(errors),
+    );
+    assert!(share(hits) >= 10 && share(with_rows) >= 40, "the queries test too little");
+    assert!(fullest.values().all(|percent| (1..100).contains(percent)), "{fullest:?}");
+}
+
+impl Run {
+    fn round(&mut self) {
+        self.settings = *self.dice.pick(&SETTINGS);
+        for client in [&mut self.world.cached, &mut self.world.direct] {
+            client.run(&format!("RESET ALL; {}", self.settings));
+        }
+        self.world.direct.run("SET pg_stat_statements.track = none");
+        self.admin.run(self.dice.one_of(
+            "CACHE EVICT a.id IN (1, 3) | CACHE EVICT a.id = 2 | CACHE EVICT b.ch = 'k1' | \
+             CACHE EVICT c.id IN (1, 2) | CACHE LOAD a.id IN (1, 2, 3) | CACHE FLUSH",
+        ));
+        self.world.backend.ask("SELECT pg_stat_statements_reset()");
+        for _ in 0..SHAPES_PER_ROUND {
+            let template = queries::template(&self.dice);
+            for _ in 0..RUNS_PER_SHAPE {
+                let request = template.fill(&self.dice);
+                if !self.compare(&request, template.ordered) {
+                    break;
+                }
+                // The same request again, for which there may be a memo from before the write.
+                if self.dice.percent(4) {
+                    self.write();
+                    self.compare(&request, template.ordered);
+                }
+            }
+        }
+        self.tally.calls += self.world.backend.calls();
+    }
+
+    /// Returns whether the request succeeded.
+    fn compare(&mut self, request: &Request, ordered: bool) -> bool {
+        let World { cached, direct, .. } = &mut self.world;
+        cached.send(&request.bytes);
+        direct.send(&request.bytes);
+        let [cached, direct] = [cached, direct].map(|client| {
+            let mut reply = client.read_until(b"Z");
+            if !ordered {
+                sort_rows(&mut reply);
+            }
+            reply
+        });
+        let Self { seed, settings, tally, .. } = self;
+        assert!(
+            cached == direct,
+            "seed {seed}, query {}, after \"{settings}\":\n{}\nthe proxy: {cached:?}\nthe backend: {direct:?}",
+            tally.queries,
+            request.shown
+        );
+        tally.queries += 1;
+        tally.errors += u64::from(direct.error().is_some());
+        tally.with_rows += u64::from(direct.0.iter().any(|(tag, _)| *tag == b'D'));
+        direct.error().is_none()
+    }
+
+    /// Moves a row into or out of the cached values. The session's next read must see that.
+    fn write(&mut self) {
+        let dice = &self.dice;
+        let form = dice.one_of(
+            "UPDATE public.a SET x = #, y = # WHERE id = # | UPDATE b SET x = # WHERE id = # | \
+             UPDATE b SET y = # WHERE x = # AND id % 2 = 0 | UPDATE b SET x = #, y = # WHERE id = 12 + # | \
+             UPDATE c SET x = #, y = nullif(#, 1) WHERE id = # | UPDATE p SET id = # WHERE x = # | \
+             UPDATE w SET x = #, y = # WHERE id = 1 + # % 5 | DELETE FROM b WHERE id = 1 + # % 4 | \
+             INSERT INTO b VALUES (1 + # % 4, #, #, 'k1', 3) ON CONFLICT DO NOTHING | \
+             DELETE FROM public.a WHERE id = 2 | INSERT INTO public.a VALUES (2, #, #) ON CONFLICT DO NOTHING",
+        );
+        let expand = |c: char| if c == '#' { (1 + dice.below(16)).to_string() } else { c.into() };
+        self.world.cached.run(&form.chars().map(expand).collect::<String>());
+        self.tally.writes += 1;
+    }
+}
+
+/// Without `ORDER BY`, the rows may come in any order.
+fn sort_rows(Reply(messages): &mut Reply) {
+    let is_row = |message: &(u8, Vec<u8>)| message.0 == b'D';
+    if let (Some(first), Some(last)) =
+        (messages.iter().position(is_row), messages.iter().rposition(is_row))
+    {
+        messages[first..=last].sort();
+    }
+}
