@@ -2,7 +2,8 @@
 //! delayed link. Every answer must be one committed state, in the order that its level promises.
 //!
 //! [`bank`] makes the writes and knows what each leaves behind; [`ledger`] judges the answers.
-//! `ACCACHE_TEST_SECONDS` is how long all tests here run together.
+//! `ACCACHE_TEST_SECONDS` asks for a long run: it is how long all tests here take together, and
+//! they must then also reach 200 writes a second and 80% hits at each level.
 
 mod bank;
 mod ledger;
@@ -13,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
-use crate::harness::{Backend, Client, Link, Proxy, eventually};
+use crate::harness::{Backend, Client, Link, Proxy, wait_until};
 use bank::{BANKS, BRANCHES, Bank};
 use ledger::{Ledger, Level, Reader, Subject};
 use standby::Standby;
@@ -47,10 +48,20 @@ fn check(synchronous: bool) {
     let _turn = ONE_AT_A_TIME.lock();
     let mut stage = Stage::new(synchronous);
     if let Ok(seconds) = std::env::var("ACCACHE_TEST_SECONDS") {
-        stage.run(Duration::from_secs(seconds.parse().unwrap()) / 2).unwrap();
+        let figures = stage.run(Duration::from_secs(seconds.parse().unwrap()) / 2);
+        assert!(figures.write_rate() >= 200.0, "too few writes: {figures}");
+        assert!(
+            figures.cached().all(|(hits, reads)| 5 * hits >= 4 * reads),
+            "under 80% hits: {figures}"
+        );
     } else {
-        // A wrong answer fails at once. Only the figures get another chance on a busy machine.
-        eventually(|| stage.run(Duration::from_secs(4)));
+        // Rates depend on the machine, so a short run only goes on until it has judged enough hits.
+        let mut judged = 0;
+        wait_until("each level has had its hits", || {
+            let figures = stage.run(Duration::from_secs(3));
+            judged += figures.cached().map(|(hits, _)| hits).min().unwrap();
+            judged >= 100
+        });
     }
 }
 
@@ -99,8 +110,8 @@ impl Stage {
         Self { banks, ledger, proxy, _standby: standby, _link: link, backend }
     }
 
-    /// Panics on a wrong answer, and returns an error if the figures fall short.
-    fn run(&mut self, time: Duration) -> Result<(), String> {
+    /// Panics on a wrong answer.
+    fn run(&mut self, time: Duration) -> Figures {
         let Self { banks, ledger, proxy, backend, .. } = self;
         let (ledger, proxy, backend) = (&*ledger, &*proxy, &*backend);
         backend.ask("SELECT pg_stat_statements_reset()");
@@ -121,25 +132,50 @@ impl Stage {
             let flushes = disturb(proxy.admin(), start + time, reads, &stop());
             (writers.into_iter().map(|writer| writer.join().unwrap()).sum::<u32>(), flushes)
         });
-        let seconds = start.elapsed().as_secs_f64();
-        let (rate, fills) = (f64::from(writes) / seconds, proxy.count("fills") - fills);
-        let mut figures =
-            vec![format!("{seconds:.0} s, {rate:.0} writes/s, {fills} fills, {flushes} flushes")];
-        let mut enough = rate >= 200.0;
-        for level in Level::ALL {
+        let levels = Level::ALL.map(|level| {
             let reads = reads[level as usize].load(SeqCst);
-            let hits = reads - relayed(backend, level);
-            let share = 100.0 * f64::from(hits) / f64::from(reads);
-            figures.push(format!("{}: {reads} reads, {share:.1}% hits", level.name()));
-            if level == Level::Off {
-                assert_eq!(hits, 0);
-            } else {
-                enough &= share >= 80.0;
-            }
-        }
-        let figures = figures.join("; ");
+            (reads - relayed(backend, level), reads)
+        });
+        assert_eq!(levels[Level::Off as usize].0, 0);
+        let (seconds, fills) = (start.elapsed().as_secs_f64(), proxy.count("fills") - fills);
+        let figures = Figures { seconds, writes, fills, flushes, levels };
         println!("{figures}");
-        enough.then_some(()).ok_or(format!("too few writes or hits: {figures}"))
+        figures
+    }
+}
+
+struct Figures {
+    seconds: f64,
+    writes: u32,
+    fills: u64,
+    flushes: u32,
+    /// The hits and the reads at each level.
+    levels: [(u32, u32); Level::ALL.len()],
+}
+
+impl Figures {
+    /// Those of the levels that are served from the cache.
+    fn cached(&self) -> impl Iterator<Item = (u32, u32)> {
+        self.levels.into_iter().skip(1)
+    }
+
+    fn write_rate(&self) -> f64 {
+        f64::from(self.writes) / self.seconds
+    }
+}
+
+impl std::fmt::Display for Figures {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { seconds, fills, flushes, .. } = self;
+        write!(
+            f,
+            "{seconds:.0} s, {:.0} writes/s, {fills} fills, {flushes} flushes",
+            self.write_rate()
+        )?;
+        Level::ALL.into_iter().zip(self.levels).try_for_each(|(level, (hits, reads))| {
+            let share = 100.0 * f64::from(hits) / f64::from(reads);
+            write!(f, "; {}: {reads} reads, {share:.1}% hits", level.name())
+        })
     }
 }
 
@@ -205,6 +241,10 @@ fn read(level: Level, proxy: &Proxy, ledger: &Ledger, reads: &AtomicU32, stop: &
         subjects.dedup();
         ask(&subjects);
         reads.fetch_add(1, SeqCst);
+        // And what a hit has shown, the backend must show too.
+        if fastrand::u8(..8) == 0 {
+            ask(&[Subject::Journal(bank)]);
+        }
     }
 }
 

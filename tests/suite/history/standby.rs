@@ -1,9 +1,14 @@
 //! A synchronous standby that stores nothing, behind a delayed link.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::harness::client::{message, query};
 use crate::harness::{Backend, Client, Link, wait_until};
+
+/// Once in this time it stalls for so long that a client could see a commit in the cache, and then
+/// miss it on the backend.
+const STALL_EVERY: Duration = Duration::from_secs(1);
+const STALL: Duration = Duration::from_millis(45);
 
 /// It ends with the backend.
 pub struct Standby {
@@ -19,7 +24,12 @@ impl Standby {
         let start = client.run("IDENTIFY_SYSTEM").remove(0).remove(2);
         client.send(&query(&format!("START_REPLICATION PHYSICAL {start}")));
         std::thread::spawn(move || {
+            let mut stalled = Instant::now();
             while let Ok((tag, body)) = client.read_message() {
+                if stalled.elapsed() > STALL_EVERY {
+                    std::thread::sleep(STALL);
+                    stalled = Instant::now();
+                }
                 let end = match (tag, body.first()) {
                     (b'd', Some(b'w')) => {
                         let start = u64::from_be_bytes(body[1..9].try_into().unwrap());
