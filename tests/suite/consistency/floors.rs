@@ -4,6 +4,8 @@ use super::{LAX, RAISE, credit, linked, require, spared};
 use crate::harness::extended::{run_unnamed, sync};
 use crate::harness::{Client, eventually, wait_until};
 
+type Talk<'a> = &'a dyn Fn(&mut Client);
+
 #[test]
 fn no_hit_is_older_than_what_the_backend_has_shown() {
     let (mut world, link) = linked("", "", LAX);
@@ -16,7 +18,7 @@ fn no_hit_is_older_than_what_the_backend_has_shown() {
     let many = |client: &mut Client| (0..40).for_each(|_| _ = client.run("TABLE visit"));
     let notified = |client: &mut Client| _ = client.read_until(b"A");
     // What the connection does before the write, and how it learns of it.
-    let cases: [(&str, &dyn Fn(&mut Client)); 12] = [
+    let cases: [(&str, Talk<'_>); 12] = [
         ("", &simple("SELECT page FROM visit")),
         ("", &extended),
         ("", &many),
@@ -43,7 +45,7 @@ fn no_hit_is_older_than_what_the_backend_has_shown() {
             // The cache did have the old answer.
             let was_old = credit(&mut other) == old;
             link.freeze_stream(false);
-            world.proxy.catch_up(&world.backend);
+            wait_until("the write has arrived", || credit(&mut other) > old);
             require(was_old, format!("case {number} left no old answer to avoid"))
         });
     }

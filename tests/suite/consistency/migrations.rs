@@ -1,6 +1,8 @@
 //! Migrations while serving: answers follow, hits return, and only what is affected is rebuilt.
 
-use crate::harness::World;
+use crate::faults::load::{self, Clients, Load};
+use crate::harness::extended::{close_statement, parse, run_prepared, sync};
+use crate::harness::{Client, World};
 
 const SCHEMA: &str = "
     CREATE TYPE mood AS ENUM ('calm', 'keen');
@@ -94,6 +96,12 @@ fn queries() -> Vec<String> {
     all.map(|table| format!("SELECT * FROM {table} WHERE id IN (1, 2) ORDER BY 1, 2")).collect()
 }
 
+fn all_hit(world: &mut World) {
+    for sql in queries() {
+        world.hit(&sql);
+    }
+}
+
 /// How many fills have read each table.
 fn fills(world: &World) -> [String; 4] {
     TABLES.map(|table| {
@@ -106,17 +114,30 @@ fn fills(world: &World) -> [String; 4] {
 fn migrate(through_proxy: bool) {
     let mut world = World::new(SCHEMA, GROUP);
     let mut migrator = if through_proxy { world.proxy.client() } else { world.backend.client() };
-    queries().iter().for_each(|sql| _ = world.hit(sql));
+    all_hit(&mut world);
     assert!(!fills(&world).contains(&"0".into()));
     for (affected, migration) in MIGRATIONS {
         println!("{migration}");
         let before = fills(&world);
+        let prepare =
+            [close_statement("s"), parse("s", "SELECT * FROM item WHERE id = $1"), sync()];
+        let execute = |client: &mut Client| client.talk(&[run_prepared("s", &["1"]), sync()]);
+        world.compare(|client| client.talk(&prepare));
+        world.hit_with("a prepared statement", execute);
+        // A relay brings the backend the statement, whose result type is then fixed.
+        world.both("SELECT 1");
         migrator.run(migration);
         if !through_proxy {
             world.proxy.catch_up(&world.backend);
         }
-        queries().iter().for_each(|sql| world.both(sql));
-        queries().iter().for_each(|sql| _ = world.hit(sql));
+        for sql in queries() {
+            world.both(&sql);
+        }
+        for _ in 0..2 {
+            let (cached, direct, _) = world.compare(execute);
+            assert_eq!(cached, direct, "a prepared statement after {migration}");
+        }
+        all_hit(&mut world);
         for ((table, before), after) in TABLES.iter().zip(before).zip(fills(&world)) {
             assert!(affected.contains(table) || before == after, "{migration} reloaded {table}");
         }
@@ -125,7 +146,7 @@ fn migrate(through_proxy: bool) {
             "UPDATE item SET name = right(name || 'x', 5); UPDATE sale SET amount = amount + 1; \
              UPDATE pet SET mood = enum_first(mood) WHERE id = 2",
         );
-        queries().iter().for_each(|sql| _ = world.hit(sql));
+        all_hit(&mut world);
     }
     assert!(!world.proxy.log().contains("relaying everything"), "{}", world.proxy.log());
 }
@@ -138,4 +159,28 @@ fn a_migration_through_the_proxy_counts_at_once() {
 #[test]
 fn a_migration_past_the_proxy_counts_with_the_next_heartbeat() {
     migrate(false);
+}
+
+#[test]
+fn migrations_succeed_under_load_and_no_answer_is_wrong() {
+    let world = World::new(load::SCHEMA, load::GROUP);
+    let load = Load::start(&world.proxy, Clients::StayConnected);
+    for mut migrator in [world.proxy.client(), world.backend.client()] {
+        load.hits(&world.backend);
+        // Each comes while the cache is still rebuilding after the one before.
+        for migration in [
+            "ALTER TABLE copy ADD note text DEFAULT random()",
+            "ALTER TABLE counter ALTER n TYPE int8 USING n + 1000; ALTER TABLE copy ALTER n TYPE int8 USING n + 1000",
+            "VACUUM FULL copy",
+            "ALTER TABLE copy RENAME note TO remark",
+            "CLUSTER counter USING counter_pkey",
+            "ALTER TABLE copy DROP remark",
+            "LOCK counter; CREATE TEMP TABLE kept ON COMMIT DROP AS TABLE copy; TRUNCATE copy; INSERT INTO copy TABLE kept",
+        ] {
+            migrator.run(migration);
+            load.goes_on();
+        }
+    }
+    load.hits(&world.backend);
+    assert!(!world.proxy.log().contains("relaying everything"), "{}", world.proxy.log());
 }

@@ -2,6 +2,7 @@
 //! several proxies.
 
 mod anomalies;
+mod cost;
 mod floors;
 mod levels;
 mod migrations;

@@ -19,7 +19,19 @@ struct Shared {
     thawed: Condvar,
     stream_delay: Mutex<Duration>,
     streams: Mutex<Vec<TcpStream>>,
+    round_trips: AtomicUsize,
     closed: AtomicBool,
+}
+
+/// What both directions of a connection know.
+#[derive(Default)]
+struct Connection {
+    /// Its number among the streams, or zero.
+    stream: AtomicUsize,
+    /// Whether it is of the role `app`.
+    is_client: AtomicBool,
+    /// Whether the server has had the last word.
+    answered: AtomicBool,
 }
 
 impl Link {
@@ -31,9 +43,9 @@ impl Link {
         spawn(move || {
             for near in listener.incoming().flatten().take_while(|_| !shared.closed.load(SeqCst)) {
                 let Ok(far) = TcpStream::connect(("127.0.0.1", port)) else { continue };
-                let number = Arc::default();
-                carry(&near, &far, round_trip / 2, &shared, &number);
-                carry(&far, &near, round_trip / 2, &shared, &number);
+                let connection = Arc::default();
+                carry(&near, &far, true, round_trip / 2, &shared, &connection);
+                carry(&far, &near, false, round_trip / 2, &shared, &connection);
             }
         });
         link
@@ -61,6 +73,11 @@ impl Link {
         *self.shared.stream_delay.lock().unwrap() = delay;
     }
 
+    /// How often connections of the role `app` have sent something after the server's last reply.
+    pub fn round_trips(&self) -> usize {
+        self.shared.round_trips.load(SeqCst)
+    }
+
     /// Closes the logical replication connections.
     pub fn cut_stream(&self) {
         for stream in self.shared.streams.lock().unwrap().iter() {
@@ -69,53 +86,67 @@ impl Link {
     }
 }
 
-/// `number` is the connection's among the streams, or zero.
+impl Shared {
+    /// Takes note of bytes on their way to the server. The start-up packet is the first or, after
+    /// a request for TLS, the second.
+    fn inspect(&self, connection: &Connection, from: &TcpStream, reads: u64, bytes: &[u8]) {
+        let starts_with = |text: &[u8]| reads < 2 && bytes.windows(text.len()).any(|it| it == text);
+        if starts_with(b"replication\0database") {
+            let mut streams = self.streams.lock().unwrap();
+            streams.push(from.try_clone().unwrap());
+            connection.stream.store(streams.len(), SeqCst);
+        }
+        connection.is_client.fetch_or(starts_with(b"user\0app\0"), SeqCst);
+        if connection.answered.swap(false, SeqCst) && connection.is_client.load(SeqCst) {
+            self.round_trips.fetch_add(1, SeqCst);
+        }
+    }
+
+    fn wait_for_thaw(&self, connection: &Connection) {
+        let is_frozen = |last: &mut usize| (1..=*last).contains(&connection.stream.load(SeqCst));
+        drop(self.thawed.wait_while(self.frozen.lock().unwrap(), is_frozen));
+    }
+}
+
 fn carry(
     from: &TcpStream,
     to: &TcpStream,
+    to_server: bool,
     delay: Duration,
     shared: &Arc<Shared>,
-    number: &Arc<AtomicUsize>,
+    connection: &Arc<Connection>,
 ) {
     let (mut from, mut to) = (from.try_clone().unwrap(), to.try_clone().unwrap());
     to.set_nodelay(true).unwrap();
     let (sender, under_way) = mpsc::sync_channel::<(Instant, Vec<u8>)>(1024);
-    let (reader_shared, reader_number) = (Arc::clone(shared), Arc::clone(number));
+    let state = (Arc::clone(shared), Arc::clone(connection));
     spawn(move || {
-        let mut buffer = vec![0; 64 << 10];
-        // The start-up packet is the first or, after a request for TLS, the second.
-        for reads in 0_u64.. {
+        let ((shared, connection), mut buffer) = (state, vec![0; 64 << 10]);
+        for reads in 0.. {
             let Ok(count @ 1..) = from.read(&mut buffer) else { break };
-            if reads < 2
-                && buffer[..count].windows(20).any(|window| window == b"replication\0database")
-            {
-                let mut streams = reader_shared.streams.lock().unwrap();
-                streams.push(from.try_clone().unwrap());
-                reader_number.store(streams.len(), SeqCst);
+            if to_server {
+                shared.inspect(&connection, &from, reads, &buffer[..count]);
             }
             let mut due = Instant::now() + delay;
-            if reader_number.load(SeqCst) > 0 {
-                due += *reader_shared.stream_delay.lock().unwrap();
+            if connection.stream.load(SeqCst) > 0 {
+                due += *shared.stream_delay.lock().unwrap();
             }
             if sender.send((due, buffer[..count].to_vec())).is_err() {
                 break;
             }
         }
     });
-    let (shared, number) = (Arc::clone(shared), Arc::clone(number));
+    let (shared, connection) = (Arc::clone(shared), Arc::clone(connection));
     spawn(move || {
-        let wait_for_thaw = || {
-            let is_frozen = |last: &mut usize| (1..=*last).contains(&number.load(SeqCst));
-            drop(shared.thawed.wait_while(shared.frozen.lock().unwrap(), is_frozen));
-        };
         for (due, bytes) in under_way {
             sleep(due.saturating_duration_since(Instant::now()));
-            wait_for_thaw();
+            shared.wait_for_thaw(&connection);
+            connection.answered.fetch_or(!to_server, SeqCst);
             if to.write_all(&bytes).is_err() {
                 break;
             }
         }
-        wait_for_thaw();
+        shared.wait_for_thaw(&connection);
         let _ = to.shutdown(Shutdown::Both);
     });
 }
