@@ -1,11 +1,13 @@
 //! The command line.
 
+mod bench;
 mod check;
 mod demo;
 mod init;
 mod serve;
 mod statistics;
 mod uninstall;
+mod workers;
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
@@ -38,6 +40,8 @@ enum Command {
         #[arg(default_value = "accache.toml")]
         config: PathBuf,
     },
+    /// Run a workload directly and through the cache, and report both.
+    Bench(bench::Arguments),
     /// Run the proxy.
     Serve {
         #[arg(default_value = "accache.toml")]
@@ -60,6 +64,7 @@ pub fn run() -> anyhow::Result<()> {
             Command::Init { url, fill } => init::run(&url, &fill).await,
             Command::Uninstall { config } => uninstall::run(&Config::load(&config)?).await,
             Command::Check { config } => check::run(&Config::load(&config)?).await,
+            Command::Bench(arguments) => bench::run(&arguments).await,
             Command::Serve { config } => serve::run(Config::load(&config)?).await,
         }
     })

@@ -16,6 +16,7 @@ use toml::Spanned;
 
 pub use names::{ColumnName, TableName, quote, quote_if_needed, quote_literal};
 pub use problem::{Place, Problem, Source, suggest};
+pub use units::parse_duration;
 
 use crate::wire::{Address, tls};
 

@@ -34,7 +34,7 @@ pub fn unprivileged_user() -> anyhow::Result<Option<User>> {
     geteuid().is_root().then(|| find().context(missing)).transpose()
 }
 
-/// Gives a folder to the cluster's user alone.
+/// Gives a file or a folder to the cluster's user alone.
 pub fn hand_over(folder: &Path) -> anyhow::Result<()> {
     fs::set_permissions(folder, fs::Permissions::from_mode(0o700))?;
     if let Some(user) = unprivileged_user()? {
@@ -59,27 +59,33 @@ pub fn command(program: impl AsRef<std::ffi::OsStr>) -> anyhow::Result<Command> 
     let kept = std::env::vars_os()
         .filter(|(name, _)| ["PATH", "LD_LIBRARY_PATH", "LOCPATH"].iter().any(|kept| name == kept));
     command.env_clear().envs(kept).env("LC_ALL", "C").current_dir("/").stdin(Stdio::null());
-    // In a group of its own, it does not get the terminal's Ctrl-C before we have wound up.
-    command.process_group(0);
     if let Some(user) = unprivileged_user()? {
         command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
     }
+    tie_to_us(&mut command);
+    Ok(command)
+}
+
+/// Makes a command's process end when we do, and not before.
+pub fn tie_to_us(command: &mut Command) {
+    // In a group of its own, it does not get the terminal's Ctrl-C before we have wound up.
+    command.process_group(0);
     #[cfg(target_os = "linux")]
     // SAFETY: prctl is async-signal-safe and touches no memory of ours. The signal comes when the
     // spawning thread ends, so clusters are started from threads that last as long as they do.
     unsafe {
         command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(Signal::SIGQUIT)?));
     }
-    Ok(command)
 }
 
 impl Cluster {
     /// Creates a cluster in `data`, which must be empty and the cluster user's, and starts it. It
-    /// listens on a private Unix socket only.
+    /// listens on a private Unix socket only, unless `settings` say otherwise.
     pub async fn start(
         binaries: &Binaries,
         data: &Path,
         log: &Path,
+        port: u16,
         settings: &[String],
     ) -> anyhow::Result<Self> {
         let mut initdb = command(binaries.folder.join("initdb"))?;
@@ -99,7 +105,6 @@ impl Cluster {
         }
         // A socket's path may have about a hundred bytes, so it cannot go beside the data.
         let sockets = private_folder(Path::new("/tmp"), "accache-socket-")?;
-        let port = 5432;
         let output =
             File::create(log).with_context(|| format!("cannot write {}", log.display()))?;
         let mut postgres = command(binaries.folder.join("postgres"))?;

@@ -85,6 +85,15 @@ impl Home {
 
     /// Starts a new cluster with these settings in place of whatever was here.
     pub async fn start(&self, binaries: &Binaries, settings: &[String]) -> anyhow::Result<Cluster> {
+        self.start_on(binaries, 5432, settings).await
+    }
+
+    pub async fn start_on(
+        &self,
+        binaries: &Binaries,
+        port: u16,
+        settings: &[String],
+    ) -> anyhow::Result<Cluster> {
         self.clear().with_context(|| format!("cannot clear {}", self.folder.display()))?;
         let mut data = self.folder.join("data");
         if self.is_reachable().await? {
@@ -100,7 +109,8 @@ impl Home {
             data = elsewhere;
         }
         let cluster =
-            Cluster::start(binaries, &data, &self.folder.join("postgres.log"), settings).await?;
+            Cluster::start(binaries, &data, &self.folder.join("postgres.log"), port, settings)
+                .await?;
         symlink(cluster.socket_folder(), self.folder.join("socket"))?;
         Ok(cluster)
     }

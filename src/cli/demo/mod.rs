@@ -1,6 +1,6 @@
 //! `accache demo`: a sample backend behind a slow link, with a cache in front.
 
-mod link;
+pub mod link;
 mod tour;
 
 use std::time::Duration;

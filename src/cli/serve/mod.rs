@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
-use tokio::runtime::Handle;
+use tokio::net::{TcpListener, TcpSocket};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{Mutex, mpsc};
 
+use super::workers::Workers;
 use crate::admin::{Admin, Reload};
 use crate::cache::Cache;
 use crate::config::Config;
@@ -86,8 +86,7 @@ pub struct Server {
     listener: TcpListener,
     upkeep: Upkeep,
     reloads: (mpsc::Sender<Reload>, Mutex<mpsc::Receiver<Reload>>),
-    /// One single-threaded runtime per core. A session stays on its thread, so a hit wakes no other.
-    workers: Vec<Handle>,
+    workers: Workers,
 }
 
 impl Server {
@@ -100,8 +99,7 @@ impl Server {
             format!("cannot listen on {}; set listen to an address that is free", config.listen)
         })?;
         raise_file_limit();
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        let workers = (0..cores).map(|_| start_worker()).collect::<Result<_, _>>()?;
+        let workers = Workers::start()?;
         let (cache, config) = (Arc::new(Cache::new(config.max_staleness)), Arc::new(config));
         let upkeep = Upkeep::start(Arc::clone(&config), Arc::clone(&cache), home)?;
         let (reloads, requests) = mpsc::channel(16);
@@ -118,7 +116,9 @@ impl Server {
 
     /// Accepts clients and reloads for as long as it is polled.
     pub async fn accept(&self) {
-        tokio::join!(self.accept_clients(), self.accept_reloads());
+        let proxy = Arc::clone(&self.proxy);
+        let clients = self.workers.accept(&self.listener, move |client| proxy.serve(client));
+        tokio::join!(clients, self.accept_reloads());
     }
 
     async fn accept_reloads(&self) {
@@ -129,30 +129,6 @@ impl Server {
                 Err(error) => tracing::warn!("the configuration stays as it was: {error:#}"),
             }
             let _ = asker.send(result);
-        }
-    }
-
-    async fn accept_clients(&self) {
-        loop {
-            match self.listener.accept().await.and_then(|(client, _)| client.into_std()) {
-                Ok(client) => {
-                    let proxy = Arc::clone(&self.proxy);
-                    let Some(worker) =
-                        self.workers.iter().min_by_key(|worker| worker.metrics().num_alive_tasks())
-                    else {
-                        return;
-                    };
-                    worker.spawn(async move {
-                        if let Ok(client) = TcpStream::from_std(client) {
-                            proxy.serve(client).await;
-                        }
-                    });
-                }
-                Err(error) => {
-                    tracing::warn!("cannot accept a connection: {error}");
-                    tokio::time::sleep(Duration::from_millis(100)).await;
-                }
-            }
         }
     }
 
@@ -181,14 +157,4 @@ fn raise_file_limit() {
     use nix::sys::resource::{Resource, getrlimit, setrlimit};
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard.min(1 << 16), hard));
-}
-
-fn start_worker() -> std::io::Result<Handle> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let handle = runtime.handle().clone();
-    std::thread::Builder::new()
-        .name("sessions".into())
-        .stack_size(8 << 20)
-        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-    Ok(handle)
 }

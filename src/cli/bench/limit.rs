@@ -1,0 +1,72 @@
+//! The limit: a server that answers every statement with one fixed row. What it reaches is all
+//! that pgbench, the kernel and the machine leave to any cache.
+
+use std::io;
+use std::sync::OnceLock;
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::cli::workers::Workers;
+use crate::wire::request::{Formats, GSS_CODE, TLS_CODE};
+use crate::wire::{Socket, frame, reply};
+
+/// The port of the server, which runs from the first call on.
+pub async fn port() -> io::Result<u16> {
+    static PORT: OnceLock<u16> = OnceLock::new();
+    if let Some(&port) = PORT.get() {
+        return Ok(port);
+    }
+    let (listener, workers) = (TcpListener::bind("127.0.0.1:0").await?, Workers::start()?);
+    let port = listener.local_addr()?.port();
+    tokio::spawn(async move { workers.accept(&listener, serve).await });
+    Ok(*PORT.get_or_init(|| port))
+}
+
+async fn serve(mut client: TcpStream) -> io::Result<()> {
+    client.set_nodelay(true)?;
+    loop {
+        let (length, code) = (client.read_u32().await?, client.read_u32().await?);
+        tokio::io::copy(
+            &mut (&mut client).take(length.saturating_sub(8).into()),
+            &mut tokio::io::sink(),
+        )
+        .await?;
+        if ![TLS_CODE, GSS_CODE].contains(&code) {
+            break;
+        }
+        client.write_u8(b'N').await?;
+    }
+    let [mut description, mut row, mut input, mut out] = std::array::from_fn(|_| BytesMut::new());
+    reply::text_description(&mut description, &["answer"], &Formats::default());
+    reply::data_row(&mut row, &[Some("1".into())]);
+    reply::complete(&mut row, "SELECT 1");
+    reply::authentication(&mut out, reply::auth::OK, &[]);
+    reply::ready(&mut out, b'I');
+    let mut client = Socket::Tcp(client);
+    loop {
+        client.send(&out).await?;
+        out.clear();
+        client.receive(&mut input).await?;
+        let mut taken = 0;
+        for request in frame::split(&input) {
+            taken += request.len();
+            let replies: &[&[u8]] = match request[0] {
+                b'Q' => &[&description, &row],
+                b'P' => &[reply::PARSE_COMPLETE],
+                b'B' => &[reply::BIND_COMPLETE],
+                b'D' => &[&description],
+                b'E' => &[&row],
+                _ => &[],
+            };
+            for reply in replies {
+                out.extend_from_slice(reply);
+            }
+            if matches!(request[0], b'Q' | b'S') {
+                reply::ready(&mut out, b'I');
+            }
+        }
+        input.advance(taken);
+    }
+}

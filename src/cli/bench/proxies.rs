@@ -1,0 +1,133 @@
+//! The accache processes of a benchmark: starting them, asking them, and removing their traces.
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use tokio::process::Command;
+use toml::{Table, Value};
+
+use super::backend::Backend;
+use super::process::{Process, START_TIMEOUT, free_port, loopback};
+use super::scenario::{Case, Preload};
+use crate::config::Consistency;
+use crate::wire::{Address, Connection};
+
+/// How many values one `CACHE LOAD` names.
+const LOAD_BATCH: usize = 10_000;
+
+pub struct Proxy {
+    pub address: Address,
+    /// How long the case's `load` took.
+    pub load_time: Option<Duration>,
+    // In this order: the process ends before its traces are removed.
+    pub process: Process,
+    _installation: Installation,
+}
+
+/// A configuration of our own making. Dropping it removes what its proxy has made on the backend.
+struct Installation(PathBuf, Option<String>);
+
+impl Installation {
+    fn command(&self, verb: &str) -> anyhow::Result<Command> {
+        let mut command = Command::new(std::env::current_exe()?);
+        command.arg(verb).arg(&self.0).stdin(Stdio::null());
+        command.envs(self.1.iter().map(|url| ("ACCACHE_BACKEND", url)));
+        crate::store::tie_to_us(&mut command);
+        Ok(command)
+    }
+}
+
+impl Drop for Installation {
+    fn drop(&mut self) {
+        let output =
+            self.command("uninstall").and_then(|command| Ok(command.into_std().output()?));
+        if let Some(failed) = output.ok().filter(|output| !output.status.success()) {
+            tracing::warn!("{}", String::from_utf8_lossy(&failed.stderr).trim());
+        }
+    }
+}
+
+impl Proxy {
+    /// Starts a proxy with the scenario's cache groups, and waits until it has loaded its values.
+    pub async fn start(
+        folder: &Path,
+        case: &Case,
+        level: Option<Consistency>,
+        backend: &Backend,
+        target: &Address,
+    ) -> anyhow::Result<Self> {
+        let address = loopback(target, free_port()?);
+        let mut config: Table = toml::from_str(&backend.config.text)?;
+        config.retain(|key, _| !["monitor", "web", "tls"].contains(&key));
+        // A name of its own keeps it off the publication of a proxy that is in use.
+        config.insert("name".into(), format!("accache_bench_{}", address.port).into());
+        config.insert("listen".into(), format!("127.0.0.1:{}", address.port).into());
+        config.extend(level.map(|level| ("consistency".into(), level.name().into())));
+        let mut store = config
+            .remove("store")
+            .and_then(|store| store.try_into::<Table>().ok())
+            .unwrap_or_default();
+        store.retain(|key, _| !["dir", "url"].contains(&key));
+        if let Some(Value::String(programs)) = store.get_mut("bin_dir") {
+            *programs =
+                std::path::absolute(backend.config.resolve(programs))?.to_string_lossy().into();
+        }
+        store.extend(case.max_size.clone().map(|size| ("max_size".into(), size.into())));
+        store.insert("dir".into(), format!("store_{}", address.port).into());
+        config.insert("store".into(), store.into());
+        // The file may hold the backend's password, and a temporary file is for its owner alone.
+        let (_, file) = tempfile::NamedTempFile::new_in(folder)?.keep()?;
+        std::fs::write(&file, toml::to_string(&config)?)?;
+        let mut installation = Installation(file.clone(), backend.url(target));
+        let serve = installation.command("serve")?;
+        // The link runs on our own thread, which waits while the traces are removed.
+        installation.1 = backend.url(&backend.address);
+        let process = Process::start(serve, file.with_extension("log"), &address).await?;
+        let mut proxy = Self { address, load_time: None, process, _installation: installation };
+        let began = Instant::now();
+        loop {
+            let status = proxy.status().await?;
+            if status["state"] == "serving" {
+                break;
+            }
+            ensure!(
+                began.elapsed() < START_TIMEOUT,
+                "accache does not serve: {}",
+                status["reason"]
+            );
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        if let Some(preload) = &case.load {
+            proxy.load_time =
+                Some(proxy.load(preload).await.context("cannot load the case's values")?);
+        }
+        Ok(proxy)
+    }
+
+    async fn load(&self, Preload { column, from, to }: &Preload) -> anyhow::Result<Duration> {
+        let mut admin = Connection::open(&self.address, &[]).await?;
+        let values: Vec<_> = (*from..=*to).map(|value| value.to_string()).collect();
+        let began = Instant::now();
+        for values in values.chunks(LOAD_BATCH) {
+            admin.query(&format!("CACHE LOAD {column} IN ({})", values.join(", "))).await?;
+        }
+        Ok(began.elapsed())
+    }
+
+    pub async fn ask(&self, sql: &str) -> anyhow::Result<Vec<Vec<String>>> {
+        Connection::open(&self.address, &[]).await?.query(sql).await
+    }
+
+    /// `SHOW CACHE STATUS`, and as `queries` the calls of all shapes together.
+    pub async fn status(&self) -> anyhow::Result<HashMap<String, String>> {
+        let mut admin = Connection::open(&self.address, &[]).await?;
+        let rows = admin.query("SHOW CACHE STATUS").await?;
+        let shapes = admin.query("SHOW CACHE QUERIES").await?;
+        let queries: u64 = shapes.iter().flat_map(|row| row[1].parse::<u64>()).sum();
+        let pairs = rows.into_iter().map(|row| (row[0].clone(), row[1].clone()));
+        Ok(pairs.chain([("queries".into(), queries.to_string())]).collect())
+    }
+}

@@ -1,0 +1,53 @@
+//! One single-threaded runtime per core. A connection stays on its thread, so a hit wakes no other.
+
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::runtime::Handle;
+
+pub struct Workers(Vec<Handle>);
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+impl Workers {
+    pub fn start() -> std::io::Result<Self> {
+        let start = |_| {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let handle = runtime.handle().clone();
+            std::thread::Builder::new()
+                .name("sessions".into())
+                .stack_size(8 << 20)
+                .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+            Ok(handle)
+        };
+        (0..cores()).map(start).collect::<std::io::Result<_>>().map(Self)
+    }
+
+    /// Has the least busy thread `serve` each client, for as long as it is polled.
+    pub async fn accept<F: Future<Output: Send> + Send + 'static>(
+        &self,
+        listener: &TcpListener,
+        serve: impl FnOnce(TcpStream) -> F + Clone + Send + 'static,
+    ) {
+        loop {
+            match listener.accept().await.and_then(|(client, _)| client.into_std()) {
+                Ok(client) => {
+                    let worker =
+                        self.0.iter().min_by_key(|worker| worker.metrics().num_alive_tasks());
+                    let (Some(worker), serve) = (worker, serve.clone()) else { return };
+                    worker.spawn(async move {
+                        if let Ok(client) = TcpStream::from_std(client) {
+                            serve(client).await;
+                        }
+                    });
+                }
+                Err(error) => {
+                    tracing::warn!("cannot accept a connection: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+        }
+    }
+}
