@@ -47,7 +47,7 @@ pub struct Freshness {
     committed: AtomicU64,
     /// The last batch up to which the backend is known to show every streamed commit.
     visible: AtomicU64,
-    /// The position up to which the stream has been read, and up to which it is in the store.
+    /// The position up to which the stream has been read, and up to which its changes are stamped.
     received: AtomicU64,
     applied: AtomicU64,
     /// The cache has every change and every change of the catalog from before this moment.
@@ -68,6 +68,7 @@ pub struct Freshness {
     pub wants_sounding: Notify,
     pub wants_heartbeat: Notify,
     pub wants_marker: Notify,
+    pub wants_commit: Notify,
 }
 
 /// The writer's side.
@@ -99,7 +100,7 @@ impl Freshness {
         self.received.fetch_max(position.0, SeqCst);
     }
 
-    /// The stamps of `batch` must be in place, and its rows committed.
+    /// The rows of `batch` must be committed, and the stamps of all up to `position` in place.
     pub fn publish(&self, batch: u64, visible: u64, position: Lsn) {
         self.visible.store(visible, SeqCst);
         self.committed.store(batch, SeqCst);
@@ -208,7 +209,7 @@ impl Freshness {
         }
     }
 
-    /// Waits briefly until the store has every commit up to `position`.
+    /// Waits briefly until the cache has every commit up to `position`.
     pub async fn reach(&self, position: Lsn) -> bool {
         if self.applied() >= position {
             return true;

@@ -80,10 +80,9 @@ catalog(document) AS (SELECT json_build_object(
     'locale', (TABLE locale),
     'flush_function', 'pg_current_wal_flush_lsn'::regproc::oid::int8,
     'insert_function', 'pg_current_wal_insert_lsn'::regproc::oid::int8,
-    'snapshot_function', 'pg_current_snapshot'::regproc::oid::int8,
     'fences_allowed', (
       SELECT bool_and(has_function_privilege('public', function, 'EXECUTE'))
-      FROM unnest('{pg_current_wal_flush_lsn,pg_current_wal_insert_lsn,pg_current_snapshot}'::regproc[]) function)),
+      FROM unnest('{pg_current_wal_flush_lsn,pg_current_wal_insert_lsn}'::regproc[]) function)),
   'relations', ARRAY(
     SELECT json_build_object(
       'oid', c.oid::int8, 'schema', n.nspname, 'name', c.relname, 'kind', c.relkind,

@@ -67,11 +67,10 @@ pub struct Server {
     pub wal_level: String,
     pub in_recovery: bool,
     pub locale: Locale,
-    /// The OIDs of `pg_current_wal_flush_lsn`, `pg_current_wal_insert_lsn` and `pg_current_snapshot`.
+    /// The OIDs of `pg_current_wal_flush_lsn` and `pg_current_wal_insert_lsn`.
     pub flush_function: u32,
     pub insert_function: u32,
-    pub snapshot_function: u32,
-    /// Whether every role may call those three.
+    /// Whether every role may call those two.
     pub fences_allowed: bool,
 }
 

@@ -17,11 +17,9 @@ use super::legs::BACKLOG;
 use super::replies::{Awaited, Kind, Shown};
 use super::settings::Doubt;
 use crate::cache::{Freshness, Moment};
-use crate::catalog::{Lsn, Snapshot};
+use crate::catalog::Lsn;
 use crate::config::Consistency;
 use crate::sql::{Does, Reason};
-use crate::upkeep::Command;
-use crate::wire::frame::{Fields, Malformed};
 use crate::wire::request;
 
 /// How long an acknowledgement waits for a fence that is behind a further statement.
@@ -172,25 +170,6 @@ impl Session {
     pub(super) fn send_fence(&mut self, function: u32, covers_commits: bool) {
         request::call(&mut self.backend.output, function);
         self.expect(Awaited::new(Kind::Fence { covers_commits }, Shown::Nothing));
-    }
-
-    /// Takes in the result of a fence: a position, or else a snapshot.
-    pub(super) fn take_fence(
-        &mut self,
-        frame: &[u8],
-        covers_commits: bool,
-    ) -> Result<(), Malformed> {
-        let value = Fields::of(frame).value()?.ok_or(Malformed)?;
-        if let Ok(position) = value.try_into() {
-            self.fence.take_position(Lsn(u64::from_be_bytes(position)).reachable(), covers_commits);
-        } else {
-            let mut fields = Fields(value);
-            let (count, xmin, xmax) = (fields.u32()?, fields.u64()?, fields.u64()?);
-            let running = (0..count).map(|_| fields.u64()).collect::<Result<_, _>>()?;
-            // If the queue is full, the writer asks for a snapshot itself.
-            let _ = self.proxy.commands.try_send(Command::Shown(Snapshot { xmin, xmax, running }));
-        }
-        Ok(())
     }
 
     /// Waits, briefly, until the acknowledgements in the client's output may go.

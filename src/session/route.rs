@@ -192,6 +192,7 @@ impl Session {
                 // A batch that touches these rows is on its way into the store.
                 let landed =
                     || generation.is_retired() || freshness.committed() >= batch.min(changed());
+                freshness.wants_commit.notify_one();
                 freshness.wait(patience, landed).await.then_some(()).ok_or(Reason::Busy)?;
                 continue;
             }

@@ -5,7 +5,7 @@ use tokio::sync::oneshot;
 use super::Writer;
 use super::verify::Verdict;
 use crate::cache::{Generation, Value};
-use crate::catalog::{Key, Snapshot};
+use crate::catalog::Key;
 use crate::upkeep::Usage;
 
 type Done = oneshot::Sender<Result<(), String>>;
@@ -14,8 +14,6 @@ type Done = oneshot::Sender<Result<(), String>>;
 pub enum Command {
     /// A query missed on these fill values.
     Wish(u64, Vec<Value>),
-    /// A fence has found the backend showing this.
-    Shown(Snapshot),
     /// Answers once the values are complete in the store.
     Load(u64, Vec<Value>, Done),
     Evict(u64, Vec<Value>, Done),
@@ -45,7 +43,6 @@ impl Writer<'_> {
                 values.retain(|(key, value)| graph[*key].could_have(value, catalog));
                 self.want(&values).await;
             }
-            Command::Shown(snapshot) => self.take_snapshot(snapshot),
             Command::Load(id, _, done) | Command::Evict(id, _, done) if id != generation => {
                 let _ = done.send(Err(SCHEMA_CHANGED.into()));
             }

@@ -275,7 +275,7 @@ impl Writer<'_> {
                 if self.usages.get(value).is_some() {
                     self.usages.touch(value, hits);
                     self.batch.controls.insert(value.clone());
-                    self.touched = true;
+                    self.due = Some(Instant::now());
                 }
             });
         }

@@ -1,9 +1,13 @@
 //! The one task that writes to the store. Fills, changes and garbage collection therefore never
 //! race each other.
 //!
-//! Each round takes whatever has arrived, turns it into one batch, and commits that. The order
-//! within a round is what readers rely on: change the index and stamp, under the index's lock;
-//! commit in the store; and only then publish the batch's number and the position.
+//! Each round takes whatever has arrived and adds it to the batch. The order is what readers rely
+//! on: change the index and stamp, under the index's lock; only then publish the position; commit in
+//! the store; and only then publish the batch's number.
+//!
+//! So the position runs ahead of the store. That is safe, because every answer that the rows under
+//! way could change rests on a stamp, and its reader waits for that batch. A write is therefore
+//! acknowledged without a commit in the store, and a batch that nobody waits for goes on growing.
 
 mod commands;
 mod fills;
@@ -40,6 +44,9 @@ const ROUND: usize = 512;
 
 /// How soon the writer looks again at what it is waiting for.
 const TICK: Duration = Duration::from_millis(5);
+
+/// How long streamed changes that no reader waits for are gathered into one commit.
+const LINGER: Duration = Duration::from_millis(20);
 const CHORES: Duration = Duration::from_secs(1);
 
 /// More streamed transactions than this that the backend does not show mean that something is wrong.
@@ -66,8 +73,8 @@ pub struct Writer<'a> {
     readers: Arc<Readers>,
     generation: Arc<Generation>,
     batch: Batch,
-    /// Whether the batch has anything that readers could notice.
-    touched: bool,
+    /// When the batch must be committed, if it has anything that readers could notice.
+    due: Option<Instant>,
     position: Lsn,
     layouts: Layouts,
     log: ReplayLog,
@@ -104,11 +111,15 @@ impl Writer<'_> {
             let waiting = self.fills.is_waiting()
                 || self.log.first_unconfirmed().is_some()
                 || !hottest.is_empty();
+            let pause = if waiting || self.due.is_some() { TICK } else { 20 * TICK };
+            let mut wanted = false;
             tokio::select! {
+                biased;
+                () = self.cache.freshness.wants_commit.notified() => wanted = true,
                 _ = pieces.recv_many(&mut new_pieces, ROUND) => {}
                 _ = events.recv_many(&mut new_events, ROUND) => {}
                 _ = commands.recv_many(&mut new_commands, ROUND) => {}
-                () = tokio::time::sleep(if waiting { TICK } else { 20 * TICK }) => {}
+                () = tokio::time::sleep(pause) => {}
             }
             // Let the stream's reader hand over all that it has, so that it goes into one batch.
             tokio::task::yield_now().await;
@@ -116,6 +127,7 @@ impl Writer<'_> {
             new_events.extend(std::iter::from_fn(|| events.try_recv().ok()).take(ROUND));
             new_commands.extend(std::iter::from_fn(|| commands.try_recv().ok()).take(ROUND));
             self.follow(&mut new_pieces, &mut pieces).await?;
+            self.publish();
             for event in new_events.drain(..) {
                 self.handle(event).await?;
             }
@@ -132,8 +144,15 @@ impl Writer<'_> {
                     .await?
                     .context("the store does not answer")?;
             }
-            self.commit().await?;
-            self.answer_waiters().await;
+            if wanted
+                || self.verification.is_some()
+                || self.due.is_none_or(|due| due <= Instant::now())
+            {
+                self.commit().await?;
+                self.answer_waiters().await;
+            } else {
+                self.publish();
+            }
             self.verify().await?;
             self.start_fills().await?;
             self.analyse().await?;
@@ -150,7 +169,7 @@ impl Writer<'_> {
         let mut index = self.generation.index.write().await;
         let result = change(&mut Step::new(&mut index, &mut self.batch));
         self.cache.stamps.stamp(self.batch.stripes.drain(..), self.batch.number);
-        self.touched = true;
+        self.due = Some(Instant::now());
         result
     }
 
@@ -199,7 +218,12 @@ impl Writer<'_> {
             }
         }
         if streamed {
+            let due = self.due.unwrap_or_else(|| Instant::now() + LINGER);
             self.step(|step| changes.iter().for_each(|change| step.apply(change))).await;
+            // New pending values are queued at the commit.
+            if piece.end.is_some() && self.batch.loads.is_empty() {
+                self.due = Some(due);
+            }
             self.log.push(piece.xid, self.batch.number, changes);
         }
         if let Some(end) = piece.end {
@@ -250,7 +274,7 @@ impl Writer<'_> {
 
     /// Collects garbage, commits the batch, and publishes it.
     async fn commit(&mut self) -> anyhow::Result<()> {
-        if self.touched {
+        if self.due.is_some() {
             #[expect(
                 clippy::redundant_closure_for_method_calls,
                 reason = "the method alone is tied to one lifetime"
@@ -260,8 +284,14 @@ impl Writer<'_> {
             self.write(true).await?;
             self.fills.enqueue(self.batch.loads.drain(..));
             self.batch = Batch::new(self.batch.number + 1);
-            self.touched = false;
+            self.due = None;
         }
+        self.publish();
+        Ok(())
+    }
+
+    /// Tells the readers how far the stamps and the store have come.
+    fn publish(&mut self) {
         let freshness = &self.cache.freshness;
         self.log.confirm(&self.snapshot);
         self.log.prune(self.fills.oldest_mark());
@@ -287,7 +317,6 @@ impl Writer<'_> {
             freshness.set_fresh_as_of(sent);
         }
         freshness.wake();
-        Ok(())
     }
 
     /// Sends the batch's edits so far to the store.

@@ -44,7 +44,7 @@ impl<'a> Writer<'a> {
             readers,
             // A batch of the last writer may have left its stamps without being published.
             batch: Batch::new(cache.freshness.committed() + 2),
-            touched: false,
+            due: None,
             position,
             layouts: Layouts::default(),
             log: ReplayLog::default(),

@@ -1,5 +1,6 @@
 //! Running it unattended: eviction, reloads, restarts, limits, and a store that is given to us.
 
+mod bench;
 mod eviction;
 mod given;
 mod limits;
