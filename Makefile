@@ -1,7 +1,7 @@
 # `make demo` and `make test` need only Rust: they install PostgreSQL if it is missing.
 
-.PHONY: demo test lint postgres test-drivers test-versions test-history test-mutants \
-	test-simulation test-differential bench
+.PHONY: demo test lint postgres test-drivers test-browser test-web test-packaging test-versions \
+	test-history test-simulation test-differential test-memory test-mutants bench
 
 demo: postgres
 	cargo run --release --locked -- demo
@@ -21,11 +21,20 @@ postgres:
 test-drivers: postgres
 	tests/drivers/run.sh
 
+test-browser: postgres
+	tests/browser/run.sh
+
+test-web: postgres
+	tests/web/run.sh
+
+test-packaging: postgres
+	tests/packaging.sh
+
 # The tests again with PostgreSQL 18, and with a store of another version than the backend.
 test-versions: postgres
 	tests/versions.sh
 
-# The long forms of the history checker, the simulation and the differential test.
+# The long forms of the history checker, the simulation, the differential test and the memory tests.
 test-history: postgres
 	ACCACHE_TEST_SECONDS=600 cargo test --locked --release --test suite history:: -- --nocapture
 
@@ -35,11 +44,16 @@ test-simulation:
 test-differential: postgres
 	ACCACHE_TEST_QUERIES=200000 cargo test --locked --release --test suite differential:: -- --nocapture
 
+test-memory: postgres
+	ACCACHE_TEST_FULL=1 ACCACHE_TEST_ROWS=5000000 \
+		cargo test --locked --release --test suite bounded_memory -- --nocapture --test-threads=1
+
 # Shows that the history checker fails when the replay step or the fence is taken out.
 test-mutants: postgres
 	tests/mutants/run.sh
 
+# SCENARIO names a file in bench/. The results go to target/bench.
+SCENARIO = shop
 bench: postgres
 	@scripts/install.sh pgbouncer pgpool
-	cargo build --locked --release
-	bench/compare.sh
+	cargo run --locked --release -- bench bench/$(SCENARIO).toml --out target/bench
