@@ -9,7 +9,7 @@ use super::notes::Notes;
 use super::route::{Execution, Route, View};
 use super::statement::{Meaning, Statement, Trial};
 use crate::cache::{Bound, Memo};
-use crate::sql::{Begin, Control};
+use crate::sql::{Begin, Control, Reason};
 use crate::wire::request::{Arguments, Request, Target};
 use crate::wire::{frame, reply};
 
@@ -111,6 +111,9 @@ impl Session {
                 let statement =
                     self.staged(attempt, statement).filter(|_| self.keeps_portal(attempt))?;
                 let content = match self.meaning(&attempt.view, &statement).await? {
+                    Meaning::Query(_) if !self.is_read_committed(attempt) => {
+                        return self.relay_because(Reason::Transaction);
+                    }
                     Meaning::Query(bound) => {
                         self.bind(attempt, at, &statement, &bound, arguments, notes).await
                     }
@@ -183,11 +186,12 @@ impl Session {
         sql: &[u8],
         notes: &mut Notes,
     ) -> Option<()> {
-        let view = &attempt.view;
-        let route = if let Some(memo) = self.recall(view, view.context.id, sql) {
+        let (view, allowed) = (&attempt.view, self.is_read_committed(attempt));
+        let route = if allowed && let Some(memo) = self.recall(view, view.context.id, sql) {
             Some(Route::Memo(memo))
         } else {
             match Box::pin(self.understand(view, sql, None)).await {
+                Meaning::Query(_) if !allowed => return self.relay_because(Reason::Transaction),
                 Meaning::Query(bound) => {
                     notes.trials.extend(
                         bound

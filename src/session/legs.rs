@@ -22,6 +22,7 @@ pub const BACKLOG: usize = 256 << 10;
 const RESTING: usize = 8 << 10;
 const LARGEST_READ: usize = 128 << 10;
 
+#[expect(clippy::struct_excessive_bools, reason = "independent states of a socket")]
 pub struct Leg {
     pub socket: Socket,
     pub input: BytesMut,
@@ -30,6 +31,8 @@ pub struct Leg {
     pub passing: usize,
     /// Whether the peer has closed. The requests that a client sent before that still count.
     pub ended: bool,
+    /// Whether to end our half of the connection once the output is written.
+    pub closing: bool,
     /// Whether TLS may still hold some of the output.
     unflushed: bool,
     /// Whether a buffer has grown beyond its size at rest.
@@ -38,14 +41,14 @@ pub struct Leg {
 }
 
 impl Leg {
-    pub fn new(socket: Socket) -> Self {
-        let (input, output) = (BytesMut::new(), BytesMut::new());
+    pub fn new(socket: Socket, input: BytesMut) -> Self {
         Self {
             socket,
             input,
-            output,
+            output: BytesMut::new(),
             passing: 0,
             ended: false,
+            closing: false,
             unflushed: false,
             grown: false,
             read_size: RESTING,
@@ -86,6 +89,9 @@ impl Leg {
         }
         if self.unflushed {
             self.unflushed = Pin::new(&mut self.socket).poll_flush(cx)?.is_pending();
+        }
+        if self.closing && self.output.is_empty() {
+            self.closing = Pin::new(&mut self.socket).poll_shutdown(cx)?.is_pending();
         }
         Ok(backlogged && self.output.len() < BACKLOG)
     }

@@ -55,7 +55,7 @@ impl Session {
             answers: SmallVec::new(),
             queries: 0,
         };
-        let (start, began) = (self.client.output.len(), Moment::now());
+        let (start, arrived) = (self.client.output.len(), Moment::now());
         let mut possible = true;
         for (at, frame) in frame::split(frames).enumerate() {
             possible = self.step(&mut attempt, at, frame, notes).await.is_some()
@@ -74,7 +74,7 @@ impl Session {
             return hit;
         }
         for (memo, computed) in &attempt.answers {
-            cache.count_hit(memo, *computed, began.elapsed());
+            cache.count_hit(memo, *computed, arrived.elapsed());
         }
         self.conclude(attempt);
         true
@@ -82,6 +82,11 @@ impl Session {
 
     pub(super) fn is_in_block(&self, attempt: &Attempt<'_>) -> bool {
         attempt.begin.is_some() || self.transaction.status != b'I'
+    }
+
+    /// Outside a block, a batch is a transaction of its own at the default isolation level.
+    pub(super) fn is_read_committed(&self, attempt: &Attempt<'_>) -> bool {
+        self.settings.read_committed || self.is_in_block(attempt)
     }
 
     /// Whether we can stand in for the batch's last portal afterwards. In a transaction block it
@@ -103,7 +108,9 @@ impl Session {
             let replaced = match statement {
                 Some(statement) => {
                     statement.state.lock().owed = true;
-                    if !name.is_empty() {
+                    if name.is_empty() {
+                        self.owed.unnamed = true;
+                    } else {
                         self.owed.parses_due.get_or_insert_with(|| Instant::now() + PARSE_DELAY);
                     }
                     self.statements.insert(name.into(), statement)
@@ -121,7 +128,7 @@ impl Session {
         match attempt.portal {
             _ if !in_block => self.owed.portal = None,
             Some(Portal { content: Content::Control(_), .. }) => {
-                self.owed.portal = Some(Unnamed::Began)
+                self.owed.portal = Some(Unnamed::Began);
             }
             Some(Portal { statement, arguments, .. }) => {
                 self.owed.portal = Some(Unnamed::Ran(statement, Bytes::copy_from_slice(arguments)));

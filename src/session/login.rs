@@ -1,11 +1,11 @@
 //! Start-up: TLS, cancel requests, and the login, which the backend decides. We keep no passwords.
 
 use std::io;
+use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use postgres_protocol::authentication::sasl::SCRAM_SHA_256;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
@@ -13,15 +13,14 @@ use tokio_rustls::TlsAcceptor;
 use super::Proxy;
 use super::legs::Leg;
 use super::settings::Settings;
-use crate::wire::frame::{Fields, HEADER, Malformed};
+use crate::wire::frame::{Fields, HEADER, Malformed, put_string};
 use crate::wire::reply::{self, auth};
 use crate::wire::request::{CANCEL_CODE, GSS_CODE, TLS_CODE};
-use crate::wire::{Socket, log_in};
+use crate::wire::{MAX_AUTH, REJECTED, Socket, User, log_in};
 
-/// PostgreSQL's own limits on a start-up packet, a password message and the time to log in.
+/// PostgreSQL's own limits on a start-up packet and the time to log in.
 const MAX_STARTUP: usize = 10_000;
-const MAX_AUTH: usize = 65_535;
-const LOGIN_TIMEOUT: Duration = Duration::from_mins(1);
+pub const TIME_LIMIT: Duration = Duration::from_mins(1);
 
 /// The first byte of a TLS handshake, which PostgreSQL 17's clients may start with.
 const TLS_HANDSHAKE: u8 = 0x16;
@@ -33,11 +32,19 @@ pub struct Login {
     pub settings: Settings,
 }
 
+/// A new connection, and the terms on which it may log in.
+pub struct Arrival {
+    pub tcp: TcpStream,
+    pub peer: IpAddr,
+    /// Whether it is beyond `max_connections`.
+    pub surplus: bool,
+    pub time_limit: Duration,
+}
+
 /// Returns a client that is logged in to the cached database. Any other connection is served here.
-/// One that is `surplus` is beyond `max_connections`.
-pub async fn accept(proxy: &Proxy, tcp: TcpStream, surplus: bool) -> io::Result<Option<Login>> {
+pub async fn accept(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<Login>> {
     let Some((mut login, cached)) =
-        tokio::time::timeout(LOGIN_TIMEOUT, start(proxy, tcp, surplus)).await??
+        tokio::time::timeout(arrival.time_limit, start(proxy, arrival)).await??
     else {
         return Ok(None);
     };
@@ -50,13 +57,13 @@ pub async fn accept(proxy: &Proxy, tcp: TcpStream, surplus: bool) -> io::Result<
     tokio::io::copy_bidirectional(&mut client.socket, &mut backend.socket).await.map(|_| None)
 }
 
-async fn start(proxy: &Proxy, tcp: TcpStream, surplus: bool) -> io::Result<Option<(Login, bool)>> {
-    let config = &proxy.config();
+async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<(Login, bool)>> {
+    let (config, Arrival { tcp, peer, surplus, .. }) = (&proxy.config(), arrival);
     tcp.set_nodelay(true)?;
-    let peer = tcp.peer_addr()?.ip().to_canonical();
+    let peer = peer.to_canonical();
     let is_local = peer.is_loopback() || peer == tcp.local_addr()?.ip().to_canonical();
     let (socket, packet) = negotiate(proxy, tcp).await?;
-    let mut client = Leg::new(socket);
+    let mut client = Leg::new(socket, BytesMut::new());
     let mut fields = Fields(&packet[4..]);
     if fields.u32()? == CANCEL_CODE {
         if let Some(cancel) = proxy.cancels.lock().get(fields.0) {
@@ -69,7 +76,8 @@ async fn start(proxy: &Proxy, tcp: TcpStream, surplus: bool) -> io::Result<Optio
         return refuse(client, "53300", "too many clients for accache's max_connections").await;
     }
     if config.tls.as_ref().is_some_and(|tls| tls.required) && !client.socket.is_tls() {
-        return refuse(client, "28000", "accache requires TLS; connect with sslmode=require").await;
+        return refuse(client, REJECTED, "accache requires TLS; connect with sslmode=require")
+            .await;
     }
     let (mut user, mut database, mut replication) = (String::new(), None, false);
     while let (Ok(name), Ok(value)) = (fields.text(), fields.text()) {
@@ -80,15 +88,14 @@ async fn start(proxy: &Proxy, tcp: TcpStream, surplus: bool) -> io::Result<Optio
             _ => {}
         }
     }
-    let mut backend = match config.backend.dial().await {
-        Ok(socket) => Leg::new(socket),
+    let (mut backend, first) = match config.backend.start(User::Client, &packet).await {
+        Ok((socket, first, input)) => (Leg::new(socket, input), first),
         Err(error) => {
             return refuse(client, "08006", &format!("accache cannot reach the backend: {error}"))
                 .await;
         }
     };
-    backend.socket.send(&packet).await?;
-    let Some(challenged) = authenticate(&mut client, &mut backend, &user).await? else {
+    let Some(challenged) = authenticate(&mut client, &mut backend, first, &user).await? else {
         return client.flush().await.map(|()| None);
     };
     // `pg_hba.conf` judges our address and not the client's, so `trust` there would admit anybody.
@@ -96,7 +103,7 @@ async fn start(proxy: &Proxy, tcp: TcpStream, surplus: bool) -> io::Result<Optio
         client.output.clear();
         let message = "the backend asked for no password, so accache refuses this login from another host; \
             require a password in pg_hba.conf, or set allow_passwordless = true";
-        return refuse(client, "28000", message).await;
+        return refuse(client, REJECTED, message).await;
     }
     let cached = !replication && *database.as_ref().unwrap_or(&user) == config.backend.database;
     let (mut settings, mut cancel_key) = (Settings::new(user, config.consistency), Bytes::new());
@@ -155,17 +162,22 @@ async fn startup_packet(socket: &mut (impl AsyncReadExt + Unpin)) -> io::Result<
     Ok(packet)
 }
 
-/// Relays the authentication exchange. Returns whether the backend asked for a secret, or `None` if
-/// it refused the login. Its verdict is left in the client's output.
-async fn authenticate(client: &mut Leg, backend: &mut Leg, user: &str) -> io::Result<Option<bool>> {
+/// Relays the authentication exchange that `frame` starts. Returns whether the backend asked for a
+/// secret, or `None` if it refused the login. Its verdict is left in the client's output.
+async fn authenticate(
+    client: &mut Leg,
+    backend: &mut Leg,
+    mut frame: BytesMut,
+    user: &str,
+) -> io::Result<Option<bool>> {
     let mut challenged = false;
-    let mut frame = backend.socket.frame(&mut backend.input, MAX_AUTH).await?;
     loop {
         let code = (frame[0] == b'R').then(|| Fields::of(&frame).u32()).transpose()?;
+        let binds = code == Some(auth::SASL) && mechanisms(&frame).any(binds_channel);
         match code {
             // With TLS on both legs, a relayed SCRAM exchange fails the backend's check against a
             // downgrade from channel binding. So we take the password inside TLS and run SCRAM.
-            Some(auth::SASL) if client.socket.is_tls() && backend.socket.is_tls() => {
+            _ if binds && client.socket.is_tls() => {
                 reply::authentication(&mut client.output, auth::CLEARTEXT, &[]);
                 let answer = answer(client).await?;
                 let password = Fields::of(&answer).string()?;
@@ -175,11 +187,12 @@ async fn authenticate(client: &mut Leg, backend: &mut Leg, user: &str) -> io::Re
                 continue;
             }
             // Channel binding cannot pass through a proxy, so its mechanism is not offered.
-            Some(auth::SASL) => reply::authentication(
-                &mut client.output,
-                auth::SASL,
-                format!("{SCRAM_SHA_256}\0\0").as_bytes(),
-            ),
+            _ if binds => {
+                let mut offer = BytesMut::new();
+                let others = mechanisms(&frame).filter(|name| !binds_channel(name));
+                others.chain([&b""[..]]).for_each(|name| put_string(&mut offer, name));
+                reply::authentication(&mut client.output, auth::SASL, &offer);
+            }
             _ => client.output.extend_from_slice(&frame),
         }
         match code {
@@ -195,8 +208,20 @@ async fn authenticate(client: &mut Leg, backend: &mut Leg, user: &str) -> io::Re
     }
 }
 
+/// The names in an `AuthenticationSASL`.
+fn mechanisms(frame: &[u8]) -> impl Iterator<Item = &[u8]> {
+    frame[HEADER + 4..].split(|&byte| byte == 0).take_while(|name| !name.is_empty())
+}
+
+fn binds_channel(mechanism: &[u8]) -> bool {
+    mechanism.ends_with(b"-PLUS")
+}
+
 async fn answer(client: &mut Leg) -> io::Result<BytesMut> {
     client.flush().await?;
     let frame = client.socket.frame(&mut client.input, MAX_AUTH).await?;
     if frame[0] == b'p' { Ok(frame) } else { Err(Malformed.into()) }
 }
+
+#[cfg(test)]
+mod tests;

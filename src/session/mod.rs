@@ -16,6 +16,7 @@ mod names;
 mod notes;
 mod owed;
 mod readiness;
+mod reading;
 mod relay;
 mod replies;
 mod route;
@@ -44,6 +45,8 @@ use crate::cache::{Cache, Generation};
 use crate::config::Config;
 use crate::sql::{Does, Reason};
 use crate::upkeep::Command;
+use crate::wire::frame::Malformed;
+use crate::wire::{reply, request};
 use legs::Leg;
 
 /// What all sessions share.
@@ -120,7 +123,10 @@ impl Proxy {
         if others >= 2 * limit + 8 {
             return;
         }
-        let result = match Box::pin(login::accept(&self, client, others >= limit)).await {
+        let Ok(peer) = client.peer_addr().map(|address| address.ip()) else { return };
+        let (surplus, time_limit) = (others >= limit, login::TIME_LIMIT);
+        let arrival = login::Arrival { tcp: client, peer, surplus, time_limit };
+        let result = match Box::pin(login::accept(&self, arrival)).await {
             Ok(Some(login)) => Session::new(Arc::clone(&self), login).run().await,
             other => other.map(drop),
         };
@@ -204,19 +210,15 @@ impl Session {
     async fn run(&mut self) -> io::Result<()> {
         let waker = std::future::poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
         let _ = self.cancel.waker.set(waker);
-        let result: io::Result<()> = async {
-            loop {
-                self.take_requests().await?;
-                if self.client.ended && !self.is_backlogged() {
-                    return Ok(());
-                }
-                self.turn().await?;
-            }
-        }
-        .await;
-        if self.is_idle() && self.proxy.is_draining() {
+        let result = self.serve().await;
+        let cause = result.as_ref().err().and_then(io::Error::get_ref);
+        // The backend has the last word on a damaged message, but we could no longer follow it.
+        if cause.is_some_and(<dyn std::error::Error + Send + Sync>::is::<Malformed>) {
+            Box::pin(self.finish()).await;
+            reply::report(&mut self.client.output, "FATAL", "08P01", "invalid message format");
+        } else if self.is_idle() && self.proxy.is_draining() {
             let message = "terminating connection because accache is shutting down";
-            crate::wire::reply::report(&mut self.client.output, "FATAL", "57P01", message);
+            reply::report(&mut self.client.output, "FATAL", "57P01", message);
         }
         // Each side gets the other's last words: a Terminate, or the error that ends the session.
         self.fence.give_up(&self.proxy.cache.freshness);
@@ -225,6 +227,28 @@ impl Session {
         result.or_else(|error| {
             if error.kind() == io::ErrorKind::UnexpectedEof { Ok(()) } else { Err(error) }
         })
+    }
+
+    async fn serve(&mut self) -> io::Result<()> {
+        loop {
+            self.take_requests().await?;
+            if self.client.ended && !self.is_backlogged() {
+                Box::pin(self.finish()).await;
+                return Ok(());
+            }
+            self.turn().await?;
+        }
+    }
+
+    /// No further request will come. The backend is told so, and answers those that it has.
+    async fn finish(&mut self) {
+        if self.flow.unsynced && self.client.passing == 0 {
+            request::flush(&mut self.backend.output);
+        }
+        (self.backend.closing, self.keepalive, self.owed.parses_due) = (true, None, None);
+        while (!self.awaited.is_empty() || self.fence.holds_replies()) && self.turn().await.is_ok()
+        {
+        }
     }
 
     /// Sends what is waiting, waits for news from either side, and takes in the backend's.

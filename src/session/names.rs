@@ -27,6 +27,8 @@ pub struct Names {
     pub batch: u64,
     /// How many of them it has answered.
     pub answered: u64,
+    /// The transactions of the batches before this one have ended, and their portals with them.
+    pub ended_before: u64,
     /// The last batch that changed each statement name.
     changed_in: HashMap<Vec<u8>, u64>,
     /// Whether the backend may have statements that we do not know, such as those of SQL's `PREPARE`.
@@ -43,6 +45,11 @@ pub struct Change {
 
 impl Names {
     pub fn note_change(&mut self, name: &[u8]) {
+        // A pipeline may never run empty, and tokio-postgres never uses a name twice.
+        if self.changed_in.len() == self.changed_in.capacity() {
+            self.changed_in.retain(|_, batch| *batch >= self.answered);
+            self.changed_in.reserve(self.changed_in.len());
+        }
         *self.changed_in.entry_ref(name).or_default() = self.batch;
     }
 
@@ -69,6 +76,14 @@ impl Session {
         };
         self.names.note_change(name);
         Some(Change { name: name.into(), before })
+    }
+
+    /// Forgets the portals of ended transactions, rather than growing the map.
+    pub(super) fn prune_portals(&mut self) {
+        if self.portals.len() == self.portals.capacity() {
+            self.portals.retain(|_, portal| portal.batch >= self.names.ended_before);
+            self.portals.reserve(self.portals.len());
+        }
     }
 
     /// The earlier batch that decides what `request` refers to, if that is still under way.
@@ -104,6 +119,12 @@ impl Session {
         }
         self.statements.retain(|name, _| !dropped(name) || coming.contains(name));
         self.console.forget(dropped);
+    }
+
+    /// The backend has dropped some named statements, and we do not know which.
+    pub(super) fn lose_statements(&mut self) {
+        self.forget_statements(|name| !name.is_empty());
+        self.names.unknown_statements = true;
     }
 
     /// After an error in the extended protocol, the backend ignores everything up to the next Sync.

@@ -30,6 +30,8 @@ pub struct Owed {
     /// refuse to change its isolation level.
     pub snapshot: bool,
     pub portal: Option<Unnamed>,
+    /// Whether the unnamed statement may have been parsed here since the last relay.
+    pub unnamed: bool,
     /// The names of statements that the backend has and the client has closed.
     pub closes: Vec<Box<[u8]>>,
     /// When to send the named statements that are owed.
@@ -58,6 +60,9 @@ impl Session {
             });
         }
         self.send_owed_closes();
+        if std::mem::take(&mut self.owed.unnamed) {
+            self.send_owed_unnamed(first);
+        }
         if let Some(begin) = self.owed.begin.take() {
             self.send_begin(begin);
         }
@@ -72,6 +77,24 @@ impl Session {
                 self.send_fence(function, false);
             }
             self.transaction.done |= Does::READ;
+        }
+    }
+
+    /// Sends the unnamed statement if it outlives `first`. After a `SET TimeZone` its text would mean
+    /// something else, and in a failed transaction it could not be parsed at all.
+    fn send_owed_unnamed(&mut self, first: &Request<'_>) {
+        let seen_to = matches!(
+            first,
+            Request::Query(_)
+                | Request::Parse { name: b"", .. }
+                | Request::Bind { statement: b"", .. }
+                | Request::Describe(Target::Statement, b"")
+                | Request::Close(Target::Statement, b"")
+        );
+        let unnamed = self.statements.get(&b""[..]);
+        if let Some(statement) = unnamed.filter(|known| !seen_to && known.state.lock().owed) {
+            self.send_late(Arc::clone(statement), Shown::Nothing);
+            self.send_sync();
         }
     }
 

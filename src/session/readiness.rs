@@ -43,6 +43,7 @@ impl Session {
         }
         Some(match self.settings.context(&generation) {
             _ if self.settings.level == Consistency::Off => Err(Reason::Off),
+            _ if self.settings.verbose => Err(Reason::Unsafe("the backend's log messages".into())),
             Some(context) => {
                 Ok(View { context: Arc::clone(context), generation, rehearsal: false })
             }

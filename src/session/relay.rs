@@ -9,10 +9,10 @@ use tokio::time::Instant;
 
 use super::Session;
 use super::notes::Notes;
+use super::reading::Reading;
 use super::replies::{Awaited, Kind, Shown};
 use super::statement::{Statement, Trial};
-use crate::cache::{Moment, Query};
-use crate::sql::{Does, Effect, MAX_STATEMENT, Reason, lexer, mentions_any};
+use crate::sql::{Does, Effect, MAX_STATEMENT, Reason};
 use crate::wire::frame::{self, Fields};
 use crate::wire::request::{self, Request, Target};
 
@@ -43,20 +43,6 @@ pub struct Flow {
     pub last_in_buffer: bool,
     /// Why the current batch is relayed.
     pub reason: Option<Reason>,
-}
-
-/// What a relayed statement's text tells.
-#[derive(Clone)]
-pub struct Reading {
-    effect: Effect,
-    /// If it is a query: its statistics, and whether it names a cached table.
-    query: Option<(Arc<Query>, bool)>,
-}
-
-impl From<Effect> for Reading {
-    fn from(effect: Effect) -> Self {
-        Self { effect, query: None }
-    }
 }
 
 /// What running a portal means.
@@ -186,19 +172,7 @@ impl Session {
         statement: Option<Arc<Statement>>,
         trial: Option<Arc<Trial>>,
     ) -> io::Result<()> {
-        let request = match Request::read(frame) {
-            Ok(request) => request,
-            // The backend has the last word on a damaged message, but we could no longer follow it.
-            Err(malformed) => {
-                crate::wire::reply::report(
-                    &mut self.client.output,
-                    "FATAL",
-                    "08P01",
-                    "invalid message format",
-                );
-                return Err(malformed.into());
-            }
-        };
+        let request = Request::read(frame)?;
         if self.flow.copying {
             // The backend ignores these during COPY, unless it has just failed. We could not tell
             // whether to expect a reply, so it does not get them.
@@ -280,6 +254,7 @@ impl Session {
                 }
                 self.owed.portal.take_if(|_| portal.is_empty());
                 let reading = self.read_statement(statement);
+                self.prune_portals();
                 self.portals
                     .insert(portal.into(), Portal { reading, trial, batch: self.names.batch });
                 Kind::Bind(portal.into())
@@ -334,57 +309,53 @@ impl Session {
         self.flow.open = effect.leaves_open.unwrap_or(self.flow.open);
         effect.does
     }
+}
 
-    /// Records why a query is relayed, and starts its clock.
-    fn start_miss(&self, query: Option<(Arc<Query>, bool)>) -> Option<(Arc<Query>, Moment)> {
-        let (query, cacheable) = query?;
-        query.set_reason(match &self.flow.reason {
-            _ if !cacheable => &Reason::NoTable,
-            Some(reason) => reason,
-            None => &Reason::Protocol,
-        });
-        Some((query, Moment::now()))
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::request::{Arguments, Definition};
 
-    fn read(&mut self, sql: &[u8]) -> Reading {
-        let generation = self.generation().ok().cloned();
-        let catalog = generation.as_ref().map(|generation| &*generation.catalog);
-        let of = |text: &str| {
-            let Some(tokens) = lexer::tokens(text) else { return Effect::unknown().into() };
-            let query = catalog
-                .map(|catalog| mentions_any(&tokens, catalog))
-                .filter(|named| *named != Err(Reason::NotSelect))
-                .map(|named| (self.proxy.cache.queries.of(&tokens), named.is_ok()));
-            Reading { effect: Effect::of(&tokens, catalog), query }
-        };
-        match self.settings.readable(sql) {
-            Ok(text) => of(text),
-            Err(_) if sql.contains(&b'\\') => Effect::unknown().into(),
-            // The keywords are still legible, but a function's name may not be.
-            Err(_) => {
-                let mut reading = of(&String::from_utf8_lossy(sql));
-                reading.effect.does |= Does::WRITE | Does::SET;
-                reading
+    /// However the bytes are damaged and cut, each piece is whole messages, or one that is passed.
+    #[test]
+    fn damaged_input_is_cut_only_between_messages() {
+        let mut valid = bytes::BytesMut::new();
+        request::query(&mut valid, "SELECT 1");
+        request::parse(&mut valid, b"a", "SELECT $1", &[23]);
+        request::flush(&mut valid);
+        let values = vec![request::Argument::text("1")];
+        request::bind(&mut valid, b"p", b"a", &Arguments { values, ..Arguments::default() });
+        request::describe(&mut valid, Target::Portal, b"p");
+        request::execute(&mut valid, b"p");
+        request::sync(&mut valid);
+        request::raw(&mut valid, b'd', &[], b"row");
+        request::call(&mut valid, 1);
+        let (mut random, mut read) = (fastrand::Rng::with_seed(1), 0);
+        for _ in 0..30_000 {
+            let mut bytes = valid.to_vec();
+            for _ in 0..random.u8(..4) {
+                let byte = [0, 1, 0xff, random.u8(..)][random.usize(..4)];
+                bytes[random.usize(..valid.len())] = byte;
+            }
+            let mut input = &bytes[..random.usize(..=bytes.len())];
+            while let Ok(Next::Batch(size) | Next::Single(size) | Next::Passing(size)) = next(input)
+            {
+                let Some(piece) = input.split_off(..size) else {
+                    assert_eq!(input[0], b'd');
+                    break;
+                };
+                assert_eq!(frame::split(piece).map(<[u8]>::len).sum::<usize>(), size);
+                read += frame::split(piece)
+                    .filter(|frame| match Request::read(frame) {
+                        Ok(Request::Parse { definition, .. }) => {
+                            Definition::read(definition).is_ok()
+                        }
+                        Ok(Request::Bind { arguments, .. }) => Arguments::read(arguments).is_ok(),
+                        _ => false,
+                    })
+                    .count();
             }
         }
-    }
-
-    fn read_statement(&mut self, name: &[u8]) -> Reading {
-        let generation = self.generation().map_or(0, |generation| generation.id);
-        // A statement made by SQL's PREPARE is a query or a write.
-        let Some(statement) = self.statements.get(name).cloned() else {
-            return Effect::doing(Does::READ | Does::WRITE | Does::SET).into();
-        };
-        let mut state = statement.state.lock();
-        match &state.reading {
-            Some((under, reading)) if *under == generation => reading.clone(),
-            _ => {
-                let reading = statement.definition().map_or_else(
-                    || Effect::unknown().into(),
-                    |definition| self.read(definition.sql),
-                );
-                state.reading.insert((generation, reading)).1.clone()
-            }
-        }
+        assert!(read > 10_000, "only {read} messages were read to their end");
     }
 }

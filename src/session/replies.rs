@@ -201,10 +201,8 @@ impl Session {
                     self.forget_statements(|name| !name.is_empty());
                     self.names.unknown_statements = false;
                 }
-                b"DEALLOCATE" if effect.deallocates.len() != 1 => {
-                    self.forget_statements(|name| !name.is_empty());
-                    self.names.unknown_statements = true;
-                }
+                b"DEALLOCATE" if effect.deallocates.len() != 1 => self.lose_statements(),
+                b"DO" if !effect.deallocates.is_empty() => self.lose_statements(),
                 b"PREPARE" => self.names.unknown_statements = true,
                 b"DECLARE CURSOR" => self.names.cursors = true,
                 b"DEALLOCATE" => self.forget_statements(|name| {
@@ -283,6 +281,7 @@ impl Session {
             self.doubt_settings(self.transaction.done);
             self.acknowledge();
             self.transaction = super::Transaction::default();
+            self.names.ended_before = self.names.answered;
         }
         (self.transaction.status, self.backend_used) = (status, tokio::time::Instant::now());
         (self.flow.copying, self.flow.set_unreported) = (false, false);

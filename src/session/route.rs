@@ -127,7 +127,10 @@ impl Session {
             let tokens = lexer::tokens(text)
                 .ok_or_else(|| Reason::Syntax("a constant or a comment".into()))?;
             match mentions_any(&tokens, &view.generation.catalog) {
-                Ok(()) => Shape::of(&tokens, declared).map(Ok),
+                Ok(()) => Shape::of(&tokens, declared).map(|mut shape| {
+                    shape.has_strings |= compares_null(&tokens);
+                    Ok(shape)
+                }),
                 Err(reason) => Control::of(&tokens)
                     .filter(|_| declared.is_none_or(<[u32]>::is_empty))
                     .map(Err)
@@ -256,9 +259,7 @@ impl Session {
             utc: context.utc,
             utf8: context.utf8,
         };
-        if parameters.read_the_clock(prepared.plan.casts_to_time) {
-            return Err(miss(Reason::Unsafe("a value that may name the current time".into())));
-        }
+        parameters.check(prepared.plan.casts_to_time).map_err(miss)?;
         let freshness = &self.proxy.cache.freshness;
         let index = match generation.index.try_read() {
             Ok(index) => index,
@@ -291,6 +292,9 @@ impl Session {
             self.refresh_settings().await?;
         }
         let view = match self.view() {
+            Some(Ok(_)) if self.status() == b'I' && !self.settings.read_committed => {
+                return relayed(Reason::Transaction);
+            }
             Some(Ok(view)) => view,
             Some(Err(reason)) => return relayed(reason),
             None => return relayed(Reason::Protocol),
@@ -317,6 +321,12 @@ impl Session {
         let proof = probed.ok().map(|(_, proof)| proof);
         Ok(Explanation { route, plan: Some((view.generation, Arc::clone(&bound.prepared))), proof })
     }
+}
+
+/// Whether the statement may have `= NULL`. Like a string, that gets its meaning when it is parsed:
+/// from `transform_null_equals`.
+fn compares_null(tokens: &[lexer::Token<'_>]) -> bool {
+    tokens.windows(2).any(|pair| pair[1].is("null") && !pair[0].is_any(&["is", "not"]))
 }
 
 /// The client's parameters, followed by the lifted constants.

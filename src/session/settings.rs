@@ -40,8 +40,9 @@ const MIRRORED: [&str; 14] = [
 ];
 const LITERAL: usize = 4;
 const LOCALES: [&str; 3] = ["lc_monetary", "lc_numeric", "lc_time"];
-const OWN: [&str; 8] = [
+const OWN: [&str; 9] = [
     "client_encoding",
+    "client_min_messages",
     "accache.consistency",
     "default_transaction_isolation",
     "transaction_isolation",
@@ -77,6 +78,10 @@ pub struct Settings {
     pub read_committed: bool,
     pub synchronous_commit: bool,
     pub superuser: bool,
+    /// Whether the backend sends its log messages to the client.
+    pub verbose: bool,
+    /// Whether any statement so far may have set something.
+    ever_set: bool,
     has_temporary_schema: bool,
     /// The shorter of the backend's two limits on idleness.
     pub idle_limit: Option<Duration>,
@@ -103,6 +108,8 @@ impl Settings {
             read_committed: false,
             synchronous_commit: false,
             superuser: false,
+            verbose: false,
+            ever_set: false,
             has_temporary_schema: false,
             idle_limit: None,
             reported: Default::default(),
@@ -117,11 +124,12 @@ impl Settings {
 
     pub fn doubt(&mut self, doubt: Doubt) {
         self.doubt = self.doubt.max(doubt);
+        self.ever_set |= doubt == Doubt::Full;
     }
 
     /// Whether a statement may have set something since they were last read.
     pub fn may_have_changed(&self) -> bool {
-        self.doubt == Doubt::Full && self.read_under != 0
+        self.doubt == Doubt::Full && self.ever_set
     }
 
     pub fn doubt_under(&self, generation: &Generation) -> Doubt {
@@ -178,12 +186,23 @@ impl Settings {
         let mut values = values.into_iter().map(Option::unwrap_or_default);
         let mirrored: Vec<_> = MIRRORED.into_iter().zip(&mut values).collect();
         let locales: Vec<_> = LOCALES.into_iter().zip(&mut values).collect();
-        let [encoding, level, default_isolation, isolation, commit, superuser, idle, idle_inside] =
-            values.collect::<Vec<_>>().try_into().ok()?;
+        let [
+            encoding,
+            messages,
+            level,
+            default_isolation,
+            isolation,
+            commit,
+            superuser,
+            idle,
+            idle_inside,
+        ] = values.collect::<Vec<_>>().try_into().ok()?;
         let before = &self.profile;
-        if !before.mirrored.is_empty()
-            && (before.mirrored[..LITERAL] != mirrored[..LITERAL] || before.locales != locales)
-        {
+        let changed = match before.mirrored.get(..LITERAL) {
+            Some(known) => *known != mirrored[..LITERAL] || before.locales != locales,
+            None => self.ever_set,
+        };
+        if changed {
             self.unreported_changes += 1;
             self.hash_literals();
         }
@@ -201,6 +220,7 @@ impl Settings {
         // PostgreSQL runs READ UNCOMMITTED as READ COMMITTED, but reports it as it was asked for.
         self.read_committed = default_isolation == "read committed";
         (self.synchronous_commit, self.superuser) = (commit != "off", superuser == "on");
+        self.verbose = messages == "log" || messages.starts_with("debug");
         let limits =
             [idle, idle_inside].into_iter().flat_map(|limit| humantime::parse_duration(&limit));
         self.idle_limit = limits.filter(|limit| !limit.is_zero()).min();

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::relay::Reading;
+use super::reading::Reading;
 use crate::cache::{Bound, Prepared};
 use crate::catalog::Catalog;
 use crate::sql::{Control, Reason};

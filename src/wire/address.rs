@@ -15,7 +15,7 @@ use tokio_rustls::rustls::ClientConfig;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 use super::tls::{self, SslMode};
-use super::{Socket, frame, passfile, request};
+use super::{Socket, frame, passfile, reply, request};
 
 /// The parameters that we understand, each with the variable that libpq takes its default from.
 const PARAMETERS: [(&str, &str); 13] = [
@@ -35,6 +35,19 @@ const PARAMETERS: [(&str, &str); 13] = [
 ];
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// PostgreSQL's own limit on a message of the authentication exchange.
+pub const MAX_AUTH: usize = 65_535;
+
+/// The SQLSTATE of a connection that `pg_hba.conf` does not admit.
+pub const REJECTED: &str = "28000";
+
+/// Who logs in on a connection.
+#[derive(Clone, Copy)]
+pub enum User {
+    Client,
+    Proxy,
+}
 
 /// Deliberately not `Debug`: it holds a password.
 #[derive(Clone)]
@@ -110,21 +123,68 @@ impl Address {
         Ok(address)
     }
 
-    /// Opens a connection on which a client will log in.
-    pub async fn dial(&self) -> io::Result<Socket> {
-        self.dial_with(self.tls.as_ref()).await
+    /// Sends a start-up packet on a new connection. Returns that with the server's first message,
+    /// and what has arrived beyond it.
+    pub async fn start(
+        &self,
+        user: User,
+        packet: &[u8],
+    ) -> io::Result<(Socket, BytesMut, BytesMut)> {
+        let greet = |mut socket: Socket| async move {
+            let mut input = BytesMut::new();
+            socket.send(packet).await?;
+            let first = socket.frame(&mut input, MAX_AUTH).await?;
+            io::Result::Ok((socket, first, input))
+        };
+        let rejects =
+            |frame: &[u8]| frame[0] == b'E' && reply::report_field(frame, b'C') == REJECTED;
+        let first = greet(self.dial(user).await?).await?;
+        if rejects(&first.1)
+            && let Some(socket) = self.dial_otherwise(user, first.0.is_tls()).await
+            && let Ok(second) = greet(socket).await
+            && !rejects(&second.1)
+        {
+            return Ok(second);
+        }
+        Ok(first)
     }
 
-    /// Opens a connection on which we log in ourselves.
-    pub async fn dial_as_self(&self) -> io::Result<Socket> {
-        self.dial_with(self.own_tls.as_ref()).await
+    /// Opens a connection, with or without TLS as `sslmode` tries it first.
+    pub(super) async fn dial(&self, user: User) -> io::Result<Socket> {
+        match self.dial_with(self.tls(user).filter(|_| self.ssl_mode != SslMode::Allow)).await {
+            // The handshake has failed.
+            Err(error)
+                if self.ssl_mode == SslMode::Prefer
+                    && error.kind() == io::ErrorKind::InvalidData =>
+            {
+                self.dial_with(None).await
+            }
+            result => result,
+        }
+    }
+
+    /// After `pg_hba.conf` has rejected a connection, opens one of the other kind if `sslmode` allows it.
+    pub(super) async fn dial_otherwise(&self, user: User, had_tls: bool) -> Option<Socket> {
+        let tls = match (self.ssl_mode, had_tls) {
+            (SslMode::Allow, false) => Some(self.tls(user)?),
+            (SslMode::Prefer, true) => None,
+            _ => return None,
+        };
+        self.dial_with(tls).await.ok()
+    }
+
+    fn tls(&self, user: User) -> Option<&Arc<ClientConfig>> {
+        match user {
+            User::Client => self.tls.as_ref(),
+            User::Proxy => self.own_tls.as_ref(),
+        }
     }
 
     /// Asks the server to cancel what the connection with this `BackendKeyData` is running.
     pub async fn cancel(&self, key: &[u8]) -> io::Result<()> {
         let mut message = BytesMut::new();
         request::cancel(&mut message, key);
-        let mut socket = self.dial().await?;
+        let mut socket = self.dial(User::Client).await?;
         socket.send(&message).await?;
         // The server closes the connection once it has sent the signal.
         let _ = tokio::time::timeout(self.timeout, socket.read_u8()).await;

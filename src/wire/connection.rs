@@ -9,10 +9,11 @@ use anyhow::Context;
 use bytes::{BufMut, Bytes, BytesMut};
 use postgres_protocol::authentication::md5_hash;
 use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
+use tokio_postgres::NoTls;
 
 use super::frame::{self, Fields, HEADER};
 use super::reply::{self, auth};
-use super::{Address, Socket, request};
+use super::{Address, REJECTED, Socket, User, request};
 
 /// Values travel as text between the backend and the store, so their spelling must not depend on
 /// anybody's defaults. Nor may a time limit that was meant for applications end our work.
@@ -60,9 +61,24 @@ pub async fn connect_daemon(
     if let Some(options) = &address.options {
         config.options(options);
     }
-    let socket = address.dial_as_self().await.with_context(failed)?;
-    let login = config.connect_raw(socket, tokio_postgres::NoTls);
-    let login = tokio::time::timeout(address.timeout, login).await.with_context(failed)?;
+    let socket = address.dial(User::Proxy).await.with_context(failed)?;
+    let login = async {
+        let had_tls = socket.is_tls();
+        let rejects = |error: &tokio_postgres::Error| {
+            error.code().is_some_and(|state| state.code() == REJECTED)
+        };
+        let first = config.connect_raw(socket, NoTls).await;
+        if first.as_ref().is_err_and(rejects)
+            && let Some(socket) = address.dial_otherwise(User::Proxy, had_tls).await
+            && let second = config.connect_raw(socket, NoTls).await
+            && !second.as_ref().is_err_and(rejects)
+        {
+            return second;
+        }
+        first
+    };
+    let login = tokio::time::timeout(address.timeout, Box::pin(login)).await;
+    let login = login.map_err(io::Error::from).with_context(failed)?;
     let (client, connection) = login.with_context(failed)?;
     tokio::spawn(connection);
     client.batch_execute(FIXED_SETTINGS).await?;
@@ -81,22 +97,19 @@ impl Connection {
     pub async fn open(address: &Address, parameters: &[(&str, &str)]) -> anyhow::Result<Self> {
         let mut all = vec![("user", address.user.as_str()), ("database", &address.database)];
         all.push(("client_encoding", "UTF8"));
+        all.extend(address.options.as_deref().map(|options| ("options", options)));
         all.extend(parameters);
         let mut out = BytesMut::new();
         request::startup(&mut out, &all);
-        let socket = address.dial_as_self().await?;
-        let mut connection = Self { socket, input: BytesMut::new(), cancel_key: Bytes::new() };
         let login = async {
-            connection.socket.send(&out).await?;
-            let first = connection.frame().await?;
+            let (mut socket, first, mut input) = address.start(User::Proxy, &out).await?;
             let password = address.password.as_deref().unwrap_or_default().as_bytes();
-            let Self { socket, input, .. } = &mut connection;
-            let verdict = log_in(socket, input, first, &address.user, password).await?;
+            let verdict = log_in(&mut socket, &mut input, first, &address.user, password).await?;
             anyhow::ensure!(verdict[0] != b'E', ServerError::read(&verdict));
-            connection.rows().await
+            let mut connection = Self { socket, input, cancel_key: Bytes::new() };
+            connection.rows().await.map(|_| connection)
         };
-        tokio::time::timeout(address.timeout, login).await??;
-        Ok(connection)
+        tokio::time::timeout(address.timeout, Box::pin(login)).await.map_err(io::Error::from)?
     }
 
     pub async fn fix_settings(&mut self) -> anyhow::Result<()> {

@@ -12,6 +12,6 @@ pub mod request;
 mod socket;
 pub mod tls;
 
-pub use address::Address;
+pub use address::{Address, MAX_AUTH, REJECTED, User};
 pub use connection::{Connection, ServerError, connect_daemon, log_in};
 pub use socket::Socket;

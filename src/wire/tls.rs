@@ -12,7 +12,8 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use tokio_rustls::rustls::server::ParsedCertificate;
 use tokio_rustls::rustls::{
-    ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig, SignatureScheme,
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig,
+    SignatureScheme,
 };
 
 /// The protocol name that PostgreSQL 17 and later use in ALPN.
@@ -21,6 +22,7 @@ const ALPN: &[u8] = b"postgresql";
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum SslMode {
     Disable,
+    Allow,
     Prefer,
     Require,
     VerifyCa,
@@ -33,9 +35,8 @@ impl std::str::FromStr for SslMode {
     fn from_str(text: &str) -> Result<Self, String> {
         Ok(match text {
             "disable" => Self::Disable,
-            // libpq's `allow` retries a refused login with TLS. A client's login cannot be
-            // repeated, so TLS is tried first.
-            "allow" | "prefer" => Self::Prefer,
+            "allow" => Self::Allow,
+            "prefer" => Self::Prefer,
             "require" => Self::Require,
             "verify-ca" => Self::VerifyCa,
             "verify-full" => Self::VerifyFull,
@@ -77,7 +78,7 @@ pub fn client(
     let file = roots.map(PathBuf::from).or(default.filter(|file| file.exists()));
     // As in libpq, `require` checks the chain if there is a root certificate to check it against.
     let trusted = match (mode, file) {
-        (SslMode::Disable | SslMode::Prefer, _) | (SslMode::Require, None) => None,
+        (SslMode::Disable | SslMode::Allow | SslMode::Prefer, _) | (SslMode::Require, None) => None,
         (_, Some(_)) if roots == Some("system") => {
             Some(rustls_native_certs::load_native_certs().certs)
         }
@@ -141,17 +142,21 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, Error> {
         if let Some(trusted) = &self.trusted {
             let parsed = ParsedCertificate::try_from(certificate)?;
+            let (anchors, all) = (&self.anchors, self.algorithms.all);
+            let chain = verify_server_cert_signed_by_trust_anchor(
+                &parsed,
+                anchors,
+                intermediates,
+                now,
+                all,
+            );
             // A self-signed certificate that is its own root is common with PostgreSQL. The chain
-            // check would refuse it for being an authority's.
-            if !trusted.iter().any(|root| root == certificate) {
-                let (anchors, all) = (&self.anchors, self.algorithms.all);
-                verify_server_cert_signed_by_trust_anchor(
-                    &parsed,
-                    anchors,
-                    intermediates,
-                    now,
-                    all,
-                )?;
+            // check refuses it for being an authority's, but only after a look at its dates.
+            let is_root = trusted.iter().any(|root| root == certificate);
+            if !(is_root
+                && matches!(chain, Err(Error::InvalidCertificate(CertificateError::Other(_)))))
+            {
+                chain?;
             }
             if self.check_name {
                 verify_server_name(&parsed, name)?;

@@ -1,0 +1,116 @@
+//! Logins against a stand-in backend on loopback. The peer's address is only a value here.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use tokio::net::TcpListener;
+
+use super::*;
+use crate::cache::Cache;
+use crate::config::{Config, Source};
+use crate::session::{Console, Refusal, Rows, Session};
+use crate::wire::{frame, request};
+
+struct NoConsole;
+
+impl Console for NoConsole {
+    fn recognises(&self, _: &[u8]) -> bool {
+        false
+    }
+
+    fn describe(&self, _: &[u8]) -> Result<(&'static [&'static str], &'static str), Refusal> {
+        unreachable!("it recognises nothing")
+    }
+
+    fn run<'a>(
+        &'a self,
+        _: &'a [u8],
+        _: &'a mut Session,
+    ) -> BoxFuture<'a, io::Result<Result<Rows, Refusal>>> {
+        unreachable!("it recognises nothing")
+    }
+}
+
+/// Admits one client, with or without asking for a password.
+async fn backend(listener: TcpListener, asks: bool) -> io::Result<()> {
+    let (mut socket, mut out) = (Socket::Tcp(listener.accept().await?.0), BytesMut::new());
+    startup_packet(&mut socket).await?;
+    if asks {
+        reply::authentication(&mut out, auth::CLEARTEXT, &[]);
+        socket.send(&out.split()).await?;
+        socket.frame(&mut BytesMut::new(), MAX_AUTH).await?;
+    }
+    reply::authentication(&mut out, auth::OK, &[]);
+    reply::ready(&mut out, b'I');
+    socket.send(&out).await
+}
+
+/// What `accept` makes of a client at `peer` that sends `bytes`, and what that client gets.
+async fn arrive(
+    config: &str,
+    asks: bool,
+    peer: &str,
+    bytes: &[u8],
+    time_limit: Duration,
+) -> (io::Result<bool>, Vec<u8>) {
+    let listen = async || TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (front, back, file) =
+        (listen().await, listen().await, tempfile::NamedTempFile::new().unwrap());
+    let url = format!("postgres://u@{}/db?sslmode=disable", back.local_addr().unwrap());
+    std::fs::write(&file, format!("{config}\n[[group]]\nfill = ['t.id']")).unwrap();
+    let config = Config::from_source(&Source::read(file.path()).unwrap(), Some(url)).unwrap();
+    let (cache, commands) = (Cache::new(config.max_staleness), tokio::sync::mpsc::channel(1).0);
+    let proxy = Proxy::new(Arc::new(config), Arc::new(cache), commands, Box::new(NoConsole));
+    tokio::spawn(backend(back, asks));
+    let mut client = TcpStream::connect(front.local_addr().unwrap()).await.unwrap();
+    client.write_all(bytes).await.unwrap();
+    let tcp = front.accept().await.unwrap().0;
+    let arrival = Arrival { tcp, peer: peer.parse().unwrap(), surplus: false, time_limit };
+    let admitted = Box::pin(accept(&proxy, arrival)).await.map(|login| login.is_some());
+    let mut received = Vec::new();
+    let _ = client.read_to_end(&mut received).await;
+    (admitted, received)
+}
+
+fn startup(parameters: &[(&str, &str)]) -> BytesMut {
+    let mut packet = BytesMut::new();
+    request::startup(&mut packet, &[&[("user", "db")], parameters].concat());
+    packet
+}
+
+#[tokio::test]
+async fn a_login_without_a_password_is_only_for_this_host() {
+    for (config, asks, peer, admitted) in [
+        ("", false, "127.0.0.1", true),
+        ("", false, "::1", true),
+        ("", false, "::ffff:127.0.0.1", true),
+        ("", false, "192.0.2.7", false),
+        ("", false, "::ffff:192.0.2.7", false),
+        ("", false, "2001:db8::7", false),
+        ("", true, "192.0.2.7", true),
+        ("allow_passwordless = true", false, "192.0.2.7", true),
+    ] {
+        let mut bytes = startup(&[]);
+        if asks {
+            request::raw(&mut bytes, b'p', &[b"secret"], &[]);
+        }
+        let (result, _) = arrive(config, asks, peer, &bytes, TIME_LIMIT).await;
+        assert_eq!(result.unwrap(), admitted, "{peer} {config}");
+    }
+    // The connections that are otherwise relayed untouched are refused too, and learn nothing.
+    for more in [&[][..], &[("database", "other")], &[("replication", "true")]] {
+        let (_, received) = arrive("", false, "192.0.2.7", &startup(more), TIME_LIMIT).await;
+        let codes: Vec<_> =
+            frame::split(&received).map(|frame| reply::report_field(frame, b'C')).collect();
+        assert_eq!(codes, [REJECTED]);
+    }
+}
+
+#[tokio::test]
+async fn a_login_that_stalls_at_any_step_is_ended() {
+    let (packet, tls_request) = (startup(&[]), [8, TLS_CODE].map(u32::to_be_bytes).concat());
+    for bytes in [&[][..], &packet[..6], &tls_request, &packet] {
+        let (result, _) = arrive("", true, "127.0.0.1", bytes, Duration::from_millis(50)).await;
+        assert_eq!(result.unwrap_err().kind(), io::ErrorKind::TimedOut);
+    }
+}
