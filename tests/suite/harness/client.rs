@@ -1,7 +1,7 @@
 //! A client that sends any message and keeps every byte of the reply.
 
 use std::io::{self, BufReader, Read, Write};
-use std::net::TcpStream;
+use std::net::{Shutdown, TcpStream};
 
 use super::PATIENCE;
 
@@ -13,6 +13,11 @@ impl Reply {
     /// The rows as text, with `NULL` for a null.
     pub fn rows(&self) -> Vec<Vec<String>> {
         self.0.iter().filter(|(tag, _)| *tag == b'D').map(|(_, body)| fields(body)).collect()
+    }
+
+    /// The tags of its messages, such as `TDCZ`.
+    pub fn tags(&self) -> String {
+        self.0.iter().map(|(tag, _)| char::from(*tag)).collect()
     }
 
     /// The SQLSTATE and the message of the first error, as `42P01: …`.
@@ -59,11 +64,28 @@ pub fn query(sql: &str) -> Vec<u8> {
     message(b'Q', &[sql.as_bytes(), b"\0"])
 }
 
+/// A start-up packet of protocol 3.0.
+pub fn startup(pairs: &[(&str, &str)]) -> Vec<u8> {
+    let parameters: Vec<_> =
+        pairs.iter().flat_map(|(name, value)| [name, "\0", value, "\0"]).collect();
+    message(0, &[&[0, 3, 0, 0], parameters.concat().as_bytes(), b"\0"]).split_off(1)
+}
+
 pub struct Client {
     socket: BufReader<TcpStream>,
+    /// The server's reply to the start-up packet.
+    pub greeting: Reply,
 }
 
 impl Client {
+    /// Opens a connection, and sends nothing.
+    pub fn dial(port: u16) -> io::Result<Self> {
+        let socket = TcpStream::connect(("127.0.0.1", port))?;
+        socket.set_nodelay(true)?;
+        socket.set_read_timeout(Some(PATIENCE))?;
+        Ok(Self { socket: BufReader::new(socket), greeting: Reply::default() })
+    }
+
     #[track_caller]
     pub fn connect(port: u16, user: &str, database: &str) -> Self {
         Self::try_connect(port, user, database, &[]).unwrap()
@@ -76,20 +98,26 @@ impl Client {
         database: &str,
         more: &[(&str, &str)],
     ) -> Result<Self, String> {
-        let socket = TcpStream::connect(("127.0.0.1", port)).map_err(|error| error.to_string())?;
-        socket.set_nodelay(true).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        let mut client = Self { socket: BufReader::new(socket) };
-        let pairs = [&[("user", user), ("database", database)], more].concat();
-        let parameters: Vec<_> =
-            pairs.iter().flat_map(|(name, value)| [name, "\0", value, "\0"]).collect();
-        client.send(&message(0, &[&[0, 3, 0, 0], parameters.concat().as_bytes(), b"\0"])[1..]);
-        let reply = client.read_until(b"Z");
-        if reply.0.last().is_some_and(|(tag, _)| *tag == b'Z') {
+        let mut client = Self::dial(port).map_err(|error| error.to_string())?;
+        client.send(&startup(&[&[("user", user), ("database", database)], more].concat()));
+        client.greeting = client.read_until(b"Z");
+        if client.greeting.tags().ends_with('Z') {
             Ok(client)
         } else {
-            Err(format!("{reply:?}"))
+            Err(format!("{:?}", client.greeting))
         }
+    }
+
+    /// The socket again, for a thread that writes while this one reads.
+    pub fn writer(&self) -> TcpStream {
+        self.socket.get_ref().try_clone().unwrap()
+    }
+
+    /// Ends our half of the connection, and reads until the server has ended its own.
+    #[track_caller]
+    pub fn finish(mut self) -> Reply {
+        let _ = self.socket.get_ref().shutdown(Shutdown::Write);
+        self.read_until(b"")
     }
 
     /// Sends bytes. If the connection is gone, the next read shows that.

@@ -1,1 +1,16 @@
-//! sessions
+//! The protocol, session state, privileges, login, drivers and limits.
+
+mod conversations;
+mod copy;
+mod drivers;
+mod encodings;
+mod extended;
+mod limits;
+mod login;
+mod malformed;
+mod privileges;
+mod protocol;
+mod script;
+mod settings;
+mod tls;
+mod tools;
