@@ -1,19 +1,137 @@
-//! The HTTP row tier.
+//! The HTTP row tier: rows as resources that browsers, Varnish and CDNs may hold, by the method of
+//! Gessert and Bücklers's ORESTES.
+//!
+//! ```text
+//!   browser ──► Varnish ──► GET /db/film/7 ──► the proxy's SQL port ──► store or backend
+//!      │           ▲
+//!      │           └─ PURGE /db/film/7 ◄──┐
+//!      ├─────► GET /sketch ◄────────── changes ◄── the writer
+//!      └─────► POST /commit
+//! ```
+//!
+//! Caches that take a [`purge`] hear of each change. For all others there is the [`sketch`], which
+//! tells a client which copies to distrust; and a [`commit`] checks whatever was read, so a stale
+//! copy costs a retry and never an update. The tier is an ordinary client of the proxy, on a thread
+//! of its own.
+
+mod caller;
+mod changes;
+mod commit;
+mod cors;
+mod filter;
+mod proposal;
+mod purge;
+mod readers;
+mod reply;
+mod routes;
+mod row;
+mod rows;
+mod server;
+mod sketch;
+mod sql;
+mod tables;
+mod url;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use anyhow::{Context, anyhow};
+use prometheus_client::registry::Registry;
+use tokio::sync::Semaphore;
+
 use crate::catalog::Catalog;
-use crate::config::Config;
+use crate::config::web::{Placed, Web};
+use crate::config::{Config, Problem, quote};
 use crate::group::Graph;
 use crate::session::Proxy;
+use changes::Changes;
+use readers::Readers;
+use sql::{Failure, Port, Statement};
+use tables::Table;
+
+/// What all requests share.
+struct Tier {
+    web: Web,
+    proxy: Arc<Proxy>,
+    port: Port,
+    readers: Readers,
+    changes: Arc<Changes>,
+    /// Each running commit has a backend connection.
+    commits: Semaphore,
+    /// Each waiting one holds its body, before anybody has checked its password.
+    proposals: Semaphore,
+}
 
 /// Judges `[web]` against the backend, for `check` and at the start of `serve`.
-pub async fn validate(_: &Config, _: &Catalog, _: &Graph) -> anyhow::Result<()> {
-    Ok(())
+pub async fn validate(config: &Config, catalog: &Catalog, graph: &Graph) -> anyhow::Result<()> {
+    let Some(web) = &config.web else { return Ok(()) };
+    let mut problems = Vec::new();
+    let mut served = Vec::new();
+    for (Placed(_, place), table) in web.tables.iter().zip(tables::bind(web, catalog, graph)) {
+        match table {
+            Ok(table) => served.push((table, *place)),
+            Err(problem) => problems.push(problem),
+        }
+    }
+    let Placed(role, place) = &web.role;
+    let mut connection = match readers::log_in(&config.backend, role, &[]).await {
+        Ok(connection) => connection,
+        Err(Failure::Broken(error)) => return Err(error).context("cannot check [web]"),
+        Err(Failure::Refused { message, .. }) => {
+            let (role, own) = (quote(role), quote(&config.backend.user));
+            let help =
+                format!("run CREATE ROLE {role}; unless it exists, and GRANT {role} TO {own};");
+            problems.push(Problem::at(*place, format!("cannot read as {role}: {message}"), help));
+            return Err(config.source.report(&problems));
+        }
+    };
+    for (Table { relation, .. }, place) in &served {
+        let (table, schema, role) = (relation.quoted(), quote(&relation.schema), quote(role));
+        match connection.run(&[Statement::plain(format!("SELECT * FROM {table} LIMIT 0"))]).await {
+            Ok(_) => {}
+            Err(Failure::Broken(error)) => return Err(error).context("cannot check [web]"),
+            Err(Failure::Refused { message, .. }) => problems.push(Problem::at(
+                *place,
+                format!("role {role} cannot read all of {}: {message}", relation.label()),
+                format!("run GRANT USAGE ON SCHEMA {schema} TO {role}; GRANT SELECT ON {table} TO {role};"),
+            )),
+        }
+    }
+    if problems.is_empty() { Ok(()) } else { Err(config.source.report(&problems)) }
 }
 
 /// Starts the tier if it is configured. `sql` is where the proxy listens.
-pub fn start(_: &Arc<Proxy>, _sql: SocketAddr) -> anyhow::Result<()> {
+pub fn start(proxy: &Arc<Proxy>, sql: SocketAddr) -> anyhow::Result<()> {
+    let Some(web) = proxy.config().web.clone() else { return Ok(()) };
+    let listener = std::net::TcpListener::bind(web.listen).with_context(|| {
+        format!("cannot listen on {}; set web.listen to an address that is free", web.listen)
+    })?;
+    listener.set_nonblocking(true)?;
+    let address = listener.local_addr()?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let listener = {
+        let _inside = runtime.enter();
+        tokio::net::TcpListener::from_std(listener)?
+    };
+    let mut metrics = Registry::with_prefix("accache_web");
+    let queues = purge::start(&web, runtime.handle(), &mut metrics)?;
+    let changes = Arc::new(Changes::new(&web, Arc::clone(&proxy.cache), queues, &mut metrics));
+    let watched = proxy.cache.watcher.set(Arc::clone(&changes) as _);
+    watched.map_err(|_| anyhow!("the cache has a watcher already"))?;
+    crate::monitor::include(metrics);
+    let tier = Arc::new(Tier {
+        port: Port::new(sql),
+        readers: Readers::new(web.connections),
+        commits: Semaphore::new(commit::MAX_RUNNING),
+        proposals: Semaphore::new(commit::MAX_WAITING),
+        proxy: Arc::clone(proxy),
+        changes,
+        web,
+    });
+    std::thread::Builder::new().name("web".into()).spawn(move || {
+        runtime
+            .block_on(async { tokio::join!(tier.changes.follow(), server::run(&tier, listener)) })
+    })?;
+    tracing::info!("serving rows at http://{address}/db/");
     Ok(())
 }

@@ -1,0 +1,236 @@
+//! A client of the proxy's SQL port, with all values as text.
+//!
+//! Text is what the change stream has too, so a key is spelled alike in a row and in its change.
+
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use bytes::BytesMut;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::config::Config;
+use crate::wire::frame::{self, Fields, Malformed};
+use crate::wire::reply::{self, auth};
+use crate::wire::request::{self, Argument, Arguments, Target};
+use crate::wire::{Address, Socket, log_in};
+
+/// A row's text, and so its ETag, must not depend on a role's defaults.
+const SPELLING: [(&str, &str); 9] = [
+    ("client_encoding", "UTF8"),
+    ("DateStyle", "ISO, MDY"),
+    ("IntervalStyle", "postgres"),
+    ("TimeZone", "UTC"),
+    ("extra_float_digits", "3"),
+    ("bytea_output", "hex"),
+    ("lc_monetary", "C"),
+    ("quote_all_identifiers", "off"),
+    ("application_name", "accache web"),
+];
+
+/// Where the proxy listens.
+pub struct Port(SocketAddr);
+
+impl Port {
+    pub fn new(mut listen: SocketAddr) -> Self {
+        match listen {
+            _ if !listen.ip().is_unspecified() => {}
+            SocketAddr::V4(_) => listen.set_ip(Ipv4Addr::LOCALHOST.into()),
+            SocketAddr::V6(_) => listen.set_ip(Ipv6Addr::LOCALHOST.into()),
+        }
+        Self(listen)
+    }
+
+    pub fn address(
+        &self,
+        config: &Config,
+        user: &str,
+        password: Option<&str>,
+    ) -> io::Result<Address> {
+        // The other end is this process, so there is no certificate to check.
+        let required = config.tls.as_ref().is_some_and(|tls| tls.required);
+        let mode = if required { "prefer" } else { "disable" };
+        let url = format!("postgres://web:web@{}/web?sslmode={mode}", self.0);
+        let mut address = Address::parse(&url).map_err(io::Error::other)?;
+        (address.user, address.password) = (user.into(), password.map(Into::into));
+        address.database.clone_from(&config.backend.database);
+        (address.options, address.timeout) = (None, config.backend.timeout);
+        Ok(address)
+    }
+}
+
+#[derive(Debug)]
+pub enum Failure {
+    /// The server's error, with its SQLSTATE.
+    Refused {
+        state: String,
+        message: String,
+    },
+    Broken(io::Error),
+}
+
+impl Failure {
+    fn read(frame: &[u8]) -> Self {
+        let field = |code| reply::report_field(frame, code);
+        Self::Refused { state: field(b'C'), message: field(b'M') }
+    }
+
+    pub fn state(&self) -> &str {
+        match self {
+            Self::Refused { state, .. } => state,
+            Self::Broken(_) => "",
+        }
+    }
+}
+
+impl<T: Into<io::Error>> From<T> for Failure {
+    fn from(error: T) -> Self {
+        Self::Broken(error.into())
+    }
+}
+
+pub struct Statement {
+    sql: String,
+    values: Vec<Option<String>>,
+}
+
+impl Statement {
+    pub fn plain(sql: impl Into<String>) -> Self {
+        Self { sql: sql.into(), values: Vec::new() }
+    }
+
+    /// Adds a value, and returns its placeholder.
+    pub fn parameter(&mut self, value: Option<&str>) -> String {
+        self.values.push(value.map(Into::into));
+        format!("${}", self.values.len())
+    }
+
+    pub fn followed_by(mut self, sql: &str) -> Self {
+        self.sql.extend([" ", sql]);
+        self
+    }
+
+    fn put(&self, out: &mut BytesMut) {
+        let values = self
+            .values
+            .iter()
+            .map(|value| Argument { binary: false, bytes: value.as_deref().map(str::as_bytes) });
+        request::parse(out, b"", &self.sql, &[]);
+        request::bind(
+            out,
+            b"",
+            b"",
+            &Arguments { values: values.collect(), ..Arguments::default() },
+        );
+        request::describe(out, Target::Portal, b"");
+        request::execute(out, b"");
+    }
+}
+
+/// What one statement returned.
+#[derive(Default)]
+pub struct Rows {
+    /// Names and types.
+    pub columns: Vec<(String, u32)>,
+    pub values: Vec<Vec<Option<String>>>,
+}
+
+pub struct Connection {
+    socket: Socket,
+    input: BytesMut,
+    /// Whether the backend asked for the password.
+    pub challenged: bool,
+}
+
+impl Connection {
+    pub async fn open(address: &Address, settings: &[(&str, &str)]) -> Result<Self, Failure> {
+        let login = async {
+            let who = [("user", address.user.as_str()), ("database", &address.database)];
+            let mut out = BytesMut::new();
+            request::startup(&mut out, &[&who[..], &SPELLING, settings].concat());
+            let (mut socket, mut input) = (address.dial().await?, BytesMut::new());
+            socket.send(&out).await?;
+            let first = socket.frame(&mut input, usize::MAX).await?;
+            let challenged = Fields::of(&first).u32()? != auth::OK;
+            let password = address.password.as_deref().unwrap_or_default().as_bytes();
+            let mut frame = log_in(&mut socket, &mut input, first, &address.user, password).await?;
+            loop {
+                match frame[0] {
+                    b'E' => return Err(Failure::read(&frame)),
+                    b'Z' => return Ok(Self { socket, input, challenged }),
+                    _ => frame = socket.frame(&mut input, usize::MAX).await?,
+                }
+            }
+        };
+        tokio::time::timeout(address.timeout, login).await?
+    }
+
+    /// Runs the statements in one round trip. After a refusal, the connection is still usable.
+    pub async fn run(&mut self, statements: &[Statement]) -> Result<Vec<Rows>, Failure> {
+        let mut out = BytesMut::new();
+        for statement in statements {
+            statement.put(&mut out);
+        }
+        request::sync(&mut out);
+        // The server stops reading while its answers are not read.
+        let (mut reader, mut writer) = tokio::io::split(&mut self.socket);
+        let send = async {
+            writer.write_all(&out).await?;
+            writer.flush().await
+        };
+        let receive = async {
+            let mut answers = Answers::default();
+            loop {
+                match frame::peek(&self.input)?.filter(|(_, size)| *size <= self.input.len()) {
+                    Some((b'Z', size)) => break drop(self.input.split_to(size)),
+                    Some((_, size)) => answers.take(&self.input.split_to(size))?,
+                    None => {
+                        self.input.reserve(8192);
+                        if reader.read_buf(&mut self.input).await? == 0 {
+                            return Err(io::ErrorKind::UnexpectedEof.into());
+                        }
+                    }
+                }
+            }
+            Ok(answers)
+        };
+        let ((), Answers { done, refusal, .. }) = tokio::try_join!(send, receive)?;
+        match refusal {
+            Some(refusal) => Err(refusal),
+            None if done.len() == statements.len() => Ok(done),
+            None => Err(Malformed.into()),
+        }
+    }
+
+    /// Says goodbye, which keeps a complaint out of the backend's log.
+    pub async fn close(mut self) {
+        let _ = self.socket.send(b"X\0\0\0\x04").await;
+    }
+}
+
+#[derive(Default)]
+struct Answers {
+    done: Vec<Rows>,
+    open: Rows,
+    refusal: Option<Failure>,
+}
+
+impl Answers {
+    fn take(&mut self, frame: &[u8]) -> Result<(), Malformed> {
+        match frame[0] {
+            b'T' => {
+                let names = Fields::of(frame).list(|fields| {
+                    let name = fields.text()?;
+                    fields.bytes(18).map(|_| name)
+                })?;
+                self.open.columns = names.into_iter().zip(reply::column_types(frame)?).collect();
+            }
+            b'D' => self.open.values.push(Fields::of(frame).list(|fields| {
+                Ok(fields.value()?.map(|bytes| String::from_utf8_lossy(bytes).into_owned()))
+            })?),
+            b'C' => self.done.push(std::mem::take(&mut self.open)),
+            b'E' => self.refusal = Some(Failure::read(frame)),
+            _ => {}
+        }
+        Ok(())
+    }
+}
