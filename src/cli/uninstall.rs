@@ -58,8 +58,10 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
             drop_publication(&reader.client, &config.name).await?;
         }
         Some(_) => println!(
-            "kept publication {}, which is not one that accache makes for this configuration",
-            config.name
+            "kept publication {0}, which is not one that accache makes for this configuration\n  \
+             help: if nothing else uses it, run: DROP PUBLICATION {1};",
+            config.name,
+            quote(&config.name)
         ),
     }
     Ok(())

@@ -18,6 +18,8 @@ const MAX_FILL_ROWS: usize = 100_000;
 /// How many foreign keys a group follows in each direction.
 const MAX_DEPTH: usize = 4;
 const MAX_TABLES: usize = 24;
+/// The way down stops earlier, or a table with many children would leave no room for lookups.
+const MAX_OWNED: usize = 16;
 const MAX_GROUPS: usize = 8;
 
 /// What the configuration's comments say about a group.
@@ -204,7 +206,7 @@ impl<'a> Derivation<'a> {
                 continue;
             }
             let source = self.column(&key.parent, &key.references);
-            if self.link(growth, source, &key.child, &key.columns, origin) {
+            if self.link(growth, source, &key.child, &key.columns, origin, MAX_OWNED) {
                 growth.followed.push(key);
                 self.owned.insert(child);
             }
@@ -225,7 +227,7 @@ impl<'a> Derivation<'a> {
                 }
             } else {
                 let source = self.column(&key.child, &key.columns);
-                self.link(growth, source, &key.parent, &key.references, origin);
+                self.link(growth, source, &key.parent, &key.references, origin, MAX_TABLES);
             }
         }
     }
@@ -249,12 +251,13 @@ impl<'a> Derivation<'a> {
         table: &Relation,
         columns: &[String],
         origin: Origin,
+        limit: usize,
     ) -> bool {
         let new = !growth.tables.contains(&table.oid);
         let target = self.column(table, columns);
         self.groups[growth.group].rccs.push(Rcc { source, target, place: Place(0) });
-        let verdict = if new && growth.tables.len() >= MAX_TABLES {
-            Err(refusal(&format!("the group has {MAX_TABLES} tables already")))
+        let verdict = if new && growth.tables.len() >= limit {
+            Err(refusal(&format!("the group has {limit} tables already")))
         } else {
             self.judge(origin, false)
         };

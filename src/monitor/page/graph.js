@@ -120,7 +120,7 @@ function drawArrow({ from, to, through }) {
     [x, y] = [right, level];
   };
   if (from.box === to.box) {
-    path += `C${x + LOOP + PAD} ${y} ${x + LOOP + PAD} ${end} ${x + PAD} ${end}H${x + 1}`;
+    path += `h${PAD}C${x + LOOP + PAD} ${y} ${x + LOOP + PAD} ${end} ${x + PAD} ${end}H${x + 1}`;
   } else {
     x = from.box.x + from.box.width;
     path += `H${x}`;

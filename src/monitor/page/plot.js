@@ -54,7 +54,7 @@ export function plot(place, series, scaleOf, format) {
   });
   const legend = series.map(({ name, values }) => {
     const last = values.at(-1) ?? null;
-    return html("span", {}, html("b", { class: name }, `● ${name}`), last === null ? "–" : format(last));
+    return html("span", {}, html("b", { class: name }, name), last === null ? "–" : format(last));
   });
   const axis = [
     svg("text", { x: x(span), y: HEIGHT - 4 }, `${span / 60} min ago`),

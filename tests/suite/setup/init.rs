@@ -143,3 +143,35 @@ fn awkward_schemas_get_a_configuration_that_works() {
         WHERE f.land = 'de' AND f.\"No\" = 1";
     assert_eq!(serve(&file, backend).hit(sql).rows(), [["one", "1", "NULL"]]);
 }
+
+#[test]
+fn a_tangle_of_foreign_keys_gets_a_configuration_that_check_accepts() {
+    const TABLES: usize = 60;
+    let mut random = fastrand::Rng::with_seed(5);
+    let (mut tables, mut keys) = (Vec::new(), Vec::new());
+    for table in 0..TABLES {
+        let rows = [0, 10, 300, 3000][random.usize(..4)];
+        tables.push(format!(
+            "CREATE TABLE t{table} (id int PRIMARY KEY, a int, b int, c int); \
+             INSERT INTO t{table} SELECT i, i % 10, i % 300, i FROM generate_series(1, {rows}) i;"
+        ));
+        for column in &["a", "b", "c"][..random.usize(1..=3)] {
+            // Half of all keys go to a few hubs.
+            let among = if random.bool() { 3 } else { TABLES };
+            let parent = random.usize(..among);
+            keys.push(format!(
+                "ALTER TABLE t{table} ADD FOREIGN KEY ({column}) REFERENCES t{parent} NOT VALID;"
+            ));
+        }
+    }
+    let backend = Backend::start(&[tables, keys].concat().concat());
+    for fills in [&[][..], &["t0.id", "t1.id", "t7.a", "t30.id"]] {
+        let file = init(&backend.url(), fills);
+        assert_has(&file, &["Down, to", "Up, to", "heterogeneous cycle"]);
+        let totals = file.split("loads about ").skip(1).map(|rest| rest.split(' ').next().unwrap());
+        assert!(
+            totals.map(|total| total.parse::<u32>().unwrap()).max().unwrap() <= 10_000,
+            "{file}"
+        );
+    }
+}
