@@ -2,6 +2,7 @@
 
 mod check;
 mod chinook;
+mod docker;
 mod init;
 mod privilege;
 mod uninstall;
