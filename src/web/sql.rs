@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::wire::frame::{self, Fields, Malformed};
 use crate::wire::reply::{self, auth};
 use crate::wire::request::{self, Argument, Arguments, Target};
-use crate::wire::{Address, Socket, log_in};
+use crate::wire::{Address, Socket, User, log_in};
 
 /// A row's text, and so its ETag, must not depend on a role's defaults.
 const SPELLING: [(&str, &str); 9] = [
@@ -147,9 +147,7 @@ impl Connection {
             let who = [("user", address.user.as_str()), ("database", &address.database)];
             let mut out = BytesMut::new();
             request::startup(&mut out, &[&who[..], &SPELLING, settings].concat());
-            let (mut socket, mut input) = (address.dial().await?, BytesMut::new());
-            socket.send(&out).await?;
-            let first = socket.frame(&mut input, usize::MAX).await?;
+            let (mut socket, first, mut input) = address.start(User::Client, &out).await?;
             let challenged = Fields::of(&first).u32()? != auth::OK;
             let password = address.password.as_deref().unwrap_or_default().as_bytes();
             let mut frame = log_in(&mut socket, &mut input, first, &address.user, password).await?;
@@ -161,7 +159,7 @@ impl Connection {
                 }
             }
         };
-        tokio::time::timeout(address.timeout, login).await?
+        tokio::time::timeout(address.timeout, Box::pin(login)).await?
     }
 
     /// Runs the statements in one round trip. After a refusal, the connection is still usable.
