@@ -38,8 +38,6 @@ const PACE: Duration = Duration::from_millis(20);
 /// How long a sketch waits for the stream, beyond what a reader would.
 const PATIENCE: Duration = Duration::from_millis(500);
 
-const UNPUBLISHED: u64 = u64::MAX;
-
 pub struct Changes {
     web: Web,
     pub size: Size,
@@ -207,20 +205,16 @@ impl Watcher for Changes {
             Some(key) if state.unsettled.len() < MAX_UNSETTLED => table.url(key.parts().flatten()),
             _ => EVERYTHING.into(),
         };
-        state.unsettled.insert(url.into(), UNPUBLISHED);
+        // It joins the open batch, which may still be open at the next `published`.
+        state.unsettled.insert(url.into(), self.cache.freshness.committed() + 1);
     }
 
     fn published(&self) {
-        let (committed, visible) =
-            (self.cache.freshness.committed(), self.cache.freshness.visible());
+        let visible = self.cache.freshness.visible();
         let State { unsettled, sketch, .. } = &mut *self.state();
-        unsettled.retain(|url, batch| {
-            *batch = committed.min(*batch);
-            if *batch <= visible {
-                self.settle(sketch, url);
-            }
-            *batch > visible
-        });
+        for (url, _) in unsettled.extract_if(|_, batch| *batch <= visible) {
+            self.settle(sketch, &url);
+        }
         // Walking a map takes as long as it is roomy.
         if unsettled.is_empty() {
             unsettled.shrink_to(64);
