@@ -43,16 +43,14 @@ impl Standbys {
 pub async fn acknowledge_all(config: &Config) -> std::convert::Infallible {
     let mut warned = false;
     loop {
-        if let Err(error) = acknowledge(config).await
-            && !std::mem::replace(&mut warned, true)
-        {
+        if let Err(error) = acknowledge(config, &mut warned).await {
             tracing::debug!("cannot acknowledge commits while the cache is down: {error:#}");
         }
         tokio::time::sleep(Duration::from_millis(500)).await;
     }
 }
 
-async fn acknowledge(config: &Config) -> anyhow::Result<()> {
+async fn acknowledge(config: &Config, warned: &mut bool) -> anyhow::Result<()> {
     let name = ("application_name", config.name.as_str());
     let setting = Connection::open(&config.backend, &[name])
         .await?
@@ -63,7 +61,12 @@ async fn acknowledge(config: &Config) -> anyhow::Result<()> {
     }
     let opened = Connection::open(&config.backend, &[("replication", "true"), name]).await;
     let mut connection = opened.inspect_err(|error| {
-        tracing::warn!("commits wait for this proxy until its cache is up; allow it physical replication in pg_hba.conf: {error:#}");
+        if !std::mem::replace(warned, true) {
+            tracing::warn!(
+                "commits wait for this proxy, and its start may wait for them; \
+                 allow it physical replication in pg_hba.conf: {error:#}"
+            );
+        }
     })?;
     let system = connection.query("IDENTIFY_SYSTEM").await?;
     let mut position =
