@@ -27,6 +27,7 @@ const SCRIPTS: &[&str] = &[
     "SET default_transaction_isolation = 'repeatable read' | BEGIN | -READ | OTHER | -READ | COMMIT",
     "SET SESSION CHARACTERISTICS AS TRANSACTION ISOLATION LEVEL SERIALIZABLE | BEGIN | -READ | OTHER | -READ | END",
     "SET default_transaction_isolation = serializable | BEGIN ISOLATION LEVEL READ COMMITTED | +READ | OTHER | +READ | END",
+    "SET default_transaction_isolation = serializable | -READ | -READ | RESET ALL | +READ",
     // The snapshot is taken by the first query, and not before.
     "BEGIN ISOLATION LEVEL REPEATABLE READ | OTHER | -READ | OTHER | -READ | COMMIT",
     "+BEGIN | +READ | SET TRANSACTION ISOLATION LEVEL SERIALIZABLE | READ | ROLLBACK",
