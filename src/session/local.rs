@@ -56,10 +56,11 @@ impl Session {
             queries: 0,
         };
         let (start, arrived) = (self.client.output.len(), Moment::now());
-        let mut possible = true;
+        let (mut possible, mut flushed) = (true, false);
         for (at, frame) in frame::split(frames).enumerate() {
             possible = self.step(&mut attempt, at, frame, notes).await.is_some()
                 && self.client.output.len() < MAX_REPLIES;
+            flushed = frame[0] == b'H';
             if !possible {
                 break;
             }
@@ -76,7 +77,7 @@ impl Session {
         for (memo, computed) in &attempt.answers {
             cache.count_hit(memo, *computed, arrived.elapsed());
         }
-        self.conclude(attempt);
+        self.conclude(attempt, flushed);
         true
     }
 
@@ -97,9 +98,11 @@ impl Session {
         })
     }
 
-    fn conclude(&mut self, attempt: Attempt<'_>) {
+    /// A batch that ends `flushed` leaves its transaction open, also outside a block.
+    fn conclude(&mut self, attempt: Attempt<'_>, flushed: bool) {
         let in_block = self.is_in_block(&attempt);
-        (self.owed.begin, self.owed.snapshot) = (attempt.begin, attempt.snapshot && in_block);
+        (self.owed.begin, self.owed.snapshot) =
+            (attempt.begin, attempt.snapshot && (in_block || flushed));
         self.console.displace_unnamed(
             attempt.portals.dropped_unnamed,
             attempt.statements.iter().any(|(name, _)| name.is_empty()),

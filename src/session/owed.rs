@@ -65,19 +65,35 @@ impl Session {
         }
         if let Some(begin) = self.owed.begin.take() {
             self.send_begin(begin);
+        } else if self.owed.portal.is_some() {
+            // A hit has taken the place of the backend's unnamed portal.
+            request::close(&mut self.backend.output, Target::Portal, b"");
+            self.expect(Awaited::new(Kind::Plain, Shown::Nothing));
         }
-        let function =
-            self.generation.as_ref().map(|generation| generation.catalog.server.flush_function);
-        let queries = matches!(first, Request::Query(sql) if sql.get(..6).is_some_and(|word| word.eq_ignore_ascii_case(b"select")));
-        if std::mem::take(&mut self.owed.snapshot)
-            && !queries
-            && !self.flow.sent.contains(Does::READ)
-        {
-            if let Some(function) = function {
-                self.send_fence(function, false);
-            }
-            self.transaction.done |= Does::READ;
+        if std::mem::take(&mut self.owed.snapshot) && !self.flow.sent.contains(Does::READ) {
+            self.send_snapshot(first);
         }
+    }
+
+    /// Has the transaction take a snapshot, unless `first` will anyway.
+    fn send_snapshot(&mut self, first: &Request<'_>) {
+        let selects =
+            |sql: &[u8]| sql.get(..6).is_some_and(|word| word.eq_ignore_ascii_case(b"select"));
+        if matches!(first, Request::Query(sql) if selects(sql)) {
+            return;
+        }
+        if !self.flow.open {
+            // A function call would end the transaction. To parse a query is enough.
+            let out = &mut self.backend.output;
+            request::close(out, Target::Statement, NAME);
+            request::parse(out, NAME, "SELECT", &[]);
+            request::close(out, Target::Statement, NAME);
+            return (0..3).for_each(|_| self.expect(Awaited::new(Kind::Plain, Shown::Errors)));
+        }
+        if let Some(generation) = &self.generation {
+            self.send_fence(generation.catalog.server.flush_function, false);
+        }
+        self.transaction.done |= Does::READ;
     }
 
     /// Sends the unnamed statement if it outlives `first`. After a `SET TimeZone` its text would mean
@@ -165,11 +181,7 @@ impl Session {
     pub(super) fn send_portal(&mut self, name: &[u8]) {
         let (statement, arguments) = match self.owed.portal.take_if(|_| name.is_empty()) {
             Some(Unnamed::Ran(statement, arguments)) => (statement, arguments),
-            Some(Unnamed::Began | Unnamed::Dropped) => {
-                request::close(&mut self.backend.output, Target::Portal, name);
-                return self.expect(Awaited::new(Kind::Plain, Shown::Errors));
-            }
-            None => return,
+            Some(Unnamed::Began | Unnamed::Dropped) | None => return,
         };
         let out = &mut self.backend.output;
         request::close(out, Target::Statement, NAME);

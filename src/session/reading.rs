@@ -27,6 +27,12 @@ impl Reading {
     }
 }
 
+/// Whether a query has only semicolons and comments.
+pub fn is_empty(sql: &[u8]) -> bool {
+    let tokens = str::from_utf8(sql).ok().and_then(lexer::tokens);
+    tokens.is_some_and(|tokens| tokens.iter().all(|token| token.is(";")))
+}
+
 impl Session {
     /// Records why a query is relayed, and starts its clock.
     pub(super) fn start_miss(

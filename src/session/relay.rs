@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::Session;
 use super::notes::Notes;
-use super::reading::Reading;
+use super::reading::{Reading, is_empty};
 use super::replies::{Awaited, Kind, Shown};
 use super::statement::{Statement, Trial};
 use crate::sql::{Does, Effect, MAX_STATEMENT, Reason};
@@ -195,8 +195,17 @@ impl Session {
         self.catch_up(&request);
         let statement = matches!(request, Request::Parse { .. })
             .then(|| statement.unwrap_or_else(|| Statement::new(frame, 0)));
+        let tried = trial.is_some();
         let does = self.prepare(request, statement, trial);
         self.backend.output.extend_from_slice(frame);
+        // Behind the Bind, so that any error is the one that the client has asked for.
+        if tried
+            && let Request::Bind { portal, statement, .. } = request
+            && let Some(trial) = self.portals.get(portal).and_then(|bound| bound.trial.clone())
+        {
+            request::describe(&mut self.backend.output, Target::Statement, statement);
+            self.expect(Awaited::new(Kind::Describe(Some(trial)), Shown::Errors));
+        }
         if matches!(request, Request::Sync | Request::Query(_) | Request::Call)
             && !self.flow.unsynced
         {
@@ -225,7 +234,8 @@ impl Session {
         let kind = match request {
             Request::Query(sql) => {
                 change = self.rename(b"", None);
-                self.owed.portal = None;
+                // Only a query that has a statement replaces the unnamed portal.
+                self.owed.portal.take_if(|_| !is_empty(sql));
                 let Reading { effect, query } = self.read(sql);
                 timed = self.start_miss(query);
                 does = self.note_statement(&effect);
@@ -248,10 +258,6 @@ impl Session {
             Request::Bind { portal, statement, .. } => {
                 self.send_statement(statement);
                 let trial = trial.filter(|trial| trial.is_of(self.statements.get(statement)));
-                if trial.is_some() {
-                    request::describe(&mut self.backend.output, Target::Statement, statement);
-                    self.expect(Awaited::new(Kind::Describe(trial.clone()), Shown::Errors));
-                }
                 self.owed.portal.take_if(|_| portal.is_empty());
                 let reading = self.read_statement(statement);
                 self.prune_portals();

@@ -25,7 +25,7 @@ const HITS: [&str; 4] = [
 const CONTROLS: [&str; 4] = ["BEGIN", "BEGIN", "COMMIT", "ROLLBACK"];
 
 /// No write commits a change, so that both sides keep seeing the same rows.
-const OTHERS: [&str; 30] = [
+const OTHERS: [&str; 37] = [
     "SELECT page FROM visit WHERE id = $1",
     "SELECT 1 / (id - $1) FROM customer WHERE id = 2",
     "SELECT 1 / 0",
@@ -44,6 +44,13 @@ const OTHERS: [&str; 30] = [
     "SET LOCAL TimeZone = 'America/Lima'",
     "SELECT set_config('search_path', 'other, public', $1 = 1)",
     "SET search_path = other, public",
+    "SET DateStyle = German",
+    "SET default_transaction_isolation = 'repeatable read'",
+    "SET ROLE guest",
+    "SET LOCAL ROLE guest",
+    "RESET ROLE",
+    "LISTEN news",
+    "RELEASE p",
     "RESET ALL",
     "DISCARD ALL",
     "DEALLOCATE ALL",
@@ -199,7 +206,7 @@ fn agree(got: &(u8, Vec<u8>), wanted: &(u8, Vec<u8>)) -> bool {
     got == wanted || (got.0 == b'E' && says("C25P02") && names_portal())
 }
 
-fn converse(world: &World, seed: u64) {
+fn converse(world: &World, admin: &mut Client, seed: u64) {
     let (mut cached, mut direct) = (world.proxy.client(), world.backend.client());
     let mut random = Rng::with_seed(seed);
     let wildness = [5, 15, 30, 50][random.usize(..4)];
@@ -207,6 +214,13 @@ fn converse(world: &World, seed: u64) {
         Script { random, wildness, bytes: vec![], text: String::new(), prepared: vec![] };
     let mut failed = false;
     for _ in 0..60 {
+        // What was a hit a moment ago may be a miss now.
+        match script.random.u8(..40) {
+            0 => _ = admin.run("CACHE EVICT customer.id = 3"),
+            1 => _ = admin.run("CACHE PAUSE"),
+            2..12 => _ = admin.run("CACHE RESUME"),
+            _ => {}
+        }
         let batches = 1 + script.random.usize(..6).saturating_sub(3);
         let rolls_back = failed && !script.is_wild();
         if rolls_back {
@@ -223,6 +237,10 @@ fn converse(world: &World, seed: u64) {
             "seed {seed}:{}\nthe proxy:{got:?}\nthe backend:{wanted:?}",
             script.text
         );
+        // PostgreSQL gives up the connection after some abuses, such as `EXECUTE` of a `ROLLBACK TO`.
+        if !wanted.tags().ends_with('Z') {
+            break;
+        }
         let status = char::from(wanted.0.last().unwrap().1[0]);
         let _ = write!(script.text, "\n  -- {status} {}", wanted.error().unwrap_or_default());
         failed = status == 'E';
@@ -237,11 +255,13 @@ fn random_conversations_get_the_backends_replies() {
     let other = "CREATE SCHEMA other; CREATE TABLE other.customer AS SELECT id, 'other' AS name, 1 AS email, credit FROM customer";
     let mut world =
         World::new(&format!("{} {other}", crate::harness::SHOP), crate::harness::SHOP_GROUP);
+    let mut admin = world.proxy.admin();
+    admin.run("CREATE ROLE guest ROLE app; GRANT SELECT (id, name) ON customer TO guest");
     for sql in HITS {
         (1..4).for_each(|id| drop(world.hit(&sql.replace("$1", &id.to_string()))));
     }
     let before = world.proxy.count("memo_hits");
-    (first..first + count).for_each(|seed| converse(&world, seed));
+    (first..first + count).for_each(|seed| converse(&world, &mut admin, seed));
     let hits = world.proxy.count("memo_hits") - before;
     println!("{count} conversations had {hits} memo hits");
     assert!(hits > count, "only {hits} hits");

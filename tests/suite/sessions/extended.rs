@@ -88,6 +88,9 @@ fn flushes_row_limits_and_portals() {
         ok > Sync
         hit > Run _ 1 | Sync
 
+        local > Parse a LOOKUP $1 | Flush => 1
+        fails 25001 BEGIN ISOLATION LEVEL SERIALIZABLE
+
         # A simple query may follow without a Sync.
         ok > Parse a LOOKUP $1 | Flush => 1
         ok LOOKUP 1
@@ -118,7 +121,20 @@ fn flushes_row_limits_and_portals() {
         ok > Describe portal _ | Execute _ | Sync
         ok FETCH p
         ok COMMIT
-        fails 34000 > Execute p | Sync";
+        fails 34000 > Execute p | Sync
+
+        # An empty query leaves the unnamed portal alone.
+        local > Query BEGIN | Parse _ LOOKUP $1 | Run _ 1 | Sync
+        ok > Query ; | Execute _ | Sync
+
+        # A hit drops it, whatever becomes of the next Bind.
+        ok > Query BEGIN | Parse _ SHOW search_path | Run _ | Sync
+        hit LOOKUP 1
+        fails 26000 > Bind _ missing | Sync | Describe portal _ | Sync
+
+        # The description that admits a shape does not change the client's error.
+        ok > Parse a SELECT credit, 'new' FROM customer WHERE id = $1 | Sync | Query BEGIN
+        fails 26000 > Describe statement missing | Sync | Run a 1 | Sync";
     play(&mut World::shop(), script);
 }
 
