@@ -73,6 +73,9 @@ struct Script {
     text: String,
     /// Statement names, with the number of parameters that they were last prepared with.
     prepared: Vec<(&'static str, usize)>,
+    /// Whether a simple query may have failed in the open transaction. An Execute of the portal
+    /// that it leaves behind can crash the backend.
+    after_query: bool,
 }
 
 impl Script {
@@ -146,12 +149,13 @@ impl Script {
 
     fn any_message(&mut self) {
         let (statement, portal) = (self.statement(), self.portal());
+        let old_portal = if self.after_query { "p" } else { portal };
         match self.random.u8(..9) {
             0 => self.parse(statement),
             1 => self.bind(portal, statement),
             2 => self.say(&describe_statement(statement)),
-            3 => self.say(&describe_portal(portal)),
-            4 | 5 => self.execute(portal),
+            3 => self.say(&describe_portal(old_portal)),
+            4 | 5 => self.execute(old_portal),
             6 => self.say(&close_statement(statement)),
             7 => self.say(&close_portal(portal)),
             _ => self.say(&flush()),
@@ -162,6 +166,7 @@ impl Script {
     fn batch(&mut self) {
         if self.random.u8(..3) == 0 {
             let (sql, id) = (self.sql(), self.random.u8(1..4).to_string());
+            self.after_query = true;
             return self.say(&query(&sql.replace("$1", &id)));
         } else if self.is_wild() && self.random.u8(..10) == 0 {
             // A call of `pi()`.
@@ -210,8 +215,14 @@ fn converse(world: &World, admin: &mut Client, seed: u64) {
     let (mut cached, mut direct) = (world.proxy.client(), world.backend.client());
     let mut random = Rng::with_seed(seed);
     let wildness = [5, 15, 30, 50][random.usize(..4)];
-    let mut script =
-        Script { random, wildness, bytes: vec![], text: String::new(), prepared: vec![] };
+    let mut script = Script {
+        random,
+        wildness,
+        bytes: vec![],
+        text: String::new(),
+        prepared: vec![],
+        after_query: false,
+    };
     let mut failed = false;
     for _ in 0..60 {
         // What was a hit a moment ago may be a miss now.
@@ -244,6 +255,7 @@ fn converse(world: &World, admin: &mut Client, seed: u64) {
         let status = char::from(wanted.0.last().unwrap().1[0]);
         let _ = write!(script.text, "\n  -- {status} {}", wanted.error().unwrap_or_default());
         failed = status == 'E';
+        script.after_query &= failed;
     }
 }
 
