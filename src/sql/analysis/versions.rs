@@ -15,7 +15,7 @@ const SETTLED: &str = "count sum avg min max bool_and bool_or every array_agg st
     coalesce nullif greatest least abs ceil floor round \
     length char_length lower upper btrim ltrim rtrim left right substr substring position strpos \
     replace split_part concat concat_ws md5 starts_with \
-    unnest generate_series array_length cardinality array_to_string date date_trunc \
+    unnest generate_series array_length cardinality array_to_string date \
     to_json to_jsonb row_to_json array_to_json";
 
 /// The same for functions that exist for `json` and `jsonb`, without that prefix.
@@ -40,7 +40,9 @@ impl Analyser<'_> {
             );
         let settled = among(SETTLED, name)
             || json.is_some_and(|name| among(SETTLED_JSON, name))
-            || of_instant;
+            || of_instant
+            // A third argument names a zone, and 18 looks abbreviations up in another order.
+            || (name == "date_trunc" && arguments.len() == 2);
         self.check_version(settled, format_args!("the function {name}"))
     }
 

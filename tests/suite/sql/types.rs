@@ -123,9 +123,8 @@ fn select(
 const COLUMNS: &str = include_str!("cases/columns.txt");
 
 const MORE_COLUMNS: &str = "
-hit   SELECT * FROM extra WHERE id = 1 AND email = 'ANN@example.com' AND tags ? 'a' AND path <@ 'a'
 hit   SELECT (p).m, (p).n + 1, p::text, to_json(p), tags -> 'a' FROM extra WHERE id = 1
-hit*  SELECT nlevel(path), akeys(tags), enum_range((p).m) FROM extra WHERE id = 1
+hit*  SELECT akeys(tags), enum_range((p).m) FROM extra WHERE id = 1
 relay SELECT id FROM extra WHERE id = 1 AND sizes <> '{2}'
    => the constraints of a domain inside a value
 error SELECT id FROM extra WHERE id = 1 AND sizes <> '{-2}'
@@ -133,7 +132,9 @@ relay SELECT 1::positive FROM extra WHERE id = 1
    => a cast to positive
 ";
 
-const GENERATED: &str = "
+/// Another version may lack the backend's `citext` and `ltree`, and computes generated columns itself.
+const SAME_VERSION: &str = "
+hit   SELECT *, nlevel(path) FROM extra WHERE id = 1 AND email = 'ANN@example.com' AND tags ? 'a' AND path <@ 'a'
 hit   SELECT twice FROM computed WHERE id = 1
 write UPDATE computed SET n = 4
 hit   SELECT twice FROM computed WHERE id = 1
@@ -148,6 +149,7 @@ fn every_column_type_has_the_backends_bytes_in_text_and_binary() {
     let columns: Vec<[&str; 3]> = COLUMNS
         .lines()
         .filter(|line| !line.starts_with('#') && (xml || !line.contains("| xml")))
+        .filter(|line| !((line.contains("citext") || line.contains("ltree")) && versions_differ()))
         .map(|line| line.splitn(3, " | ").map(str::trim).collect::<Vec<_>>().try_into().unwrap())
         .collect();
     let list = |each: &dyn Fn(usize, &[&str; 3]) -> String| {
@@ -204,5 +206,5 @@ fn every_column_type_has_the_backends_bytes_in_text_and_binary() {
     }
     run(&mut world, MORE_COLUMNS);
     let relayed = "relay SELECT twice FROM computed WHERE id = 1  => expression of column twice";
-    run(&mut world, if versions_differ() { relayed } else { GENERATED });
+    run(&mut world, if versions_differ() { relayed } else { SAME_VERSION });
 }
