@@ -1,6 +1,8 @@
 //! Conditions that anchor a table, and others that only look as if they did.
 
-use super::queries::{Column, Generator, RCCS, leads};
+use super::queries::Generator;
+use super::relations::{Column, RCCS, leads};
+use super::traps::Trap;
 use super::values::{HOLE, Hole, Kind, Role};
 
 /// With `@` for a condition and `#` for another: forms that keep what the first proves.
@@ -22,7 +24,7 @@ const ENCLOSING: &str = "EXISTS (SELECT 1 WHERE @) | EXISTS (SELECT WHERE @ LIMI
 impl Generator<'_> {
     fn type_of(&self, kind: Kind) -> (&'static str, u32) {
         match kind.types() {
-            [_, .., odd] if self.risk(3) => *odd,
+            [_, .., odd] if self.traps.lay(Trap::OddType) => *odd,
             [usual @ .., _] if !usual.is_empty() => *self.dice.pick(usual),
             only => only[0],
         }
@@ -53,13 +55,13 @@ impl Generator<'_> {
     fn operand(&self, column: &Column) -> String {
         let forms = match column.kind {
             Kind::Integer if self.dice.percent(5) => "@::bigint | @::numeric | (@)",
-            _ if !self.risk(6) => "@",
+            _ if !self.traps.lay(Trap::Operand) => "@",
             Kind::Integer => {
                 "@::int2 | CAST(@ AS int) | (@ - 5) | coalesce(@, 1) | (@ % 4) | \
                  (@ / 2.0)::int | @::text::int | (SELECT @)"
             }
             Kind::Text => {
-                "@::text | @::varchar | @::bpchar | @::varchar(2) | @::char(2) | @ COLLATE \"C\""
+                "@::text | @::varchar | @::bpchar | @::varchar(2) | @::varchar(2) | @::char(2) | @ COLLATE \"C\""
             }
             Kind::Numeric => "@::numeric | @::int | @::numeric(3) | round(@)",
             Kind::Date => "@::date | @::timestamp | (@ - 3)",
@@ -96,7 +98,7 @@ impl Generator<'_> {
             8..12 if column.kind == Kind::Boolean => dice
                 .one_of("@ | @ IS TRUE | NOT @ | @ IS FALSE | @ IS NOT FALSE")
                 .replace('@', &name),
-            10 | 11 if self.risk(80) => {
+            10 | 11 if self.traps.lay(Trap::Comparison) => {
                 let form = dice.one_of(
                     "@ <> # | @ NOT IN (#) | @ IS NOT DISTINCT FROM # | @ = NULL | @ IS NULL | @ <= # | \
                      @ IN (#, NULL) | @ IN (#, @) | @ = ALL (SELECT @ WHERE @ = #) | (@, 1) <= (#, 2)",
@@ -129,7 +131,8 @@ impl Generator<'_> {
         if let (Some(x), Some(y), true) = (part("p.x"), part("p.y"), dice.percent(60)) {
             return self.pair(x, y);
         }
-        let column = dice.find(columns, Column::is_entry).filter(|_| !self.risk(4));
+        let column =
+            dice.find(columns, Column::is_entry).filter(|_| !self.traps.lay(Trap::OtherColumn));
         self.lookup(column.unwrap_or(dice.pick(columns)))
     }
 
@@ -137,7 +140,7 @@ impl Generator<'_> {
     pub fn entry(&mut self, columns: &[Column], scope: &[Column]) -> String {
         let mut condition = self.plain_entry(columns);
         if self.dice.percent(15) {
-            let others = if self.dice.percent(60) { columns } else { scope };
+            let others = if self.traps.lay(Trap::OtherColumn) { scope } else { columns };
             condition = format!("({condition} OR {})", self.entry(others, scope));
         }
         self.disguise(condition, scope)
@@ -155,9 +158,9 @@ impl Generator<'_> {
             .collect();
         let composite =
             pairs.iter().filter(|(_, target)| target.origin.starts_with("p.")).count() == 2;
-        if composite && !self.risk(15) {
+        if composite && !self.traps.lay(Trap::OtherColumn) {
             pairs.retain(|(_, target)| target.origin.starts_with("p."));
-        } else if !pairs.is_empty() && !self.risk(8) {
+        } else if !pairs.is_empty() && !self.traps.lay(Trap::OtherColumn) {
             let simple = dice.find(&pairs, |(_, target)| !target.origin.starts_with("p."));
             pairs = vec![simple.unwrap_or(&pairs[0]).clone()];
         } else {
@@ -171,7 +174,7 @@ impl Generator<'_> {
             )];
         }
         let equal = |(source, target): &(Column, Column)| {
-            let forms = if self.risk(6) {
+            let forms = if self.traps.lay(Trap::Comparison) {
                 "@ IS NOT DISTINCT FROM # | @ >= # | @ = ANY (ARRAY[#]) | @ IN (#, @) | (@ = # OR # IS NULL)"
             } else {
                 "@ = # | # = @ | @ = # | @ IN (#) | (@, 1) = (#, 1)"
@@ -196,9 +199,9 @@ impl Generator<'_> {
 
     fn disguise(&mut self, condition: String, scope: &[Column]) -> String {
         let forms = match self.dice.below(100) {
+            _ if self.traps.lay(Trap::Spoiled) => SPOILING,
+            _ if self.traps.lay(Trap::Enclosed) => ENCLOSING,
             0..12 => KEEPING,
-            12..28 if self.risk(100) => SPOILING,
-            28..36 if self.risk(100) => ENCLOSING,
             _ => return condition,
         };
         self.dice.one_of(forms).replace('#', &self.filter(scope)).replace('@', &condition)
@@ -226,14 +229,14 @@ impl Generator<'_> {
         let outer = fitting.unwrap_or(&outer);
         let chosen =
             dice.find(&inner.columns, |column| along(outer, column)).unwrap_or(&inner.columns[0]);
-        let form = dice.one_of(if inner.open && !self.risk(50) {
+        let form = dice.one_of(if inner.open && !self.traps.lay(Trap::Subquery) {
             "# IN (@) | # = ANY (@) | # IN (@) IS TRUE"
         } else {
             "# IN (@) | # IN (@) | # NOT IN (@) | (# IN (@)) IS NULL | # = ALL (@) | # > ANY (@) | \
              (# IN (@) OR # < 3) | NOT # IN (@) | # = ANY (ARRAY(@)) | (# IN (@)) IS FALSE"
         });
         let condition = form.replace('#', &outer.sql);
-        if dice.percent(15) && (!inner.open || self.risk(100)) {
+        if dice.percent(15) && (!inner.open || self.traps.lay(Trap::Subquery)) {
             let other = self.integer(scope).sql;
             return format!(
                 "({}, {other}) IN (SELECT {}, y FROM ({}) q)",

@@ -1,6 +1,8 @@
 //! `FROM` clauses.
 
-use super::queries::{Column, Generator, RCCS, Rows, leads, relation};
+use super::queries::Generator;
+use super::relations::{Column, RCCS, Rows, leads, relation};
+use super::traps::Trap;
 
 pub struct From {
     pub rows: Rows,
@@ -20,8 +22,7 @@ impl Generator<'_> {
             dice.find(&RCCS, |(source, _)| near.iter().any(|column| column.origin == *source));
         let name = match rcc.filter(|_| dice.percent(80)) {
             Some((_, target)) => &target[..1],
-            None if self.risk(1) => "uncached",
-            None if self.risk(2) => "limited",
+            None if self.traps.lay(Trap::Relation) => dice.one_of("limited | limited | uncached"),
             None if dice.percent(12) => dice.one_of("joined | joined | counted | swapped"),
             None if near.is_empty() => dice.one_of("a | a | a | a | b | b | b | c | p | w"),
             None => dice.one_of("a | b | c | w | w"),
@@ -39,7 +40,9 @@ impl Generator<'_> {
                 let rows = self.query(beside, &[]);
                 Rows { sql: format!("LATERAL ({})", rows.sql), ..rows }
             }
-            0..25 if self.spend() => {
+            chance
+                if (chance < 25 || (chance < 70 && self.traps.wants_derived())) && self.spend() =>
+            {
                 let rows = self.query(if dice.percent(30) { outer } else { &[] }, near);
                 Rows { sql: format!("({})", rows.sql), ..rows }
             }
@@ -74,7 +77,7 @@ impl Generator<'_> {
         let lateral = right.sql.starts_with("LATERAL") && self.dice.percent(70);
         let link = if lateral { "true".into() } else { self.link(left, &right.columns) };
         let anchored = !right.open || (!lateral && leads(left, &right.columns));
-        if (anchored && self.dice.percent(90)) || self.risk(15) {
+        if (anchored && self.dice.percent(90)) || self.traps.lay(Trap::NoCondition) {
             return link;
         }
         format!("{link} AND {}", self.entry(&right.columns, &[left, &right.columns].concat()))
@@ -88,8 +91,11 @@ impl Generator<'_> {
             ("RIGHT JOIN", "LEFT JOIN"),
             ("FULL JOIN", "FULL JOIN"),
         ];
-        let any = !right.sql.contains("LATERAL") && (!right.open || self.risk(25));
-        *self.dice.pick(if any { &kinds[..] } else { &kinds[..2] })
+        *self.dice.pick(match (right.sql.contains("LATERAL"), right.open) {
+            (false, false) => &kinds[..],
+            (false, true) if self.traps.lay(Trap::JoinKind) => &kinds[2..],
+            _ => &kinds[..2],
+        })
     }
 
     /// An item, or now and then a join of two.
@@ -136,14 +142,21 @@ impl Generator<'_> {
             format!("{first} {kind} {second} USING ({shared})")
         };
         let merged = Column::new(shared.split(',').next().unwrap(), origin);
-        let root = [&left.columns[..], &[merged.clone(), merged.clone(), merged]].concat();
-        From { rows: Rows { sql, columns: [&root[..], &right.columns].concat(), open: true }, root }
+        let root = if dice.percent(60) { vec![merged] } else { left.columns.clone() };
+        From {
+            rows: Rows {
+                sql,
+                columns: [&root[..], &left.columns, &right.columns].concat(),
+                open: true,
+            },
+            root,
+        }
     }
 
     /// The clause, and the join conditions that it leaves to `WHERE`.
     pub fn from(&mut self, outer: &[Column], near: &[Column]) -> (From, Vec<String>) {
         let dice = self.dice;
-        if dice.percent(7) && self.spend() {
+        if dice.percent(10) && self.spend() {
             return (self.using(), Vec::new());
         }
         let mut rows = self.item(outer, &[], near);
@@ -153,7 +166,12 @@ impl Generator<'_> {
             let (mut on, (kind, swapped)) = (self.on(&rows.columns, &right), self.kind(&right));
             rows.columns.extend(right.columns);
             match dice.below(20) {
-                0..4 if kind == "JOIN" || self.risk(100) => {
+                chance
+                    if (kind == "JOIN" && chance < 4)
+                        || (kind != "JOIN"
+                            && rows.open
+                            && self.traps.lay(Trap::OnPreservedSide)) =>
+                {
                     on = format!("{on} AND {}", self.entry(&root, &rows.columns));
                     rows.open = false;
                 }

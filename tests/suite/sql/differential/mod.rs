@@ -9,6 +9,8 @@ mod conditions;
 mod dice;
 mod joins;
 mod queries;
+mod relations;
+mod traps;
 mod values;
 
 use std::collections::BTreeMap;
@@ -22,7 +24,7 @@ use crate::harness::{Backend, Client, Proxy, Reply, World};
 const SHAPES_PER_ROUND: usize = 25;
 
 /// The first execution of a shape is always relayed.
-const RUNS_PER_SHAPE: usize = 6;
+const RUNS_PER_SHAPE: usize = 5;
 
 const SETTINGS: [&str; 6] = [
     "",

@@ -4,60 +4,14 @@
 //! generator knows where a column comes from only to make entry points and RCCs likely. It never
 //! judges a query, so a wrong guess costs at most an error, which the proxy must reproduce too.
 
-use std::cell::Cell;
-
 use super::dice::Dice;
+use super::relations::{Column, RCCS, Rows, leads};
+use super::traps::{Trap, Traps};
 use super::values::{Hole, Kind, Template};
-
-pub const RCCS: [(&str, &str); 4] =
-    [("a.id", "b.x"), ("b.y", "c.id"), ("b.x", "p.x"), ("b.y", "p.y")];
-const ENTRIES: &str = "a.id a.id a.t a.d b.x b.ch b.n c.id c.v c.u c.f p.m p.z";
-
-/// Each relation's columns. That of a view has its origin after a colon.
-const RELATIONS: [(&str, &str); 10] = [
-    ("a", "id:a.id x:a.x y:a.y t:a.t d:a.d"),
-    ("b", "id:b.id x:b.x y:b.y ch:b.ch n:b.n"),
-    ("c", "id:c.id x:c.x y:c.y v:c.v u:c.u f:c.f"),
-    ("p", "x:p.x y:p.y id:p.id m:p.m z:p.z"),
-    ("w", "id: x: y: t:"),
-    ("uncached", "id: x: y:"),
-    ("joined", "id:a.id y:b.y x:b.id"),
-    ("counted", "x:b.x id: y:b.y"),
-    ("limited", "id:a.id x:a.x y:a.y"),
-    ("swapped", "x:a.id id:b.id y:b.y"),
-];
-
-#[derive(Clone)]
-pub struct Column {
-    pub name: &'static str,
-    /// How a query refers to it.
-    pub sql: String,
-    pub kind: Kind,
-    /// The table column that it seems to be.
-    pub origin: &'static str,
-}
-
-impl Column {
-    pub fn new(name: &'static str, origin: &'static str) -> Self {
-        Self { name, sql: name.into(), kind: Kind::of(name), origin }
-    }
-
-    pub fn is_entry(&self) -> bool {
-        ENTRIES.split(' ').any(|entry| entry == self.origin)
-    }
-}
-
-/// A query, or something in a `FROM` clause.
-#[derive(Clone)]
-pub struct Rows {
-    pub sql: String,
-    pub columns: Vec<Column>,
-    /// Whether it still needs a condition from outside to be anchored.
-    pub open: bool,
-}
 
 pub struct Generator<'a> {
     pub dice: &'a Dice,
+    pub traps: Traps<'a>,
     pub extended: bool,
     pub holes: Vec<Hole>,
     /// How many more tables and queries the statement may have.
@@ -65,39 +19,27 @@ pub struct Generator<'a> {
     pub ctes: Vec<Rows>,
     pub aliases: usize,
     depth: usize,
-    /// How many more choices may spoil it. With a single one, nothing else has it relayed.
-    risks: Cell<usize>,
-}
-
-pub fn relation(name: &str) -> Rows {
-    let (_, columns) = RELATIONS.iter().find(|(known, _)| *known == name).unwrap();
-    let column =
-        |both: &'static str| both.split_once(':').map(|(name, origin)| Column::new(name, origin));
-    let open = !matches!(name, "w" | "swapped");
-    Rows { sql: name.into(), columns: columns.split(' ').filter_map(column).collect(), open }
-}
-
-/// Whether an RCC leads from some of `from` to some of `to`.
-pub fn leads(from: &[Column], to: &[Column]) -> bool {
-    let has = |columns: &[Column], origin| columns.iter().any(|column| column.origin == origin);
-    let [first, second, x, y] = RCCS.map(|(source, target)| has(from, source) && has(to, target));
-    first || second || (x && y)
 }
 
 pub fn template(dice: &Dice) -> Template {
-    let (extended, budget) = (dice.percent(50), 1 + dice.below(6));
-    let risks = Cell::new(*dice.pick(&[0, 0, 1, 1, 1, 1, 2, 9]));
-    let mut generator = Generator {
-        dice,
-        extended,
-        holes: vec![],
-        budget,
-        ctes: vec![],
-        aliases: 0,
-        depth: 0,
-        risks,
+    let (extended, trap) = (dice.percent(50), Trap::pick(dice));
+    let (mut text, holes) = loop {
+        let (budget, traps) = (1 + dice.below(6), Traps::new(dice, trap));
+        let mut generator = Generator {
+            dice,
+            traps,
+            extended,
+            holes: vec![],
+            budget,
+            ctes: vec![],
+            aliases: 0,
+            depth: 0,
+        };
+        let text = generator.query(&[], &[]).sql;
+        if generator.traps.is_done() {
+            break (text, generator.holes);
+        }
     };
-    let mut text = generator.query(&[], &[]).sql;
     let ordered = dice.percent(10);
     if ordered {
         text = format!("SELECT id, x, y FROM ({text}) top ORDER BY x DESC, y NULLS FIRST, 1");
@@ -111,7 +53,7 @@ pub fn template(dice: &Dice) -> Template {
     if dice.percent(10) {
         text = text.replace(" WHERE ", dice.one_of(" /* OR /* true */ */where\t | \n-- '\nWhere "));
     }
-    Template { text, holes: generator.holes, extended, binary_results: dice.percent(30), ordered }
+    Template { text, holes, extended, binary_results: dice.percent(30), ordered }
 }
 
 impl Generator<'_> {
@@ -119,13 +61,6 @@ impl Generator<'_> {
         let left = self.budget > 0;
         self.budget -= usize::from(left);
         left
-    }
-
-    /// Whether to make a choice that may leave a table unanchored.
-    pub fn risk(&self, chance: usize) -> bool {
-        let taken = self.risks.get() > 0 && self.dice.percent(chance);
-        self.risks.set(self.risks.get() - usize::from(taken));
-        taken
     }
 
     pub fn integer(&self, scope: &[Column]) -> Column {
@@ -150,7 +85,8 @@ impl Generator<'_> {
                 self.ctes.push(Rows { sql: name.into(), ..cte });
             }
         }
-        let mut rows = if dice.percent(10) && self.spend() {
+        let combines = dice.percent(10) || (self.depth > 1 && self.traps.lay(Trap::SetOperation));
+        let mut rows = if combines && self.spend() {
             let (left, right) = (self.select(outer, near, false), self.select(outer, near, false));
             let operator =
                 dice.one_of("UNION | UNION ALL | UNION ALL | INTERSECT | EXCEPT | EXCEPT ALL");
@@ -159,7 +95,7 @@ impl Generator<'_> {
         } else {
             self.select(outer, near, true)
         };
-        if if rows.open { self.risk(30) } else { dice.percent(12) } {
+        if if rows.open { self.traps.lay(Trap::Limit) } else { dice.percent(12) } {
             let keys: Vec<_> = (1..=rows.columns.len())
                 .map(|n| format!("{n} {}", dice.one_of("ASC | DESC")))
                 .collect();
@@ -200,8 +136,11 @@ impl Generator<'_> {
             conditions.push(self.link(outer, &from.root));
             open &= !leads(outer, &from.root);
         }
-        let later = self.depth > 1 && outer.is_empty() && handle.is_some() && dice.percent(55);
-        if open && !later && !self.risk(5) {
+        let later = self.depth > 1
+            && outer.is_empty()
+            && handle.is_some()
+            && (dice.percent(55) || self.traps.wants_derived());
+        if open && !later && !self.traps.lay(Trap::NoCondition) {
             conditions.push(self.entry(&from.root, &scope));
             open = false;
         }
@@ -241,8 +180,12 @@ impl Generator<'_> {
         };
         let mut chosen =
             vec![handle.or(dice.find(own, useful)).cloned().unwrap_or(self.integer(own))];
-        chosen
-            .extend([self.integer(own), self.integer(if dice.percent(90) { own } else { scope })]);
+        for pool in [own, if dice.percent(90) { own } else { scope }] {
+            let new = |column: &Column| {
+                column.kind == Kind::Integer && chosen.iter().all(|old| old.origin != column.origin)
+            };
+            chosen.push(dice.find(pool, new).cloned().unwrap_or(self.integer(pool)));
+        }
         chosen.extend(
             dice.find(own, |column| column.kind != Kind::Integer && wide && dice.percent(30))
                 .cloned(),
@@ -252,16 +195,17 @@ impl Generator<'_> {
         let fill = |forms| dice.one_of(forms).replace('@', &first).replace('#', &second);
         let (mut distinct, mut tail) = (String::new(), String::new());
         let numbers = if values.len() == 3 { "1, 2, 3" } else { "1, 2, 3, 4" };
-        match if handle.is_none() {
-            dice.below(24)
-        } else if self.risk(50) {
-            dice.below(10)
-        } else {
-            *dice.pick(&[0, 4, 10, 20, 20])
-        } {
+        let form = match handle {
+            None => dice.below(24),
+            Some(_) if self.traps.lay(Trap::DistinctOn) => 1,
+            Some(_) if self.traps.lay(Trap::Window) => 2,
+            Some(_) if self.traps.lay(Trap::Output) => 4 + dice.below(6),
+            Some(_) => *dice.pick(&[0, 4, 10, 20, 20]),
+        };
+        match form {
             0 => distinct = "DISTINCT ".into(),
             1 => {
-                let key = dice.one_of("1 | 2 | 3");
+                let key = fill("1 | 2 | 3 | # % 2 | # / 6");
                 (distinct, tail) =
                     (format!("DISTINCT ON ({key}) "), format!(" ORDER BY {key}, {numbers}"));
             }
@@ -282,7 +226,6 @@ impl Generator<'_> {
                      \x20GROUP BY CUBE (#, @) HAVING @ = 1 |  GROUP BY @, GROUPING SETS ((#), ()) |  GROUP BY (), (@, #)",
                 );
             }
-            7 if own.iter().all(|column| column.sql != values[2]) => {}
             7 => values = vec![fill("max(@) | min(@)"), fill("min(#)"), "count(*)".into()],
             8 | 9 => {
                 values[0] = fill(
