@@ -91,7 +91,7 @@ impl<'a> Parameters<'a> {
     }
 
     /// Whether some parameter is a date or time such as `'now'`. With `all`, text counts too.
-    pub fn read_the_clock(&self, all: bool) -> bool {
+    fn read_the_clock(&self, all: bool) -> bool {
         self.values.iter().zip(self.types).any(|(value, &type_oid)| {
             let class = self.catalog.type_class(self.element(type_oid).unwrap_or(type_oid));
             let temporal = matches!(

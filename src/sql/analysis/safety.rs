@@ -239,9 +239,10 @@ impl Analyser<'_> {
             // So is `daterange('[today,)')`, and hstore's function casts each field from text.
             (_, [_]) if name.ends_with("range") => name == "enum_range",
             ("populate_record", _) => false,
-            // An enum hashes its OID, and the others look into the server's own catalog.
+            // An enum hashes its OID, a time becomes a `timetz` by today's offset, and the others
+            // look into the server's own catalog.
             _ => {
-                !["hash", "acl"].iter().any(|part| name.contains(part))
+                !["hash", "acl", "timetz"].iter().any(|part| name.contains(part))
                     && !["pg_", "ts_"].iter().any(|prefix| name.starts_with(prefix))
             }
         };
@@ -288,6 +289,14 @@ impl Analyser<'_> {
         // The backend checks each element of `'{-1}'` against the domain, and the store has none.
         if operands.contains(&Ty::Untyped) && operands.iter().any(|&ty| self.holds_domain(ty)) {
             return refuse("the constraints of a domain inside a value");
+        }
+        // The definition of a view names the schema of each operator, but not of the `=` in `USING`,
+        // `CASE` or `NULLIF`. That one was found on the `search_path` of whoever made the view.
+        if self.views > 0 && name == "=" {
+            let mut rivals = self.catalog.overloads.get(name).into_iter().flatten();
+            if rivals.any(|overload| self.could_match(name, overload, operands)) {
+                return refuse("a user's overload of =");
+            }
         }
         if let Some(operands) = on_path.filter(|_| self.catalog.overloads.contains_key(name)) {
             self.uses.calls.push((name.into(), operands.into()));
