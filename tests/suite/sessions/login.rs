@@ -90,6 +90,8 @@ fn passwords_work_over_all_four_pairs_of_legs_and_reach_no_log() {
         }
         let refusal = psql(proxy.port, "user=scram", "", "SELECT 1").unwrap_err();
         assert!(refusal.contains("no password supplied"), "{refusal}");
+        let refusal = psql(proxy.port, "user=scram channel_binding=require", SECRET, "SELECT 1");
+        assert!(refusal.unwrap_err().contains("channel binding"));
         let refusal = psql(proxy.port, "user=stranger", SECRET, "SELECT 1").unwrap_err();
         assert!(refusal.contains("no pg_hba.conf entry"), "{refusal}");
 

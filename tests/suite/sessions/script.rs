@@ -167,10 +167,11 @@ impl Stage<'_> {
 /// Plays a script in a world with the tables of `SHOP`, after loading its first three customers and
 /// having the backend admit the shorthands.
 pub fn play(world: &mut World, script: &str) {
-    world.proxy.admin().run("CACHE LOAD customer.id IN (1, 2, 3)");
     let mut stage = Stage { watcher: world.proxy.client(), world };
     let warm_up = "
         hit LOOKUP 1
+        hit LOOKUP 2
+        hit LOOKUP 3
         hit ORDERS 1 ORDER BY id
         hit > Parse _ LOOKUP $1 | Run _ 1 | Sync
         hit > Parse _ ORDERS $1 ORDER BY id | Run _ 1 | Sync";
