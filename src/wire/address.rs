@@ -113,10 +113,20 @@ impl Address {
         }
         let file = take("passfile").map(PathBuf::from);
         address.password = take("password").or_else(|| passfile::look_up(file, &address));
-        address.ssl_mode = take("sslmode").map_or(Ok(SslMode::Prefer), |mode| mode.parse())?;
+        // Anybody can get a certificate from the system's authorities, so there only the name counts.
+        let roots = take("sslrootcert");
+        let system = roots.as_deref() == Some("system");
+        let default = if system { SslMode::VerifyFull } else { SslMode::Prefer };
+        address.ssl_mode = take("sslmode").map_or(Ok(default), |mode| mode.parse())?;
+        if system && address.ssl_mode != SslMode::VerifyFull {
+            return Err("sslrootcert=system needs sslmode=verify-full".into());
+        }
         if address.ssl_mode != SslMode::Disable && !host.starts_with('/') {
-            let (mode, roots) = (address.ssl_mode, take("sslrootcert"));
-            let identity = take("sslcert").zip(take("sslkey"));
+            let (mode, certificate, key) = (address.ssl_mode, take("sslcert"), take("sslkey"));
+            if certificate.is_some() != key.is_some() {
+                return Err("it has only one of sslcert and sslkey".into());
+            }
+            let identity = certificate.zip(key);
             address.tls = Some(tls::client(mode, roots.as_deref(), None)?);
             address.own_tls = Some(tls::client(mode, roots.as_deref(), identity)?);
         }
@@ -265,6 +275,14 @@ mod tests {
         assert_eq!(address.to_string(), "::1:5433/shop");
         let address = Address::parse("postgresql:///shop?host=/run/db&port=1&user=u").unwrap();
         assert_eq!(address.to_string(), "/run/db:1/shop");
+    }
+
+    #[test]
+    fn no_tls_parameter_is_silently_ignored() {
+        let parse = |parameters| Address::parse(&format!("postgres://u@h/d?{parameters}"));
+        assert_eq!(parse("sslrootcert=system").unwrap().ssl_mode, SslMode::VerifyFull);
+        assert!(parse("sslrootcert=system&sslmode=prefer").err().unwrap().contains("verify-full"));
+        assert!(parse("sslcert=own.crt").err().unwrap().contains("sslkey"));
     }
 
     #[test]

@@ -90,8 +90,7 @@ pub fn client(
     let verifier = Verifier {
         trusted,
         anchors,
-        // Anybody can get a certificate from the system's authorities, so there only the name counts.
-        check_name: mode == SslMode::VerifyFull || roots == Some("system"),
+        check_name: mode == SslMode::VerifyFull,
         algorithms: provider().signature_verification_algorithms,
     };
     let builder = ClientConfig::builder_with_provider(provider())
