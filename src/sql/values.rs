@@ -80,6 +80,7 @@ impl<'a> Parameters<'a> {
         };
         let plain = |bytes: &[u8]| {
             matches!(class, Text | Padded | Enum(_) | Uuid | Boolean)
+                || bytes.iter().all(|byte| byte.is_ascii_digit() || b" /.:+-".contains(byte))
                 || str::from_utf8(bytes).is_ok_and(|text| class.normalise(text, true).is_some())
         };
         match element {

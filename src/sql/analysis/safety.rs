@@ -6,8 +6,9 @@
 use std::ops::RangeInclusive;
 
 use super::scope::Ty;
+use super::versions::is_settled;
 use super::{Analysed, Analyser};
-use crate::catalog::{Cast, Column, FIRST_USER_OID, KeyClass, Overload, oid};
+use crate::catalog::{Cast, Column, FIRST_USER_OID, Generated, KeyClass, Overload, oid};
 use crate::sql::Reason;
 use crate::sql::syntax::{Call, TypeName};
 use crate::sql::values::names_the_clock;
@@ -164,10 +165,13 @@ impl Analyser<'_> {
         };
         let mirrored = &self.catalog.mirrored;
         // The store computes a generated column itself, with whatever functions it has.
-        let computed_alike = mirrored.default_collation && !mirrored.other_version;
+        let computed_alike = |generated: &Generated| {
+            mirrored.default_collation
+                && (!mirrored.other_version || is_settled(&generated.expression))
+        };
         self.catalog.store_type(column).is_some()
             && (mirrored.default_collation || !folds())
-            && (computed_alike || column.generated.is_none())
+            && column.generated.as_ref().is_none_or(computed_alike)
     }
 
     /// Checks values that may be converted to each other's types.

@@ -8,19 +8,32 @@ use super::safety::{among, refuse};
 use super::scope::Ty;
 use super::{Analysed, Analyser};
 use crate::catalog::oid;
+use crate::sql::lexer;
 
 /// Functions with one meaning in all supported versions.
 const SETTLED: &str = "count sum avg min max bool_and bool_or every array_agg string_agg grouping \
     row_number rank dense_rank ntile lag lead first_value last_value nth_value \
     coalesce nullif greatest least abs ceil floor round \
     length char_length lower upper btrim ltrim rtrim left right substr substring position strpos \
-    replace split_part concat concat_ws md5 starts_with \
+    replace split_part concat concat_ws md5 starts_with repeat lpad rpad encode \
     unnest generate_series array_length cardinality array_to_string date \
     to_json to_jsonb row_to_json array_to_json";
 
 /// The same for functions that exist for `json` and `jsonb`, without that prefix.
 const SETTLED_JSON: &str = "agg object_agg build_object build_array array_elements \
     array_elements_text array_length each each_text extract_path extract_path_text typeof";
+
+/// The last two run JSON paths.
+const UNSETTLED_OPERATORS: &str = "^ @? @@";
+
+/// Whether every version computes a generated column alike.
+pub fn is_settled(expression: &str) -> bool {
+    let Some(tokens) = lexer::tokens(expression) else { return false };
+    tokens.windows(2).all(|pair| match pair[0].name().filter(|_| pair[1].is("(")) {
+        Some(name) => among(SETTLED, &name) || among("and or not when then else", &name),
+        None => !among(UNSETTLED_OPERATORS, pair[0].text),
+    })
+}
 
 impl Analyser<'_> {
     fn check_version(&self, settled: bool, what: std::fmt::Arguments<'_>) -> Analysed<()> {
@@ -47,14 +60,16 @@ impl Analyser<'_> {
     }
 
     pub(super) fn check_operator_version(&self, operator: &str) -> Analysed<()> {
-        // The last two run JSON paths.
-        self.check_version(!among("^ @? @@", operator), format_args!("the operator {operator}"))
+        self.check_version(
+            !among(UNSETTLED_OPERATORS, operator),
+            format_args!("the operator {operator}"),
+        )
     }
 
     /// A cast from text accepts what the version's input function does, such as `1_000`.
     pub(super) fn check_cast_version(&self, operand: Ty, target: u32, name: &str) -> Analysed<()> {
         let settled = matches!(target, oid::TEXT | oid::VARCHAR | oid::BPCHAR | oid::UUID)
-            || among("json jsonb", name)
+            || among("json jsonb bytea", name)
             || operand.is_scalar()
             || [Ty::Untyped, Ty::Known(target)].contains(&operand);
         self.check_version(settled, format_args!("a cast to {name}"))

@@ -130,14 +130,15 @@ relay SELECT id FROM extra WHERE id = 1 AND sizes <> '{2}'
 error SELECT id FROM extra WHERE id = 1 AND sizes <> '{-2}'
 relay SELECT 1::positive FROM extra WHERE id = 1
    => a cast to positive
-";
-
-/// Another version may lack the backend's `citext` and `ltree`, and computes generated columns itself.
-const SAME_VERSION: &str = "
-hit   SELECT *, nlevel(path) FROM extra WHERE id = 1 AND email = 'ANN@example.com' AND tags ? 'a' AND path <@ 'a'
 hit   SELECT twice FROM computed WHERE id = 1
 write UPDATE computed SET n = 4
 hit   SELECT twice FROM computed WHERE id = 1
+";
+
+/// Another version may lack the backend's `citext` and `ltree`, and gives a power other digits.
+const SAME_VERSION: &str = "
+hit   SELECT *, nlevel(path) FROM extra WHERE id = 1 AND email = 'ANN@example.com' AND tags ? 'a' AND path <@ 'a'
+hit   SELECT cubed FROM computed WHERE id = 1
 ";
 
 #[test]
@@ -159,7 +160,8 @@ fn every_column_type_has_the_backends_bytes_in_text_and_binary() {
         "CREATE TABLE wide (id int PRIMARY KEY, {}); INSERT INTO wide VALUES (1, {}); INSERT INTO wide VALUES (2);
          CREATE TABLE extra (id int PRIMARY KEY, email citext, tags hstore, path ltree, p pair, sizes positive[]);
          INSERT INTO extra VALUES (1, 'ann@example.com', 'a=>1', 'a.b', '(1,sad,2024-01-01)', '{{1}}');
-         CREATE TABLE computed (id int PRIMARY KEY, n int, twice int GENERATED ALWAYS AS (n * 2) STORED);
+         CREATE TABLE computed (id int PRIMARY KEY, n int, twice int GENERATED ALWAYS AS (abs(n) * 2) STORED,
+           cubed numeric GENERATED ALWAYS AS (1.5 ^ n) STORED);
          INSERT INTO computed VALUES (1, 3)",
         list(&|n, [_, name, _]| format!("c{n} {name}")),
         list(&|_, [_, _, value]| format!("$v${value}$v$")),
@@ -205,6 +207,6 @@ fn every_column_type_has_the_backends_bytes_in_text_and_binary() {
         assert!(!spared, "{name} in binary");
     }
     run(&mut world, MORE_COLUMNS);
-    let relayed = "relay SELECT twice FROM computed WHERE id = 1  => expression of column twice";
+    let relayed = "relay SELECT cubed FROM computed WHERE id = 1  => expression of column cubed";
     run(&mut world, if versions_differ() { relayed } else { SAME_VERSION });
 }
