@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 use futures_util::future::try_join_all;
 use tokio::process::Command;
 
-use super::scenario::{Case, Clients, Mode, Script};
+use super::scenario::{Case, Group, Mode, Script};
 use crate::cli::workers::cores;
 use crate::wire::Address;
 
@@ -72,7 +72,7 @@ impl Pgbench<'_> {
 
     async fn run_group(
         &self,
-        group: &Clients,
+        group: &Group,
         clients: usize,
         address: &Address,
         time: Duration,

@@ -50,13 +50,13 @@ pub struct Case {
     #[serde(skip)]
     pub point: Option<(String, u32)>,
     #[serde(rename = "group")]
-    pub groups: Vec<Clients>,
+    pub groups: Vec<Group>,
 }
 
 /// Clients that do the same.
 #[derive(Deserialize, Clone)]
 #[serde(deny_unknown_fields)]
-pub struct Clients {
+pub struct Group {
     pub clients: usize,
     pub scripts: Vec<Script>,
     #[serde(default, deserialize_with = "time")]
@@ -229,7 +229,7 @@ impl Case {
             case.groups.len(),
             case.max_tries as usize,
         ];
-        let idle = |group: &Clients| {
+        let idle = |group: &Group| {
             group.clients == 0 || group.scripts.iter().all(|script| script.weight == 0)
         };
         ensure!(
@@ -245,7 +245,7 @@ impl Case {
             script.text = read(&source.resolve(&script.file))?.text;
             script.writes = writes(&script.text);
         }
-        let mixed = |group: &Clients| {
+        let mixed = |group: &Group| {
             [true, false]
                 .iter()
                 .all(|&kind| group.scripts.iter().any(|script| script.writes == kind))

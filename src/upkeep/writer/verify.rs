@@ -75,14 +75,14 @@ impl Writer<'_> {
         match reading {
             Reading::Replayed(fetched) => *stage = Stage::Replayed(fetched),
             Reading::Failed(why) => {
-                *stage = Stage::Failed(format!("cannot read the backend: {why}"))
+                *stage = Stage::Failed(format!("cannot read the backend: {why}"));
             }
             Reading::Again => open.push(seeds),
             Reading::TooLarge if seeds.len() > 1 => {
-                open.extend([seeds.split_off(seeds.len() / 2), seeds])
+                open.extend([seeds.split_off(seeds.len() / 2), seeds]);
             }
             Reading::TooLarge => {
-                *stage = Stage::Failed(format!("{} has too many rows to verify", seeds[0].1))
+                *stage = Stage::Failed(format!("{} has too many rows to verify", seeds[0].1));
             }
         }
     }

@@ -72,7 +72,7 @@ impl Backend {
     pub fn new(random: &mut Rng, tables: usize) -> Self {
         let mut table = |_| {
             (0..VALUES)
-                .filter_map(|id| (random.u8(..4) > 0).then(|| (id, random_row(random, id))))
+                .filter_map(|id| Some((id, random_row(random, id))).filter(|_| random.u8(..4) > 0))
                 .collect()
         };
         let state: State = (0..tables).map(&mut table).collect();

@@ -47,7 +47,7 @@ fn random_graph(random: &mut Rng, tables: usize) -> Arc<Graph> {
             1 => fill.push(target),
             // A homogeneous cycle, unless other RCCs meet it.
             2 | 3 => {
-                rccs.extend([format!("{source} -> {target}"), format!("{target} -> {source}")])
+                rccs.extend([format!("{source} -> {target}"), format!("{target} -> {source}")]);
             }
             _ => rccs.push(format!("{source} -> {target}")),
         }
