@@ -3,7 +3,7 @@
 //! It goes top-down, with one CTE of values per control column and one of rows per table:
 //!
 //! ```sql
-//! WITH v0(k0) AS (VALUES ('7'::int8)),
+//! WITH v0(k0) AS (SELECT s0::int8 FROM unnest($1) s(s0)),
 //!      r0 AS (SELECT ROW(…)::text AS line, id AS c0 FROM customer WHERE id IN (TABLE v0)),
 //!      v2(k0) AS (SELECT c0 FROM r0),
 //!      r1 AS (SELECT ROW(…)::text AS line FROM orders WHERE customer_id IN (TABLE v2))
@@ -12,33 +12,36 @@
 //!
 //! In a zone with a cycle, a recursive CTE first follows the values until no new one appears.
 
-use std::collections::BTreeMap;
-
 use super::{AtomicZone, Graph, KeyId, TableId};
 use crate::catalog::{Catalog, Key, KeyClass};
 use crate::config::{quote, quote_literal};
 
 pub struct FillStatement {
     /// Yields a table's number and a row of it as a record literal. More rows than the limit, or
-    /// the number -1, mean that the closure is too large.
+    /// the number -1, mean that the closure is too large. Its parameters are the [`arguments`].
     pub sql: String,
     /// The tables that it reads.
     pub tables: Vec<TableId>,
 }
 
-pub fn statement(
-    catalog: &Catalog,
-    graph: &Graph,
-    values: &[(KeyId, Key)],
-    limit: usize,
-) -> FillStatement {
-    let mut seeds: BTreeMap<KeyId, Vec<&Key>> = BTreeMap::new();
-    for (key, value) in values {
-        seeds.entry(*key).or_default().push(value);
-    }
-    let reached = graph.reach(seeds.keys().copied());
+/// The most values that one fill loads.
+pub const MAX_SEEDS: usize = 500;
+
+/// Values of one key as the arguments of an `EXECUTE`: one array for each column.
+pub fn arguments(values: &[(KeyId, Key)]) -> String {
+    let width = values.first().map_or(0, |(_, value)| value.parts().count());
+    let array = |at| {
+        let parts = values.iter().filter_map(|(_, value)| value.parts().nth(at)?);
+        format!("ARRAY[{}]", list(parts.map(quote_literal)))
+    };
+    if width == 0 { String::new() } else { format!("({})", list((0..width).map(array))) }
+}
+
+/// The statement that loads values of `seed`. It is the same for all, so it is planned once.
+pub fn statement(catalog: &Catalog, graph: &Graph, seed: KeyId, limit: usize) -> FillStatement {
+    let reached = graph.reach([seed]);
     let mut writer =
-        Writer { catalog, graph, seeds, reached, limit, ctes: Vec::new(), outputs: Vec::new() };
+        Writer { catalog, graph, seed, reached, limit, ctes: Vec::new(), outputs: Vec::new() };
     let mut tables = Vec::new();
     for zone in &graph.zones {
         let keys = writer.keys_in(&zone.tables);
@@ -55,7 +58,7 @@ pub fn statement(
 struct Writer<'a> {
     catalog: &'a Catalog,
     graph: &'a Graph,
-    seeds: BTreeMap<KeyId, Vec<&'a Key>>,
+    seed: KeyId,
     reached: Vec<KeyId>,
     limit: usize,
     ctes: Vec<String>,
@@ -100,11 +103,16 @@ impl Writer<'_> {
     fn inputs(&self, key: KeyId) -> Vec<String> {
         let graph = self.graph;
         let zone = |key: KeyId| graph[graph[key].table].zone;
-        let tuple = |value: &&Key| {
-            format!("({})", self.typed(key, value.parts().flatten().map(quote_literal)))
-        };
-        let seeds =
-            self.seeds.get(&key).map(|values| format!("VALUES {}", list(values.iter().map(tuple))));
+        let seeds = (key == self.seed).then(|| {
+            let each = || 0..graph[key].columns.len();
+            let names = || each().map(|at| format!("s{at}"));
+            let arrays = list(each().map(|at| format!("${}::text[]", at + 1)));
+            format!(
+                "SELECT {} FROM unnest({arrays}) s({})",
+                self.typed(key, names()),
+                list(names())
+            )
+        });
         let above = graph[key].sources.iter().copied().filter(|&source| {
             zone(source) != zone(key) && !self.keys_in(&[graph[source].table]).is_empty()
         });
@@ -165,8 +173,7 @@ impl Writer<'_> {
         }
         let id = zone.tables[0].0;
         // Each value is a seed or stands in a row, so a closure within the limit has fewer.
-        let seeds: usize = self.seeds.values().map(Vec::len).sum();
-        let most = seeds
+        let most = MAX_SEEDS
             + (self.limit + 1) * graph.keys.iter().map(|key| key.targets.len()).sum::<usize>();
         let header = list(["n".into()].into_iter().chain(keys.iter().flat_map(|&key| names(key))));
         self.ctes.push(format!(

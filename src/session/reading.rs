@@ -53,11 +53,14 @@ impl Session {
         let catalog = generation.as_ref().map(|generation| &*generation.catalog);
         let of = |text: &str| {
             let Some(tokens) = lexer::tokens(text) else { return Reading::illegible() };
+            let mut effect = Effect::of(&tokens, catalog);
+            let writes = tokens.first().is_some_and(|first| first.is("with"))
+                && effect.does.contains(Does::WRITE);
             let query = catalog
+                .filter(|_| !writes)
                 .map(|catalog| mentions_any(&tokens, catalog))
                 .filter(|named| *named != Err(Reason::NotSelect))
                 .map(|named| (self.proxy.cache.queries.of(&tokens), named.is_ok()));
-            let mut effect = Effect::of(&tokens, catalog);
             // A `DO` block may drop prepared statements, and we cannot tell which.
             if tokens.iter().any(|token| token.is("do")) && effect.does.contains(Does::DEFINE) {
                 let word = b"deallocate";

@@ -199,9 +199,6 @@ impl Session {
                 freshness.wait(patience, landed).await.then_some(()).ok_or(Reason::Busy)?;
                 continue;
             }
-            if !self.may_show(batch) && !freshness.confirm(batch, patience).await {
-                return Err(Reason::Busy);
-            }
             let (id, bytes) = execution.key;
             let holds = |memo: &Arc<Memo>| memo.holds(&cache.stamps) && !generation.is_retired();
             if let Some(memo) = generation
@@ -210,7 +207,7 @@ impl Session {
                 .filter(|memo| memo.changed <= batch)
                 .filter(holds)
             {
-                return Ok(Route::Memo(memo));
+                return self.await_showing(batch).await.map(|()| Route::Memo(memo));
             }
             let mut reply = reply::with_formats(&admission.description, &arguments.results)
                 .map_err(|_| Reason::Protocol)?;
@@ -237,10 +234,20 @@ impl Session {
             });
             if holds(&memo) {
                 generation.memos.insert(self.key(id, bytes), Arc::clone(&memo), memo.bytes());
-                return Ok(Route::Store(Some(memo)));
+                return self.await_showing(batch).await.map(|()| Route::Store(Some(memo)));
             }
         }
         Err(Reason::Busy)
+    }
+
+    /// Waits until an answer that `batch` had a part in may be shown. It was current after the
+    /// query arrived, so it may be sent even if its rows change again meanwhile.
+    async fn await_showing(&mut self, batch: u64) -> Result<(), Reason> {
+        if self.may_show(batch) {
+            return Ok(());
+        }
+        let freshness = &self.proxy.cache.freshness;
+        freshness.confirm(batch, freshness.patience()).await.then_some(()).ok_or(Reason::Busy)
     }
 
     /// Probes the index. Returns the last published batch with the proof.

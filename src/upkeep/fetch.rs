@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use futures_util::TryStreamExt;
+use hashbrown::HashMap;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::{Mutex, mpsc};
 use tokio_postgres::{Client, SimpleQueryMessage};
@@ -14,7 +15,7 @@ use super::writer::Event;
 use crate::cache::{Generation, Value};
 use crate::catalog::{Lsn, Snapshot, TABLE_FINGERPRINT_SQL};
 use crate::config::{Config, quote_literal};
-use crate::group::{TableId, fill};
+use crate::group::{KeyId, TableId, fill};
 use crate::store::Datum;
 use crate::wire::connect_daemon;
 
@@ -58,10 +59,10 @@ pub async fn run(
 ) -> anyhow::Result<()> {
     let jobs = Mutex::new(jobs);
     let worker = async |_| {
-        let client = connect(config).await?;
+        let (client, mut prepared) = (connect(config).await?, Prepared::default());
         loop {
             let Some(job) = jobs.lock().await.recv().await else { return anyhow::Ok(()) };
-            let outcome = match fetch(&client, &job).await {
+            let outcome = match fetch(&client, &mut prepared, &job).await {
                 Ok(outcome) => outcome,
                 Err(error) => {
                     client.batch_execute("ROLLBACK").await?;
@@ -89,25 +90,55 @@ async fn connect(config: &Config) -> anyhow::Result<Client> {
     Ok(client)
 }
 
-async fn fetch(client: &Client, job: &Job) -> anyhow::Result<Outcome> {
+/// The fill statements that one connection has prepared, for one generation.
+#[derive(Default)]
+struct Prepared {
+    generation: u64,
+    /// By key and limit: the statement's name, and the tables that it reads.
+    statements: HashMap<(KeyId, usize), (String, Vec<TableId>)>,
+}
+
+impl Prepared {
+    async fn get(
+        &mut self,
+        client: &Client,
+        generation: &Generation,
+        key: KeyId,
+        limit: usize,
+    ) -> anyhow::Result<&(String, Vec<TableId>)> {
+        if std::mem::replace(&mut self.generation, generation.id) != generation.id {
+            for (_, (name, _)) in std::mem::take(&mut self.statements) {
+                client.batch_execute(&format!("DEALLOCATE {name}")).await?;
+            }
+        }
+        if !self.statements.contains_key(&(key, limit)) {
+            let statement = fill::statement(&generation.catalog, &generation.graph, key, limit);
+            let name = format!("fill_{}_{limit}", key.0);
+            client.batch_execute(&format!("PREPARE {name} AS {}", statement.sql)).await?;
+            self.statements.insert((key, limit), (name, statement.tables));
+        }
+        Ok(&self.statements[&(key, limit)])
+    }
+}
+
+async fn fetch(client: &Client, prepared: &mut Prepared, job: &Job) -> anyhow::Result<Outcome> {
     let Generation { catalog, graph, .. } = &*job.generation;
     // Inserts may have taken a value beyond what a fill would load.
     let growth = if job.purpose == Purpose::Verify { 10 } else { 1 };
     let (config, limit) = (&job.config, growth * graph[job.seeds[0].0].max_fill_rows);
-    let statement = fill::statement(catalog, graph, &job.seeds, limit);
-    let tables: Vec<_> =
-        statement.tables.iter().map(|&table| graph[table].relation.quoted()).collect();
+    let (name, read) = prepared.get(client, &job.generation, job.seeds[0].0, limit).await?;
+    let tables: Vec<_> = read.iter().map(|&table| graph[table].relation.quoted()).collect();
     let names: Vec<_> = config.table_names().iter().map(|name| quote_literal(name)).collect();
     // The locks come before the snapshot: one taken before a table rewrite would see no rows.
     let sql = format!(
         "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; LOCK {} IN ACCESS SHARE MODE; \
-         EXECUTE fingerprint(ARRAY[{}], {}); {}; COMMIT",
+         EXECUTE fingerprint(ARRAY[{}], {}); EXECUTE {name}{}; COMMIT",
         tables.join(", "),
         names.join(", "),
         quote_literal(&config.name),
-        statement.sql
+        fill::arguments(&job.seeds)
     );
-    let mut fetched = Fetched::new(Arc::clone(graph), &job.seeds, &statement.tables);
+    let mut fetched = Fetched::new(Arc::clone(graph), &job.seeds, read);
     let (mut header, mut rows, mut bytes) = (None, 0, 0);
     let mut messages = pin!(client.simple_query_raw(&sql).await?);
     while let Some(message) = messages.try_next().await? {

@@ -6,8 +6,7 @@ use std::time::{Duration, Instant};
 use crate::cache::Value;
 use crate::catalog::Key;
 use crate::group::KeyId;
-
-const MAX_BATCH: usize = 500;
+use crate::group::fill::MAX_SEEDS;
 
 #[derive(Default)]
 pub struct LoadQueue {
@@ -26,7 +25,7 @@ struct Waiting {
 
 impl LoadQueue {
     fn of(&mut self, key: KeyId) -> &mut Waiting {
-        self.waiting.entry(key).or_insert(Waiting { values: VecDeque::new(), batch: MAX_BATCH })
+        self.waiting.entry(key).or_insert(Waiting { values: VecDeque::new(), batch: MAX_SEEDS })
     }
 
     pub fn push(&mut self, (key, value): Value) {
@@ -48,7 +47,7 @@ impl LoadQueue {
 
     /// Notes that `count` values of `key` took up `share` percent of the rows that a fill may have.
     pub fn loaded(&mut self, key: KeyId, count: usize, share: usize) {
-        self.of(key).batch = (count * 60 / share.max(1)).clamp(1, MAX_BATCH);
+        self.of(key).batch = (count * 60 / share.max(1)).clamp(1, MAX_SEEDS);
     }
 
     pub fn count(&self) -> usize {

@@ -17,6 +17,7 @@ fn each_shape_has_its_calls_its_hits_and_the_reason_for_its_misses_but_no_consta
         "SELECT id FROM customer WHERE name IN ('secret')",
         "SELECT page FROM visit -- secret",
         "UPDATE visit SET page = 'secret'",
+        "WITH gone AS (DELETE FROM line WHERE n = 0 RETURNING n) TABLE gone",
     ] {
         world.both(sql);
     }
