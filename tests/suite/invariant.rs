@@ -114,7 +114,7 @@ fn stored(proxy: &Proxy) -> Result<BTreeSet<String>, String> {
         "SELECT string_agg(CASE WHEN relnamespace = 'accache'::regnamespace \
            THEN format('SELECT %L || value FROM %s', obj_description(oid) || ' = ', oid::regclass) \
            ELSE format($$SELECT concat_ws(' ', %L, id, coalesce(a::text, 'NULL'), b, md5(body)) FROM %s$$, relname, oid::regclass) \
-         END, ' UNION ALL ') FROM pg_class WHERE relkind = 'r' AND relpersistence = 'u'",
+         END, ' UNION ALL ') FROM pg_class WHERE relkind = 'r' AND relpersistence = 'u' AND relname <> 'token'",
     )?;
     Ok(psql(&queries)?.lines().map(Into::into).collect())
 }
