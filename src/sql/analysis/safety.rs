@@ -169,7 +169,8 @@ impl Analyser<'_> {
             mirrored.default_collation
                 && (!mirrored.other_version || is_settled(&generated.expression))
         };
-        self.catalog.store_type(column).is_some()
+        // Without its domain, an array of arrays is read as a flat one.
+        self.catalog.store_type(column).is_some_and(|spelled| !spelled.contains("[][]"))
             && (mirrored.default_collation || !folds())
             && column.generated.as_ref().is_none_or(computed_alike)
     }

@@ -73,6 +73,7 @@ const USER_TYPES: &str = "
     CREATE DOMAIN code AS varchar(3) CHECK (VALUE <> '');
     CREATE DOMAIN positive AS int CHECK (VALUE > 0);
     CREATE DOMAIN moods AS mood[];
+    CREATE DOMAIN lists AS text[];
     CREATE TYPE pair AS (n positive, m mood, at timestamptz);
     CREATE TYPE span AS RANGE (subtype = float8);
     CREATE EXTENSION citext; CREATE EXTENSION hstore; CREATE EXTENSION ltree; CREATE EXTENSION cube;";
