@@ -194,7 +194,8 @@ impl Generator<'_> {
         let (first, second) = (values[0].clone(), values[1].clone());
         let fill = |forms| dice.one_of(forms).replace('@', &first).replace('#', &second);
         let (mut distinct, mut tail) = (String::new(), String::new());
-        let numbers = if values.len() == 3 { "1, 2, 3" } else { "1, 2, 3, 4" };
+        // The small values are the cached ones, so they must not come first.
+        let numbers = if values.len() == 3 { "1 DESC, 2, 3" } else { "1 DESC, 2, 3, 4" };
         let form = match handle {
             None => dice.below(24),
             Some(_) if self.traps.lay(Trap::DistinctOn) => 1,
