@@ -68,7 +68,6 @@ pub struct Context {
 
 /// A shape under one context, analysed and known to the store.
 pub struct Prepared {
-    pub generation: u64,
     pub plan: Plan,
     pub statement: Statement,
     /// The type of each parameter, by the backend's OIDs.

@@ -20,6 +20,12 @@ pub struct Memo {
     pub as_of: u64,
     /// The last batch that had a part in it.
     pub changed: u64,
+    pub credit: Arc<Credit>,
+}
+
+/// What the hit counter needs of a memo. It may hold this for a while, and must not hold the reply.
+pub struct Credit {
+    pub generation: u64,
     /// The values to which its hits are credited.
     pub entries: Box<[Value]>,
     /// The hits that have not been credited yet.
@@ -44,7 +50,8 @@ impl Memo {
         size_of::<Self>()
             + self.reply.len()
             + size_of_val(&*self.stripes)
-            + size_of_val(&*self.entries)
+            + size_of::<Credit>()
+            + size_of_val(&*self.credit.entries)
     }
 }
 

@@ -24,7 +24,7 @@ use parking_lot::{Mutex, RwLock};
 pub use freshness::{Freshness, Moment, Sounding};
 pub use generation::{Bound, Context, Generation, Prepared, Profile};
 pub use index::{Entry, Index, Row, RowId};
-pub use memo::Memo;
+pub use memo::{Credit, Memo};
 pub use probe::{Miss, Proof, probe};
 pub use queries::{Latencies, Latency, Queries, Query, Tally};
 pub use stamps::{Stamps, Stripe};
@@ -47,7 +47,7 @@ pub struct Cache {
     pub latencies: Latencies,
     pub watcher: OnceLock<Arc<dyn Watcher>>,
     /// The memos that were hit since the hit counter last looked.
-    used: Mutex<Vec<Arc<Memo>>>,
+    used: Mutex<Vec<Arc<Credit>>>,
 }
 
 #[derive(Default)]
@@ -106,7 +106,7 @@ impl Cache {
     }
 
     /// Counts a hit. Only a memo's first hit since the last [`Self::take_used`] takes a lock.
-    pub fn count_hit(&self, memo: &Arc<Memo>, computed: bool, time: Duration) {
+    pub fn count_hit(&self, memo: &Memo, computed: bool, time: Duration) {
         /// Past this, the hit counter is too far behind for more to matter.
         const MAX_USED: usize = 100_000;
         let (counter, latency) = if computed {
@@ -117,17 +117,17 @@ impl Cache {
         counter.add(1);
         latency.add(time);
         memo.prepared.query.hits.add(time);
-        if memo.hits.fetch_add(1, Relaxed) == 0 {
+        if memo.credit.hits.fetch_add(1, Relaxed) == 0 {
             let mut used = self.used.lock();
             if used.len() < MAX_USED {
-                used.push(Arc::clone(memo));
+                used.push(Arc::clone(&memo.credit));
             } else {
-                memo.hits.store(0, Relaxed);
+                memo.credit.hits.store(0, Relaxed);
             }
         }
     }
 
-    pub fn take_used(&self) -> Vec<Arc<Memo>> {
+    pub fn take_used(&self) -> Vec<Arc<Credit>> {
         std::mem::take(&mut self.used.lock())
     }
 }

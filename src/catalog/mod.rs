@@ -303,7 +303,11 @@ impl Catalog {
         match (found.kind, found.inner) {
             // A domain's constraints held on the backend, so the store needs only its base type.
             ('d', Some(base)) => self.spell(base, found.base_spelled.as_ref()?),
-            (_, Some(element)) => Some(self.spell(element, spelled.strip_suffix("[]")?)? + "[]"),
+            (_, Some(element)) => {
+                let element = self.spell(element, spelled.strip_suffix("[]")?)?;
+                // Without its domain, an array of arrays would be one array of two dimensions.
+                (!element.ends_with("[]")).then(|| element + "[]")
+            }
             _ if found.schema == "pg_catalog" && oid < FIRST_USER_OID => {
                 // These print names from the server's own catalog.
                 let local = found.name.starts_with("reg")

@@ -11,18 +11,20 @@ pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
 }
 
+/// A runtime on a thread of its own, which lasts as long as the process.
+pub fn start_thread(name: &str) -> std::io::Result<Handle> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new()
+        .name(name.into())
+        .stack_size(8 << 20)
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}
+
 impl Workers {
     pub fn start() -> std::io::Result<Self> {
-        let start = |_| {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            let handle = runtime.handle().clone();
-            std::thread::Builder::new()
-                .name("sessions".into())
-                .stack_size(8 << 20)
-                .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
-            Ok(handle)
-        };
-        (0..cores()).map(start).collect::<std::io::Result<_>>().map(Self)
+        (0..cores()).map(|_| start_thread("sessions")).collect::<std::io::Result<_>>().map(Self)
     }
 
     /// Has the least busy thread `serve` each client, for as long as it is polled.

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::Session;
 use super::statement::{Meaning, Statement};
-use crate::cache::{Bound, Context, Generation, Memo, Miss, Prepared, Proof, Query, probe};
+use crate::cache::{Bound, Context, Credit, Generation, Memo, Miss, Prepared, Proof, Query, probe};
 use crate::catalog::FIRST_USER_OID;
 use crate::sql::{self, Control, Lookup, Parameters, Reason, Shape, lexer, mentions_any};
 use crate::upkeep::Command;
@@ -229,8 +229,11 @@ impl Session {
                 stripes: proof.stripes.into(),
                 as_of,
                 changed: batch,
-                entries: proof.entries.into(),
-                hits: AtomicU64::new(0),
+                credit: Arc::new(Credit {
+                    generation: generation.id,
+                    entries: proof.entries.into(),
+                    hits: AtomicU64::new(0),
+                }),
             });
             if holds(&memo) {
                 generation.memos.insert(self.key(id, bytes), Arc::clone(&memo), memo.bytes());
@@ -388,7 +391,6 @@ async fn prepare(
         return Err(Reason::Protocol);
     }
     Ok(Arc::new(Prepared {
-        generation: generation.id,
         plan,
         statement,
         types: description.parameters.into_iter().map(on_backend).collect(),

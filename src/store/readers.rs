@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -19,6 +19,8 @@ use crate::wire::{Address, Connection, ServerError, reply};
 
 /// A larger result is not held in memory: the backend streams it to the client instead.
 const MAX_RESULT: usize = 32 << 20;
+
+const READ_SIZE: usize = 64 << 10;
 
 /// A slower query is given to the backend, since the store may be stuck.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -202,6 +204,16 @@ impl Reader {
         socket.send(&self.output).await?;
         let mut outcome = Ok(0);
         loop {
+            // The rows that have arrived move in one piece.
+            let rows = frame::split(input).take_while(|frame| frame[0] == b'D');
+            let (count, size) =
+                rows.fold((0, 0), |(count, size), row| (count + 1, size + row.len()));
+            replies.extend_from_slice(&input[..size]);
+            input.advance(size);
+            outcome = outcome.map(|rows| rows + count);
+            if size > 0 {
+                input.reserve(READ_SIZE);
+            }
             let frame = socket.frame(input, MAX_RESULT).await?;
             match frame[0] {
                 b'1' => self.statements.push_back(statement.id),

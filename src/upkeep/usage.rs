@@ -1,11 +1,15 @@
 //! The hit counter: how each fill value is used, and which one goes when the store is full.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::SystemTime;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
 use crate::cache::Value;
+
+/// Into a full store, a value is loaded only at this miss. Loading one value and evicting another
+/// costs as much as several queries, and most values of a long tail are not asked for again in time.
+const MISSES_TO_ENTER: u8 = 3;
 
 #[derive(Clone, Copy)]
 pub struct Usage {
@@ -24,6 +28,11 @@ pub struct Usages {
     probation: BTreeMap<u64, Value>,
     proven: BTreeMap<u64, Value>,
     turns: u64,
+    /// The recent misses of values that wait for a place.
+    misses: HashMap<Value, u8>,
+    /// The values whose hits have yet to reach their control tables.
+    unwritten: VecDeque<Value>,
+    is_unwritten: HashSet<Value>,
 }
 
 impl Usages {
@@ -37,6 +46,32 @@ impl Usages {
         let before =
             self.remove(value).unwrap_or(Usage { loaded: now, last_used: now, hits: 0, turn: 0 });
         self.put(value.clone(), Usage { last_used: now, hits: before.hits + hits, ..before });
+    }
+
+    /// Credits hits to `value` if it is a fill value.
+    pub fn credit(&mut self, value: &Value, hits: u64) {
+        if self.values.contains_key(value) {
+            self.touch(value, hits);
+            if !self.is_unwritten.contains(value) {
+                self.is_unwritten.insert(value.clone());
+                self.unwritten.push_back(value.clone());
+            }
+        }
+    }
+
+    /// The value whose hits have waited longest to be written.
+    pub fn next_unwritten(&mut self) -> Option<Value> {
+        self.unwritten.pop_front().inspect(|value| _ = self.is_unwritten.remove(value))
+    }
+
+    /// Counts a miss on a value for which another would have to go. Returns whether it has earned that.
+    pub fn earns_place(&mut self, value: &Value) -> bool {
+        if self.misses.len() > self.values.len().max(1000) {
+            self.misses.clear();
+        }
+        let misses = self.misses.entry(value.clone()).or_default();
+        *misses += 1;
+        *misses >= MISSES_TO_ENTER && self.misses.remove(value).is_some()
     }
 
     /// Adds a value as the most recently used.

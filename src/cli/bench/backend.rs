@@ -8,6 +8,7 @@ use anyhow::Context;
 use super::process::{free_port, loopback};
 use super::scenario::{Case, Scenario};
 use crate::cli::demo::link;
+use crate::cli::workers::start_thread;
 use crate::config::{Config, Source};
 use crate::store::{Binaries, Cluster, Home};
 use crate::wire::{Address, Connection};
@@ -65,7 +66,9 @@ impl Backend {
             return Ok(self.address.clone());
         };
         let socket = cluster.socket_folder().join(format!(".s.PGSQL.{}", self.address.port));
-        Ok(loopback(&self.address, link::start(socket, latency / 2).await?.port()))
+        // On a thread of its own, it goes on while ours waits for a process to end.
+        let link = start_thread("link")?.spawn(link::start(socket, latency / 2));
+        Ok(loopback(&self.address, link.await??.port()))
     }
 
     pub async fn tally(&self, case: &Case) -> anyhow::Result<Option<i64>> {

@@ -156,7 +156,7 @@ impl Running {
             all.rows += number("rows");
             all.lag_ms = all.lag_ms.max(status["lag_ms"].parse().ok());
             all.memory = all.memory.max(proxy.process.memory());
-            all.load_time = all.load_time.max(proxy.load_time);
+            all.load_times = proxy.load_times;
         }
         if self.peer.is_some() && self.contestant == Contestant::Pgpool {
             let rows = Connection::open(&self.addresses[0], &[])

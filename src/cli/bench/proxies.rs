@@ -20,11 +20,18 @@ const LOAD_BATCH: usize = 10_000;
 
 pub struct Proxy {
     pub address: Address,
-    /// How long the case's `load` took.
-    pub load_time: Option<Duration>,
+    pub load_times: LoadTimes,
     // In this order: the process ends before its traces are removed.
     pub process: Process,
     _installation: Installation,
+}
+
+/// How long the case's `load` took.
+#[derive(Default, Clone, Copy)]
+pub struct LoadTimes {
+    pub all: Option<Duration>,
+    pub evict_one: Option<Duration>,
+    pub fill_one: Option<Duration>,
 }
 
 /// A configuration of our own making. Dropping it removes what its proxy has made on the backend.
@@ -81,12 +88,15 @@ impl Proxy {
         // The file may hold the backend's password, and a temporary file is for its owner alone.
         let (_, file) = tempfile::NamedTempFile::new_in(folder)?.keep()?;
         std::fs::write(&file, toml::to_string(&config)?)?;
-        let mut installation = Installation(file.clone(), backend.url(target));
+        let installation = Installation(file.clone(), backend.url(target));
         let serve = installation.command("serve")?;
-        // The link runs on our own thread, which waits while the traces are removed.
-        installation.1 = backend.url(&backend.address);
         let process = Process::start(serve, file.with_extension("log"), &address).await?;
-        let mut proxy = Self { address, load_time: None, process, _installation: installation };
+        let mut proxy = Self {
+            address,
+            load_times: LoadTimes::default(),
+            process,
+            _installation: installation,
+        };
         let began = Instant::now();
         loop {
             let status = proxy.status().await?;
@@ -101,20 +111,36 @@ impl Proxy {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
         if let Some(preload) = &case.load {
-            proxy.load_time =
-                Some(proxy.load(preload).await.context("cannot load the case's values")?);
+            proxy.load_times =
+                proxy.load(preload).await.context("cannot load the case's values")?;
         }
         Ok(proxy)
     }
 
-    async fn load(&self, Preload { column, from, to }: &Preload) -> anyhow::Result<Duration> {
+    async fn load(
+        &self,
+        Preload { column, from, to, singly }: &Preload,
+    ) -> anyhow::Result<LoadTimes> {
         let mut admin = Connection::open(&self.address, &[]).await?;
+        let mut timed = async |verb: &str, values: &[String]| {
+            let began = Instant::now();
+            for values in values.chunks(LOAD_BATCH) {
+                admin.query(&format!("CACHE {verb} {column} IN ({})", values.join(", "))).await?;
+            }
+            anyhow::Ok(began.elapsed())
+        };
         let values: Vec<_> = (*from..=*to).map(|value| value.to_string()).collect();
-        let began = Instant::now();
-        for values in values.chunks(LOAD_BATCH) {
-            admin.query(&format!("CACHE LOAD {column} IN ({})", values.join(", "))).await?;
+        let all = Some(timed("LOAD", &values).await?);
+        let (mut evictions, mut fills) = (Vec::new(), Vec::new());
+        for value in values.chunks(1).take(*singly) {
+            evictions.push(timed("EVICT", value).await?);
+            fills.push(timed("LOAD", value).await?);
         }
-        Ok(began.elapsed())
+        let median = |mut times: Vec<Duration>| {
+            times.sort();
+            times.get(times.len() / 2).copied()
+        };
+        Ok(LoadTimes { all, evict_one: median(evictions), fill_one: median(fills) })
     }
 
     pub async fn ask(&self, sql: &str) -> anyhow::Result<Vec<Vec<String>>> {

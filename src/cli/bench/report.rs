@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use super::contestant::Contestant;
 use super::pgbench::{Load, Sample};
+use super::proxies::LoadTimes;
 use super::scenario::{Case, Mode, Scenario};
 use crate::cli::workers::cores;
 
@@ -27,7 +28,7 @@ pub struct CacheUse {
     pub rows: u64,
     pub lag_ms: Option<u64>,
     pub memory: Option<u64>,
-    pub load_time: Option<Duration>,
+    pub load_times: LoadTimes,
 }
 
 impl CacheUse {
@@ -81,6 +82,8 @@ pub struct Figures {
     /// Zero if the case's tally was checked. Any other number ends the benchmark.
     lost_updates: Option<u64>,
     load_ms: Option<f64>,
+    evict_one_ms: Option<f64>,
+    fill_one_ms: Option<f64>,
     /// The worst at the end of a turn. It includes the time since the last heartbeat.
     lag_ms: Option<u64>,
     cached_rows: Option<u64>,
@@ -125,6 +128,9 @@ impl Figures {
                 (uses().map(|cache| cache.hits).sum::<u64>(), uses().map(count).sum::<u64>());
             (all > 0).then(|| hits as f64 / all as f64)
         };
+        let load_time = |which: fn(LoadTimes) -> Option<Duration>| {
+            percentile(uses().filter_map(|cache| which(cache.load_times)).map(milliseconds), 50)
+        };
         let rounds: Vec<_> = turns.iter().map(|turn| turn.load.rate).collect();
         Self {
             contestant: contestant.to_string(),
@@ -140,7 +146,9 @@ impl Figures {
                 .zip(mean(|sample| sample.writes && !sample.retried))
                 .map(|(retried, plain)| retried - plain),
             lost_updates: case.tally.as_ref().map(|_| 0),
-            load_ms: percentile(uses().filter_map(|cache| cache.load_time).map(milliseconds), 50),
+            load_ms: load_time(|times| times.all),
+            evict_one_ms: load_time(|times| times.evict_one),
+            fill_one_ms: load_time(|times| times.fill_one),
             lag_ms: uses().filter_map(|cache| cache.lag_ms).max(),
             cached_rows: uses().map(|cache| cache.rows).max().filter(|&rows| rows > 0),
             memory_bytes: uses().filter_map(|cache| cache.memory).max(),
@@ -174,7 +182,7 @@ fn pair(Percentiles { median, p99 }: &Percentiles) -> String {
     format!("{median:.2} / {p99:.2}")
 }
 
-const COLUMNS: [Column; 15] = [
+const COLUMNS: [Column; 16] = [
     ("case", |case, _| Some(case.name.clone())),
     ("contestant", |_, own| Some(own.contestant.clone())),
     ("tps", |_, own| Some(format!("{:.0}", own.tps))),
@@ -190,6 +198,9 @@ const COLUMNS: [Column; 15] = [
     ("retry ms", |_, own| own.retry_ms.map(|time| format!("{time:.2}"))),
     ("lost updates", |_, own| own.lost_updates.map(|count| count.to_string())),
     ("load ms", |_, own| own.load_ms.map(|time| format!("{time:.0}"))),
+    ("evict / fill one, ms", |_, own| {
+        Some(format!("{:.1} / {:.1}", own.evict_one_ms?, own.fill_one_ms?))
+    }),
     ("lag ms", |_, own| own.lag_ms.filter(|_| own.writes > 0).map(|lag| lag.to_string())),
     ("rows", |_, own| own.cached_rows.map(|rows| rows.to_string())),
     ("MB", |_, own| own.memory_bytes.map(|bytes| (bytes >> 20).to_string())),

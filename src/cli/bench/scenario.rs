@@ -82,6 +82,9 @@ pub struct Preload {
     pub column: String,
     pub from: i64,
     pub to: i64,
+    /// How many of them are then evicted and loaded again one by one, to time that.
+    #[serde(default)]
+    pub singly: usize,
 }
 
 #[derive(Deserialize, Serialize, Clone, Copy)]

@@ -4,7 +4,7 @@ use tokio::sync::oneshot;
 
 use super::Writer;
 use super::verify::Verdict;
-use crate::cache::{Generation, Value};
+use crate::cache::{Generation, Index, Value};
 use crate::catalog::Key;
 use crate::upkeep::Usage;
 
@@ -41,6 +41,9 @@ impl Writer<'_> {
                 values.retain(|value| id == generation && self.fills.accepts(value));
                 let Generation { graph, catalog, .. } = &*self.generation;
                 values.retain(|(key, value)| graph[*key].could_have(value, catalog));
+                if self.look(Index::bytes).await > self.config.store.max_size / 10 * 9 {
+                    values.retain(|value| self.usages.earns_place(value));
+                }
                 self.want(&values).await;
             }
             Command::Load(id, _, done) | Command::Evict(id, _, done) if id != generation => {

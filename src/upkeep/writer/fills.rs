@@ -18,6 +18,10 @@ use crate::upkeep::queue::LoadQueue;
 
 /// The least time between two fills that are not full, so that values gather.
 const PACE: Duration = Duration::from_millis(4);
+
+/// The same for values that only an RCC calls for. Every new order brings one, and a fill of one
+/// value costs the backend nearly as much as a fill of twenty.
+const REFERENCE_PACE: Duration = Duration::from_millis(20);
 const RETRY: Duration = Duration::from_millis(200);
 
 /// How long a value that was too large is left alone.
@@ -40,6 +44,7 @@ pub struct Fills {
     horizons: Vec<u64>,
     refused: HashMap<Value, Instant>,
     not_before: Instant,
+    references_not_before: Instant,
     warmed: Instant,
 }
 
@@ -55,6 +60,7 @@ impl Fills {
             horizons,
             refused: HashMap::new(),
             not_before: now,
+            references_not_before: now,
             warmed: now,
         }
     }
@@ -118,16 +124,21 @@ impl Writer<'_> {
         }
         let index = self.generation.index.read().await;
         let graph = &index.graph;
+        let (now, is_reference) = (Instant::now(), |key: KeyId| graph[key].fill.is_empty());
         let ready = |key: KeyId| {
-            graph
-                .reach([key])
-                .iter()
-                .all(|&key| fills.horizons[graph[key].table.0] < self.snapshot.xmin)
+            (!is_reference(key) || fills.references_not_before <= now)
+                && graph
+                    .reach([key])
+                    .iter()
+                    .all(|&key| fills.horizons[graph[key].table.0] < self.snapshot.xmin)
         };
         let Some(seeds) = fills.queue.next(ready, |value| is_pending(&index, value)) else {
             return Ok(());
         };
-        fills.not_before = Instant::now() + PACE;
+        fills.not_before = now + PACE;
+        if is_reference(seeds[0].0) {
+            fills.references_not_before = now + REFERENCE_PACE;
+        }
         drop(index);
         self.send_job(seeds, Purpose::Fill)
     }
@@ -265,19 +276,20 @@ impl Writer<'_> {
     pub(super) async fn credit_hits(&mut self) {
         /// A value that many fill values lead to is credited to the first few.
         const MAX_WALK: usize = 64;
+        /// Eviction goes by the counts in memory, so those in the control tables may lag.
+        const MAX_WRITTEN: usize = 200;
         let index = self.generation.index.read().await;
-        for memo in self.cache.take_used() {
-            let hits = memo.hits.swap(0, Relaxed);
-            if memo.prepared.generation != self.generation.id {
+        for used in self.cache.take_used() {
+            let hits = used.hits.swap(0, Relaxed);
+            if used.generation != self.generation.id {
                 continue;
             }
-            let _ = index.walk_up(memo.entries.to_vec(), MAX_WALK + memo.entries.len(), |value| {
-                if self.usages.get(value).is_some() {
-                    self.usages.touch(value, hits);
-                    self.batch.controls.insert(value.clone());
-                    self.due = Some(Instant::now());
-                }
-            });
+            let credit = |value: &Value| self.usages.credit(value, hits);
+            let _ = index.walk_up(used.entries.to_vec(), MAX_WALK + used.entries.len(), credit);
+        }
+        for value in std::iter::from_fn(|| self.usages.next_unwritten()).take(MAX_WRITTEN) {
+            self.batch.controls.insert(value);
+            self.due = Some(Instant::now());
         }
     }
 

@@ -65,3 +65,21 @@ fn the_stores_disk_use_levels_off_under_churn() {
     assert_eq!(world.explain(hot)[0], "route: memo");
     assert_verified(&world.proxy);
 }
+
+#[test]
+fn a_full_store_takes_a_value_only_at_its_third_miss() {
+    let mut world = World::new(
+        "CREATE TABLE note (id int PRIMARY KEY, body text);
+         INSERT INTO note SELECT i, repeat('x', 500) FROM generate_series(1, 100) i",
+        "[store]\nmax_size = '20kB'\n[[group]]\nfill = ['note.id']",
+    );
+    let mut read = |id: u32| {
+        world.both(&format!("SELECT body FROM note WHERE id = {id}"));
+        world.proxy.wait_for_fills();
+        values(&world.proxy).contains(&id.to_string())
+    };
+    let loaded: Vec<_> = (1..=40).map(&mut read).collect();
+    assert!(loaded[..20].iter().all(|&is| is) && !loaded[39], "{loaded:?}");
+    assert_eq!([40, 40].map(read), [false, true]);
+    world.hit("SELECT body FROM note WHERE id = 40");
+}

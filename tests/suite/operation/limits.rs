@@ -1,6 +1,6 @@
-//! `max_connections`.
+//! `max_connections`, and what a client costs.
 
-use crate::harness::{Client, SHOP, SHOP_GROUP, World, eventually, purchases};
+use crate::harness::{Backend, Client, Proxy, SHOP, SHOP_GROUP, World, eventually, purchases};
 
 #[test]
 fn a_client_beyond_max_connections_is_told_so_and_gets_in_once_another_leaves() {
@@ -13,4 +13,29 @@ fn a_client_beyond_max_connections_is_told_so_and_gets_in_once_another_leaves() 
     world.hit(&purchases(1));
     others.pop();
     assert_eq!(eventually(connect).value("SELECT 1"), "1");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn idle_clients_take_bounded_memory() {
+    const CLIENTS: usize = 300;
+    let backend = Backend::with_settings("max_connections = 400", SHOP);
+    let mut world = World::of(Proxy::start(&backend.url(), SHOP_GROUP), backend);
+    world.hit(&purchases(1));
+    let resident = || -> usize {
+        let path = format!("/proc/{}/status", world.proxy.process.id());
+        let status = std::fs::read_to_string(path).unwrap();
+        status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+    };
+    let used = |_| {
+        let mut client = world.proxy.client();
+        client.run(&purchases(1));
+        client.run("SELECT page FROM visit");
+        client
+    };
+    let before = resident();
+    let idle: Vec<_> = (0..CLIENTS).map(used).collect();
+    let each = resident().saturating_sub(before) / idle.len();
+    println!("an idle client takes {each} KiB");
+    assert!(each <= 64, "an idle client takes {each} KiB");
 }

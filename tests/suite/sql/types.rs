@@ -131,6 +131,9 @@ relay SELECT id FROM extra WHERE id = 1 AND sizes <> '{2}'
 error SELECT id FROM extra WHERE id = 1 AND sizes <> '{-2}'
 relay SELECT 1::positive FROM extra WHERE id = 1
    => a cast to positive
+hit   SELECT id FROM nested WHERE id = 1
+relay SELECT to_json(lists), (lists[1])[1] FROM nested WHERE id = 1
+   => lists
 hit   SELECT twice FROM computed WHERE id = 1
 write UPDATE computed SET n = 4
 hit   SELECT twice FROM computed WHERE id = 1
@@ -161,13 +164,15 @@ fn every_column_type_has_the_backends_bytes_in_text_and_binary() {
         "CREATE TABLE wide (id int PRIMARY KEY, {}); INSERT INTO wide VALUES (1, {}); INSERT INTO wide VALUES (2);
          CREATE TABLE extra (id int PRIMARY KEY, email citext, tags hstore, path ltree, p pair, sizes positive[]);
          INSERT INTO extra VALUES (1, 'ann@example.com', 'a=>1', 'a.b', '(1,sad,2024-01-01)', '{{1}}');
+         CREATE TABLE nested (id int PRIMARY KEY, lists lists[]);
+         INSERT INTO nested VALUES (1, ARRAY['{{a,b}}'::lists]);
          CREATE TABLE computed (id int PRIMARY KEY, n int, twice int GENERATED ALWAYS AS (abs(n) * 2) STORED,
            cubed numeric GENERATED ALWAYS AS (1.5 ^ n) STORED);
          INSERT INTO computed VALUES (1, 3)",
         list(&|n, [_, name, _]| format!("c{n} {name}")),
         list(&|_, [_, _, value]| format!("$v${value}$v$")),
     ));
-    let config = "[[group]]\nfill = ['wide.id', 'extra.id', 'computed.id']";
+    let config = "[[group]]\nfill = ['wide.id', 'extra.id', 'nested.id', 'computed.id']";
     let mut world = World::of(Proxy::start(&backend.url(), config), backend);
     let lookup =
         |outputs: &str| format!("SELECT {outputs} FROM wide WHERE id IN (1, 2, 3) ORDER BY id");
