@@ -8,7 +8,6 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
 use axum::Router;
 use axum::extract::State;
 use axum::http::uri::Authority;
@@ -26,6 +25,7 @@ pub use metrics::include;
 use crate::admin::Status;
 use crate::cache::Generation;
 use crate::session::Proxy;
+use crate::wire::listen_apart;
 use history::History;
 
 /// Descriptors are shared with the clients, who come first.
@@ -56,16 +56,8 @@ type Shared = State<Arc<Monitor>>;
 /// Starts the monitor if it is configured, and returns where it listens.
 pub fn start(proxy: &Arc<Proxy>) -> anyhow::Result<Option<SocketAddr>> {
     let Some(wanted) = proxy.config().monitor else { return Ok(None) };
-    let listener = std::net::TcpListener::bind(wanted).with_context(|| {
-        format!("cannot listen on {wanted}; set monitor.listen to an address that is free")
-    })?;
-    listener.set_nonblocking(true)?;
+    let (runtime, listener) = listen_apart(wanted, "monitor.listen")?;
     let address = listener.local_addr()?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let listener = {
-        let _inside = runtime.enter();
-        TcpListener::from_std(listener)?
-    };
     let (history, is_local) = (History::default(), address.ip().is_loopback());
     let monitor = Arc::new(Monitor { proxy: Arc::clone(proxy), history, is_local });
     runtime.spawn(accept(listener, routes().with_state(Arc::clone(&monitor))));

@@ -3,10 +3,10 @@
 use tokio_postgres::Client;
 
 use super::mirror::{control_name, table_name};
-use super::{Datum, Tuple};
+use super::{Tuple, tuple_of};
 use crate::catalog::{Catalog, Key};
 use crate::config::quote;
-use crate::group::{Graph, KeyId, TableId, fill};
+use crate::group::{Graph, KeyId, TableId};
 use crate::wire::{Address, connect_daemon};
 
 pub struct Audit(Client);
@@ -45,10 +45,7 @@ impl Audit {
         let values: Vec<Vec<_>> = values.iter().map(|value| value.parts().collect()).collect();
         let sql = format!("SELECT ROW({line})::text FROM {from} WHERE {test}");
         let rows = self.0.query(&sql, &[&serde_json::to_string(&values)?]).await?;
-        let datum =
-            |field: Option<String>| field.map_or(Datum::Null, |text| Datum::Text(text.into()));
-        let tuple = |line| fill::record_fields(line).into_iter().map(datum).collect();
-        rows.iter().map(|row| Ok(tuple(row.try_get(0)?))).collect()
+        rows.iter().map(|row| Ok(tuple_of(row.try_get(0)?))).collect()
     }
 
     /// Those of `values` that the control table of `key` lacks.

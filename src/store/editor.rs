@@ -10,7 +10,7 @@ use tokio_postgres::{Client, Statement};
 use super::mirror::{control_name, table_name};
 use crate::catalog::{Catalog, Key};
 use crate::config::quote;
-use crate::group::{Graph, KeyId, TableId};
+use crate::group::{Graph, KeyId, TableId, fill};
 use crate::wire::{Address, connect_daemon};
 
 /// One column of a row, as text.
@@ -24,6 +24,12 @@ pub enum Datum {
 
 /// A row, with one datum per column of its relation. Generated columns are NULL.
 pub type Tuple = Vec<Datum>;
+
+/// The row in a record literal, as fills read it.
+pub fn tuple_of(line: &str) -> Tuple {
+    let datum = |field: Option<String>| field.map_or(Datum::Null, |text| Datum::Text(text.into()));
+    fill::record_fields(line).into_iter().map(datum).collect()
+}
 
 impl Datum {
     pub fn text(&self) -> Option<&str> {

@@ -20,7 +20,7 @@ mod sweeper;
 pub use audit::Audit;
 pub use binaries::Binaries;
 pub use cluster::{Cluster, command as unprivileged, hand_over, tie_to_us};
-pub use editor::{ControlRow, Datum, Edit, Editor, Tuple};
+pub use editor::{ControlRow, Datum, Edit, Editor, Tuple, tuple_of};
 pub use given::Given;
 pub use home::Home;
 pub use mirror::Mirror;

@@ -16,7 +16,7 @@ use crate::cache::{Generation, Value};
 use crate::catalog::{Lsn, Snapshot, TABLE_FINGERPRINT_SQL};
 use crate::config::{Config, quote_literal};
 use crate::group::{KeyId, TableId, fill};
-use crate::store::Datum;
+use crate::store::tuple_of;
 use crate::wire::connect_daemon;
 
 pub const CONNECTIONS: usize = 2;
@@ -154,10 +154,7 @@ async fn fetch(client: &Client, prepared: &mut Prepared, job: &Job) -> anyhow::R
         else {
             return Ok(Outcome::TooLarge);
         };
-        let datum =
-            |field: Option<String>| field.map_or(Datum::Null, |text| Datum::Text(text.into()));
-        let tuple = fill::record_fields(text(1)?).into_iter().map(datum).collect();
-        fetched.add(TableId(table), tuple).context("a row has no identity")?;
+        fetched.add(TableId(table), tuple_of(text(1)?)).context("a row has no identity")?;
     }
     let (snapshot, position) = header.context("the fill returned nothing")?;
     Ok(Outcome::Read { fetched, snapshot, position })

@@ -44,6 +44,7 @@ use crate::config::web::{Placed, Web};
 use crate::config::{Config, Problem, quote};
 use crate::group::Graph;
 use crate::session::Proxy;
+use crate::wire::listen_apart;
 use changes::Changes;
 use readers::Readers;
 use sql::{Failure, Port, Statement};
@@ -103,16 +104,8 @@ pub async fn validate(config: &Config, catalog: &Catalog, graph: &Graph) -> anyh
 /// Starts the tier if it is configured. `sql` is where the proxy listens.
 pub fn start(proxy: &Arc<Proxy>, sql: SocketAddr) -> anyhow::Result<()> {
     let Some(web) = proxy.config().web.clone() else { return Ok(()) };
-    let listener = std::net::TcpListener::bind(web.listen).with_context(|| {
-        format!("cannot listen on {}; set web.listen to an address that is free", web.listen)
-    })?;
-    listener.set_nonblocking(true)?;
+    let (runtime, listener) = listen_apart(web.listen, "web.listen")?;
     let address = listener.local_addr()?;
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let listener = {
-        let _inside = runtime.enter();
-        tokio::net::TcpListener::from_std(listener)?
-    };
     let mut metrics = Registry::with_prefix("accache_web");
     let queues = purge::start(&web, runtime.handle(), &mut metrics)?;
     let changes = Arc::new(Changes::new(&web, Arc::clone(&proxy.cache), queues, &mut metrics));

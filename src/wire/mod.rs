@@ -14,4 +14,4 @@ pub mod tls;
 
 pub use address::{Address, MAX_AUTH, REJECTED, User};
 pub use connection::{Connection, ServerError, connect_daemon, log_in};
-pub use socket::Socket;
+pub use socket::{Socket, listen_apart};

@@ -95,28 +95,13 @@ fn closure(graph: &Graph, values: &BTreeSet<u8>, backend: &mut Client) -> BTreeS
 
 /// The same lines for what the store holds.
 fn stored(proxy: &Proxy) -> Result<BTreeSet<String>, String> {
-    let psql = |sql: &str| {
-        let mut command = crate::harness::backend::tool("psql", 5432);
-        let output = command
-            .arg("-h")
-            .arg(proxy.store_dir().join("socket"))
-            .args(["-U", "accache", "-d", "cache", "-Atc", sql])
-            .output()
-            .unwrap();
-        let text = String::from_utf8(output.stdout).unwrap();
-        output
-            .status
-            .success()
-            .then_some(text)
-            .ok_or_else(|| String::from_utf8(output.stderr).unwrap())
-    };
-    let queries = psql(
+    let queries = proxy.in_store(
         "SELECT string_agg(CASE WHEN relnamespace = 'accache'::regnamespace \
            THEN format('SELECT %L || value FROM %s', obj_description(oid) || ' = ', oid::regclass) \
            ELSE format($$SELECT concat_ws(' ', %L, id, coalesce(a::text, 'NULL'), b, md5(body)) FROM %s$$, relname, oid::regclass) \
          END, ' UNION ALL ') FROM pg_class WHERE relkind = 'r' AND relpersistence = 'u' AND relname <> 'token'",
     )?;
-    Ok(psql(&queries)?.lines().map(Into::into).collect())
+    Ok(proxy.in_store(&queries)?.lines().map(Into::into).collect())
 }
 
 #[test]

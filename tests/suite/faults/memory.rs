@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use super::process_field;
 use crate::harness::client::query;
 use crate::harness::{PATIENCE, World};
 
@@ -23,7 +22,7 @@ const CONFIG: &str = "
     max_fill_rows = 5000";
 
 /// What the proxy may grow by, whatever the number of rows.
-const LIMIT_MB: u64 = 160;
+const LIMIT_MB: usize = 160;
 
 fn count(shelf: u32) -> String {
     format!("SELECT count(*), max(title) FROM book WHERE shelf_id = {shelf}")
@@ -35,9 +34,7 @@ fn a_huge_transaction_passes_in_bounded_memory() {
     // Few rows are wide ones, so that even they would not fit into the limit all at once.
     let width = (200_000_000 / rows).clamp(20, 100_000);
     let mut world = World::new(SCHEMA, CONFIG);
-    let peak_mb = |world: &World| {
-        process_field(world.proxy.process.id(), "VmHWM").unwrap().parse::<u64>().unwrap() >> 10
-    };
+    let peak_mb = |world: &World| world.proxy.memory("VmHWM") >> 10;
     world.hit(&count(1));
     world.hit(&count(2));
     let before = peak_mb(&world);

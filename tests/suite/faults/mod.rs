@@ -11,14 +11,8 @@ mod stream;
 
 use std::fs;
 
+use crate::harness::proxy::process_field;
 use crate::harness::{Proxy, eventually};
-
-/// A field of `/proc/PID/status`, without its unit.
-fn process_field(pid: u32, name: &str) -> Option<String> {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
-    value.split_whitespace().next().map(Into::into)
-}
 
 fn is_running(pid: u32) -> bool {
     // A process whose parent has died may be left unreaped in a container.

@@ -7,7 +7,7 @@ use std::process::{Child, Command};
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use super::backend::{open_folder, signal};
+use super::backend::{open_folder, signal, tool};
 use super::{Backend, Client, eventually, wait_until};
 
 pub struct Proxy {
@@ -21,6 +21,13 @@ pub fn accache(folder: &Path) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_accache"));
     command.current_dir(folder).env_remove("ACCACHE_BACKEND");
     command
+}
+
+/// A field of `/proc/PID/status`, without its unit.
+pub fn process_field(pid: u32, name: &str) -> Option<String> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))?;
+    value.split_whitespace().next().map(Into::into)
 }
 
 impl Proxy {
@@ -58,6 +65,20 @@ impl Proxy {
     /// The default `store.dir`.
     pub fn store_dir(&self) -> PathBuf {
         self.folder.path().join(".accache")
+    }
+
+    /// Runs SQL in the store as its superuser, and returns what psql prints.
+    pub fn in_store(&self, sql: &str) -> Result<String, String> {
+        let mut psql = tool("psql", 5432);
+        psql.env("PGHOST", self.store_dir().join("socket"));
+        let output = psql.args(["-qAtU", "accache", "-d", "cache", "-c", sql]).output().unwrap();
+        let text = |bytes| String::from_utf8(bytes).unwrap().trim().to_owned();
+        if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
+    }
+
+    /// Its memory in KiB: `VmRSS` for now, or `VmHWM` for the peak.
+    pub fn memory(&self, field: &str) -> usize {
+        process_field(self.process.id(), field).unwrap().parse().unwrap()
     }
 
     pub fn client(&self) -> Client {

@@ -22,11 +22,7 @@ fn idle_clients_take_bounded_memory() {
     let backend = Backend::with_settings("max_connections = 400", SHOP);
     let mut world = World::of(Proxy::start(&backend.url(), SHOP_GROUP), backend);
     world.hit(&purchases(1));
-    let resident = || -> usize {
-        let path = format!("/proc/{}/status", world.proxy.process.id());
-        let status = std::fs::read_to_string(path).unwrap();
-        status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
-    };
+    let resident = || world.proxy.memory("VmRSS");
     let used = |_| {
         let mut client = world.proxy.client();
         client.run(&purchases(1));

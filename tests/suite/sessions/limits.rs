@@ -22,10 +22,7 @@ fn transfer() -> usize {
 }
 
 fn peak(world: &World) -> usize {
-    let status =
-        std::fs::read_to_string(format!("/proc/{}/status", world.proxy.process.id())).unwrap();
-    let kibibytes = status.split_once("VmHWM:").unwrap().1.split_whitespace().next().unwrap();
-    kibibytes.parse::<usize>().unwrap() >> 10
+    world.proxy.memory("VmHWM") >> 10
 }
 
 fn bounded(what: &str, world: &mut World, work: impl FnOnce(&mut World)) {
