@@ -89,9 +89,7 @@ async fn administer(
         Statement::Queries => return Ok(show::queries(&proxy.cache.queries)),
         Statement::Values => {
             generation()?;
-            return ask(writer, TIMEOUT, |list| Command::List(usize::MAX, list))
-                .await
-                .map(show::values);
+            return ask(writer, TIMEOUT, Command::List).await.map(show::values);
         }
         Statement::Load(selection) => {
             let generation = generation()?;

@@ -1,8 +1,8 @@
 //! What the writer and all readers share. No I/O.
 //!
-//! The writer changes the store in numbered *batches*. Before a batch commits, it stamps what the
-//! batch touches with the batch's number ([`Stamps`]); after the commit, it publishes that number
-//! and the backend position ([`Freshness`]). A reader notes the last published number, probes the
+//! The writer changes the store in numbered *batches*. It stamps what a batch touches with the
+//! batch's number ([`Stamps`]) before it publishes the backend position, and publishes the number
+//! after the commit ([`Freshness`]). A reader notes the last published number, probes the
 //! [`Index`], and accepts the store's answer only if nothing that it depends on carries a later
 //! stamp, before and after the query. The same test tells whether a [`Memo`] still holds.
 

@@ -12,9 +12,14 @@ use crate::wire::{Address, connect_daemon};
 pub struct Audit(Client);
 
 impl Audit {
+    /// All that it reads is the store as it is now.
     pub async fn connect(address: &Address) -> anyhow::Result<Self> {
         let client = connect_daemon(address, "accache audit").await?;
-        client.batch_execute("SET search_path = pg_catalog").await?;
+        client
+            .batch_execute(
+                "SET search_path = pg_catalog; BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT",
+            )
+            .await?;
         Ok(Self(client))
     }
 

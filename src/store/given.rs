@@ -1,7 +1,8 @@
 //! A store in a database that is given to us by `store.url`.
 //!
-//! It must be empty, or hold only what we put there. The schema `accache_store` marks it as ours,
-//! and an advisory lock keeps a second proxy out.
+//! It must be empty, or hold only what we put there: unlogged tables in our own schemas, and types
+//! and extensions with our comment. The table `accache_store.token` marks it as a store, and an
+//! advisory lock keeps a second proxy out.
 
 use anyhow::{Context, ensure};
 use tokio_postgres::Client;
@@ -14,25 +15,35 @@ const LOCK: i64 = 0x0061_6363_6163_6865;
 
 const HELP: &str = "help: set store.url to an empty database of its own";
 
-/// What the database holds apart from PostgreSQL's own objects and the parts of extensions.
-/// `ours` is true of all that a store can have.
+/// The comment on the types and extensions that we create.
+pub(super) const MARK: &str = "Made by accache for its store";
+
+/// What the database holds apart from PostgreSQL's own objects, extensions that have no types, and
+/// the parts of extensions: its name, whether it is ours, and how to remove it. `$1` is [`MARK`].
 const CONTENTS: &str = r"
-    WITH own AS (SELECT oid, nspname FROM pg_namespace WHERE nspname !~ '^(pg_|information_schema$)'),
+    WITH own AS (SELECT tableoid AS class, oid, nspname, nspname ~ '^(cache\.|accache(_store)?$)' AS ours
+        FROM pg_namespace WHERE nspname !~ '^(pg_|information_schema$)'),
     member AS (SELECT classid, objid, refobjid FROM pg_depend WHERE deptype = 'e'),
+    marked AS (SELECT classoid, objoid FROM pg_description WHERE description = $1),
     found(class, oid, ours, removal) AS (
-        SELECT tableoid, n.oid, true, format('DROP SCHEMA IF EXISTS %I CASCADE', nspname)
-        FROM pg_namespace n WHERE nspname ~ '^(cache\.|accache$)'
-        UNION ALL SELECT c.tableoid, c.oid, false, NULL FROM pg_class c JOIN own n ON n.oid = relnamespace
-        WHERE relkind IN ('r', 'p', 'v', 'm', 'f', 'S') AND nspname !~ '^(cache\.|accache(_store)?$)'
-        UNION ALL SELECT p.tableoid, p.oid, false, NULL FROM pg_proc p JOIN own n ON n.oid = pronamespace
-        UNION ALL SELECT 'pg_largeobject'::regclass, oid, false, NULL FROM pg_largeobject_metadata
-        UNION ALL SELECT t.tableoid, t.oid, typtype IN ('e', 'c'), format('DROP TYPE IF EXISTS %s CASCADE', t.oid::regtype)
+        SELECT class, oid, true, format('DROP SCHEMA IF EXISTS %I CASCADE', nspname) FROM own WHERE ours
+        UNION ALL SELECT c.tableoid, c.oid, ours AND relkind = 'r' AND relpersistence = 'u'
+            AND (nspname ~ '^cache' OR relname ~ '^(control_\d+|token)$'), ''
+        FROM pg_class c JOIN own n ON n.oid = relnamespace WHERE relkind IN ('r', 'p', 'v', 'm', 'f', 'S')
+        UNION ALL SELECT p.tableoid, p.oid, false, '' FROM pg_proc p JOIN own n ON n.oid = pronamespace
+        UNION ALL SELECT 'pg_largeobject'::regclass, oid, false, '' FROM pg_largeobject_metadata
+        UNION ALL SELECT t.tableoid, t.oid, (t.tableoid, t.oid) IN (TABLE marked),
+            format('DROP TYPE IF EXISTS %s CASCADE', t.oid::regtype)
         FROM pg_type t JOIN own n ON n.oid = typnamespace LEFT JOIN pg_class c ON c.oid = typrelid
         WHERE typcategory <> 'A' AND coalesce(relkind, 'c') = 'c'
-        UNION ALL SELECT e.tableoid, e.oid, true, format('DROP EXTENSION IF EXISTS %I CASCADE', extname)
-        FROM pg_extension e WHERE EXISTS (SELECT FROM member JOIN pg_type t ON t.oid = objid
+        UNION ALL SELECT e.tableoid, e.oid, (e.tableoid, e.oid) IN (TABLE marked),
+            format('DROP EXTENSION IF EXISTS %I CASCADE', extname)
+        FROM pg_extension e WHERE (e.tableoid, e.oid) IN (TABLE marked) OR EXISTS (
+            SELECT FROM member JOIN pg_type t ON t.oid = objid
             WHERE classid = t.tableoid AND refobjid = e.oid AND typtype = 'b' AND typcategory <> 'A'))
-    SELECT pg_describe_object(class, oid, 0), ours AND to_regnamespace('accache_store') IS NOT NULL, removal
+    SELECT pg_describe_object(class, oid, 0), ours AND EXISTS (
+        SELECT FROM pg_class JOIN own n ON n.oid = relnamespace WHERE (nspname, relname) = ('accache_store', 'token')
+    ), removal
     FROM found WHERE (class, oid) NOT IN (SELECT classid, objid FROM member) ORDER BY 1";
 
 /// The database, locked for us and known to hold nothing of anybody else's.
@@ -73,7 +84,7 @@ impl Given {
             "{address} has the encoding {own}, and the backend {needed}\n  {HELP}, with ENCODING '{needed}'"
         );
         let mut removals = Vec::new();
-        for row in client.query(CONTENTS, &[]).await? {
+        for row in client.query(CONTENTS, &[&MARK]).await? {
             let name: &str = row.try_get(0)?;
             ensure!(
                 row.try_get::<_, bool>(1)?,
@@ -100,7 +111,7 @@ impl Given {
         let evict = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() \
             AND usename = session_user AND application_name IN ('accache reader', 'accache writer')";
         let removals = self.removals.join("; ");
-        let sql = format!("{evict}; {removals}; DROP SCHEMA IF EXISTS accache_store CASCADE");
+        let sql = format!("{evict}; {removals}");
         self.client
             .batch_execute(&sql)
             .await

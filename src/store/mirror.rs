@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use tokio_postgres::Client;
 
+use super::given::MARK;
 use super::{DATABASE, Given, READER};
 use crate::catalog::{Catalog, Column, FIRST_USER_OID, LOCALE_SQL, Locale, Type};
 use crate::config::{quote, quote_literal};
@@ -22,6 +23,8 @@ pub struct Mirror {
     types: HashMap<String, String>,
     /// For each cache table, the statement that created it and those of its indexes.
     tables: HashMap<String, (String, Vec<String>)>,
+    /// The keys that have a control table.
+    controls: Vec<KeyId>,
 }
 
 pub fn table_name(table: &CacheTable) -> String {
@@ -79,7 +82,8 @@ impl Mirror {
         let token = format!("{:032x}", fastrand::u128(..));
         let create = "CREATE SCHEMA accache_store; CREATE UNLOGGED TABLE accache_store.token";
         client.batch_execute(&format!("{create} AS SELECT text '{token}' AS token")).await?;
-        Ok(Self { client, address, reader, token, types: HashMap::new(), tables: HashMap::new() })
+        let (types, tables, controls) = Default::default();
+        Ok(Self { client, address, reader, token, types, tables, controls })
     }
 
     /// Whether the connection that holds our claim on the database is gone.
@@ -166,7 +170,12 @@ impl Mirror {
             );
             let schema = format!("CREATE SCHEMA IF NOT EXISTS {schema}");
             let schema = if found.schema == "pg_catalog" { "" } else { &schema };
-            match self.client.batch_execute(&format!("{schema}; {drop}; {definition}")).await {
+            let made = match &found.extension {
+                Some(extension) => format!("EXTENSION {}", quote(&extension.name)),
+                None => format!("TYPE {name}"),
+            };
+            let sql = format!("{schema}; {drop}; {definition}; COMMENT ON {made} IS '{MARK}'");
+            match self.client.batch_execute(&sql).await {
                 Ok(()) => self.types.insert(name.clone(), definition),
                 Err(error) if error.as_db_error().is_some() => {
                     tracing::warn!(
@@ -211,8 +220,10 @@ impl Mirror {
         }
         let mut sql: Vec<_> =
             before.keys().map(|name| format!("DROP TABLE IF EXISTS {name}")).collect();
-        sql.push("DROP SCHEMA IF EXISTS accache CASCADE; CREATE SCHEMA accache".into());
+        sql.extend(self.controls.drain(..).map(|key| format!("DROP TABLE {}", control_name(key))));
+        sql.push("CREATE SCHEMA IF NOT EXISTS accache".into());
         for key in graph.key_ids().filter(|&key| graph[key].is_control()) {
+            self.controls.push(key);
             // A hash index takes values of any length.
             sql.push(format!(
                 "CREATE UNLOGGED TABLE {0} (value text COLLATE \"C\" NOT NULL, loaded timestamptz, last_used timestamptz, hits int8); \

@@ -54,7 +54,7 @@ pub async fn keep(file: &Path, cache: &Cache, writer: &mpsc::Sender<Command>) ->
 pub async fn save(file: &Path, cache: &Cache, writer: &mpsc::Sender<Command>) {
     let (reply, list) = oneshot::channel();
     let list =
-        async { writer.send(Command::List(MAX_VALUES, reply)).await.ok().and(list.await.ok()) };
+        async { writer.send(Command::Hottest(MAX_VALUES, reply)).await.ok().and(list.await.ok()) };
     if cache.generation().is_err() {
         return;
     }
@@ -62,7 +62,7 @@ pub async fn save(file: &Path, cache: &Cache, writer: &mpsc::Sender<Command>) {
     let path = file.to_owned();
     let write = move || {
         let parts = |value: Key| value.parts().flatten().map(String::from).collect();
-        let values = values.into_iter().map(|(column, value, _)| (column, parts(value))).collect();
+        let values = values.into_iter().map(|(column, value)| (column, parts(value))).collect();
         // Keys can be personal data, and a temporary file is for its owner alone.
         let mut new = tempfile::NamedTempFile::new_in(path.parent().context("no folder")?)?;
         new.write_all(&serde_json::to_vec(&Contents { version: VERSION, values })?)?;

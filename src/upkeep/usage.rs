@@ -17,7 +17,7 @@ pub struct Usage {
     pub last_used: SystemTime,
     pub hits: u64,
     /// Its place in the order of use.
-    turn: u64,
+    turn: i64,
 }
 
 /// Values wait on probation until their first hit, so a scan of values that are read once pushes
@@ -25,9 +25,9 @@ pub struct Usage {
 #[derive(Default)]
 pub struct Usages {
     values: HashMap<Value, Usage>,
-    probation: BTreeMap<u64, Value>,
-    proven: BTreeMap<u64, Value>,
-    turns: u64,
+    probation: BTreeMap<i64, Value>,
+    proven: BTreeMap<i64, Value>,
+    turns: i64,
     /// The recent misses of values that wait for a place.
     misses: HashMap<Value, u8>,
     /// The values whose hits have yet to reach their control tables.
@@ -80,6 +80,17 @@ impl Usages {
         if usage.hits == 0 { &mut self.probation } else { &mut self.proven }
             .insert(self.turns, value.clone());
         self.values.insert(value, Usage { turn: self.turns, ..usage });
+    }
+
+    /// Makes a value that has had no hit the next to go.
+    pub fn demote(&mut self, value: &Value) {
+        let Some(usage) = self.values.get_mut(value).filter(|usage| usage.hits == 0) else {
+            return;
+        };
+        self.probation.remove(&usage.turn);
+        self.turns += 1;
+        usage.turn = -self.turns;
+        self.probation.insert(usage.turn, value.clone());
     }
 
     pub fn remove(&mut self, value: &Value) -> Option<Usage> {

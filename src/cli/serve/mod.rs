@@ -51,6 +51,9 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         _ = terminate.recv() => DRAIN,
     };
     tracing::info!("shutting down");
+    let grace = async {
+        let _ = tokio::time::timeout(grace, interrupt.recv()).await;
+    };
     server.stop_after(grace).await;
     Ok(())
 }
@@ -132,15 +135,18 @@ impl Server {
         }
     }
 
-    /// Stops the store. First, for up to `grace`, it lets open transactions end.
-    pub async fn stop_after(self, grace: Duration) {
+    /// Stops the store. First, until `grace` ends, it lets open transactions end.
+    pub async fn stop_after(self, grace: impl Future<Output = ()>) {
         drop(self.listener);
-        let _ = tokio::time::timeout(grace, self.proxy.drain()).await;
+        tokio::select! {
+            () = self.proxy.drain() => {}
+            () = grace => {}
+        }
         self.upkeep.stop().await;
     }
 
     pub async fn stop(self) {
-        self.stop_after(Duration::ZERO).await;
+        self.stop_after(std::future::ready(())).await;
     }
 }
 

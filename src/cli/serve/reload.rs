@@ -41,7 +41,10 @@ async fn validate(config: &Config) -> anyhow::Result<()> {
 
 /// The first key that differs, of those that a running proxy cannot change.
 fn fixed_key(a: &Config, b: &Config) -> Option<&'static str> {
-    let url = |config: &Config| config.store.url.as_ref().map(ToString::to_string);
+    let url = |config: &Config| {
+        let url = config.store.url.as_ref()?;
+        Some((url.to_string(), url.user.clone(), url.password.clone()))
+    };
     let keys = [
         (
             "backend",

@@ -19,8 +19,10 @@ pub enum Command {
     Evict(u64, Vec<Value>, Done),
     /// Evicts every fill value, and loads the whole tables anew.
     Flush(Done),
-    /// Lists up to this many loaded fill values, hottest first, with the names of their columns.
-    List(usize, oneshot::Sender<Vec<(String, Key, Usage)>>),
+    /// Lists the loaded fill values, hottest first, with the names of their columns.
+    List(oneshot::Sender<Vec<(String, Key, Usage)>>),
+    /// Lists up to this many values to load after a restart, whether or not they are loaded yet.
+    Hottest(usize, oneshot::Sender<Vec<(String, Key)>>),
     Verify(Verdict),
 }
 
@@ -34,7 +36,8 @@ pub struct Waiter {
 pub const SCHEMA_CHANGED: &str = "the schema has just changed; try again";
 
 impl Writer<'_> {
-    pub(super) async fn obey(&mut self, command: Command) {
+    /// `outstanding` are the values from before a restart that have yet to be loaded, hottest last.
+    pub(super) async fn obey(&mut self, command: Command, outstanding: &mut Vec<(String, Key)>) {
         let generation = self.generation.id;
         match command {
             Command::Wish(id, mut values) => {
@@ -64,6 +67,7 @@ impl Writer<'_> {
                 self.waiters.push(Waiter { generation, values: Vec::new(), done });
             }
             Command::Flush(done) => {
+                outstanding.clear();
                 self.evict(&self.usages.all().map(|(value, _)| value.clone()).collect::<Vec<_>>())
                     .await;
                 let tables = self.generation.graph.table_ids();
@@ -71,15 +75,19 @@ impl Writer<'_> {
                 self.waiters.push(Waiter { generation, values: Vec::new(), done });
             }
             Command::Verify(verdict) => self.begin_verification(verdict).await,
-            Command::List(most, reply) => {
+            Command::Hottest(most, reply) => {
+                self.credit_hits().await;
+                let all = self.fill_values().rev().chain(outstanding.iter().rev().cloned());
+                let _ = reply.send(all.take(most).collect());
+            }
+            Command::List(reply) => {
                 self.credit_hits().await;
                 let index = self.generation.index.read().await;
                 let loaded = self
                     .usages
                     .all()
                     .rev()
-                    .filter(|((key, value), _)| index.is_complete(*key, value))
-                    .take(most);
+                    .filter(|((key, value), _)| index.is_complete(*key, value));
                 let _ = reply.send(
                     loaded
                         .map(|((key, value), usage)| {

@@ -248,7 +248,7 @@ impl Writer<'_> {
     }
 
     /// The fill values by the names of their columns, hottest last.
-    pub fn fill_values(&self) -> impl Iterator<Item = (String, Key)> {
+    pub fn fill_values(&self) -> impl DoubleEndedIterator<Item = (String, Key)> {
         self.usages
             .all()
             .map(|((key, value), _)| (self.generation.graph.label(*key), value.clone()))
@@ -270,6 +270,8 @@ impl Writer<'_> {
         let values: Vec<_> =
             hottest.drain(hottest.len().saturating_sub(WARM_UP.0)..).filter_map(resolve).collect();
         self.want(&values).await;
+        // Each is colder than all that were loaded before it.
+        values.iter().rev().for_each(|value| self.usages.demote(value));
     }
 
     /// Credits the hits since the last time to the fill values responsible for them.

@@ -132,7 +132,7 @@ impl Writer<'_> {
                 self.handle(event).await?;
             }
             for command in new_commands.drain(..) {
-                self.obey(command).await;
+                self.obey(command, hottest).await;
             }
             self.merge_fills().await;
             self.warm_up(hottest).await;
@@ -150,12 +150,12 @@ impl Writer<'_> {
             {
                 self.commit().await?;
                 self.answer_waiters().await;
+                self.analyse().await?;
             } else {
                 self.publish();
             }
             self.verify().await?;
             self.start_fills().await?;
-            self.analyse().await?;
             self.look(|index| {
                 let sizes = |table| (index.size(table).1, index.lost(table));
                 sweeper.sweep(&self.mirror.address, &index.graph, sizes);

@@ -4,6 +4,7 @@
 //! the replay has brought those rows to the stream's position, they must equal the store's.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use tokio::sync::oneshot;
@@ -11,7 +12,7 @@ use tokio::sync::oneshot;
 use super::{STORE_TIMEOUT, Writer};
 use crate::cache::{Index, Value};
 use crate::catalog::Key;
-use crate::group::{KeyId, TableId};
+use crate::group::{Graph, KeyId, TableId};
 use crate::store::{Audit, Datum, Tuple};
 use crate::upkeep::core::{Fetched, identity, references};
 use crate::upkeep::fetch::Purpose;
@@ -93,43 +94,42 @@ impl Writer<'_> {
         else {
             return Ok(());
         };
-        let outcome = match std::mem::replace(&mut run.stage, Stage::Reading) {
-            _ if run.generation != self.generation.id => {
-                Err(super::commands::SCHEMA_CHANGED.into())
-            }
-            Stage::Failed(why) => Err(why),
+        let failure = match std::mem::replace(&mut run.stage, Stage::Reading) {
+            _ if run.generation != self.generation.id => super::commands::SCHEMA_CHANGED.into(),
+            Stage::Failed(why) => why,
             stage => {
                 let next = run.open.pop().filter(|_| run.violations.len() < MAX_VIOLATIONS);
                 let audit = async {
-                    let (audit, index) = (
-                        Audit::connect(&self.mirror.address).await?,
-                        self.generation.index.read().await,
-                    );
-                    let mut found = Vec::new();
+                    let audit = Audit::connect(&self.mirror.address).await?;
+                    let index = self.generation.index.read().await;
                     if let Stage::Replayed(fetched) = &stage {
-                        found = self.compare(&audit, &index, fetched).await?;
+                        run.violations.extend(self.compare(&audit, &index, fetched).await?);
                     }
-                    if next.is_none() {
-                        found.extend(count(&audit, &index).await?);
-                    }
-                    anyhow::Ok(found)
+                    anyhow::Ok(count(audit, &index))
                 };
-                match (tokio::time::timeout(STORE_TIMEOUT, audit).await?, next) {
-                    (Err(error), _) => Err(format!("cannot read the store: {error:#}")),
-                    (Ok(found), None) => Ok(found),
+                let audited = tokio::time::timeout(STORE_TIMEOUT, audit).await;
+                match (audited.unwrap_or_else(|late| Err(late.into())), next) {
+                    (Err(error), _) => unreadable(&error),
+                    // Counting takes as long as the store is large, so the writer does not wait.
+                    (Ok(counting), None) => {
+                        tokio::spawn(async move {
+                            let verdict = counting.await.map(|found| {
+                                run.violations.extend(found);
+                                run.violations.into_iter().take(MAX_VIOLATIONS).collect()
+                            });
+                            let _ = run.verdict.send(verdict.map_err(|error| unreadable(&error)));
+                        });
+                        return Ok(());
+                    }
                     (Ok(_), Some(_)) if run.verdict.is_closed() => return Ok(()),
-                    (Ok(found), Some(seeds)) => {
-                        run.violations.extend(found);
+                    (Ok(_), Some(seeds)) => {
                         self.verification = Some(run);
                         return self.send_job(seeds, Purpose::Verify);
                     }
                 }
             }
         };
-        let _ = run.verdict.send(outcome.map(|found| {
-            run.violations.extend(found);
-            run.violations.into_iter().take(MAX_VIOLATIONS).collect()
-        }));
+        let _ = run.verdict.send(Err(failure));
         Ok(())
     }
 
@@ -151,7 +151,7 @@ impl Writer<'_> {
         for (key, values) in by_key {
             let table = graph[key].table;
             let mut report =
-                |name: &dyn ToString, what: String| found.push(violation(index, table, name, what));
+                |name: &dyn ToString, what: String| found.push(violation(graph, table, name, what));
             let stored = audit.rows(&self.generation.catalog, graph, key, &values).await?;
             let name = |row: &Tuple| identity(graph, table, row).unwrap_or_default();
             let mut stored: HashMap<_, _> = stored.iter().map(|row| (name(row), row)).collect();
@@ -202,33 +202,41 @@ impl Writer<'_> {
     }
 }
 
-fn violation(index: &Index, table: TableId, name: &dyn ToString, what: String) -> Violation {
-    [index.graph[table].relation.label().to_string(), name.to_string(), what]
+fn violation(graph: &Graph, table: TableId, name: &dyn ToString, what: String) -> Violation {
+    [graph[table].relation.label().to_string(), name.to_string(), what]
+}
+
+fn unreadable(error: &anyhow::Error) -> String {
+    format!("cannot read the store: {error:#}")
 }
 
 /// Finds the rows and values in the store that no fill value leads to.
-async fn count(audit: &Audit, index: &Index) -> anyhow::Result<Vec<Violation>> {
-    let (graph, mut found) = (&index.graph, Vec::new());
-    for table in graph.table_ids() {
-        let (stored, known) = (audit.row_count(graph, table).await?, index.size(table).0);
-        if stored != known {
-            found.push(violation(
-                index,
-                table,
-                &"",
-                format!("the store has {stored} rows instead of {known}"),
-            ));
-        }
-        for key in graph.controls(table) {
-            let (stored, known) = (audit.value_count(key).await?, index.complete(key));
+fn count(
+    audit: Audit,
+    index: &Index,
+) -> impl Future<Output = anyhow::Result<Vec<Violation>>> + use<> {
+    let graph = Arc::clone(&index.graph);
+    let rows: Vec<_> = graph.table_ids().map(|table| index.size(table).0).collect();
+    let values: Vec<_> = graph.key_ids().map(|key| index.complete(key)).collect();
+    async move {
+        let mut found = Vec::new();
+        for table in graph.table_ids() {
+            let (stored, known) = (audit.row_count(&graph, table).await?, rows[table.0]);
             if stored != known {
-                let what = format!(
-                    "the control table of {} has {stored} values instead of {known}",
-                    graph.label(key)
-                );
-                found.push(violation(index, table, &"", what));
+                let what = format!("the store has {stored} rows instead of {known}");
+                found.push(violation(&graph, table, &"", what));
+            }
+            for key in graph.controls(table) {
+                let (stored, known, name) =
+                    (audit.value_count(key).await?, values[key.0], graph.label(key));
+                if stored != known {
+                    let what = format!(
+                        "the control table of {name} has {stored} values instead of {known}"
+                    );
+                    found.push(violation(&graph, table, &"", what));
+                }
             }
         }
+        Ok(found)
     }
-    Ok(found)
 }

@@ -60,14 +60,24 @@ fn a_database_that_is_not_ours_to_fill_is_refused_and_left_alone() {
     let backend = Backend::start(SHOP);
     let said = refusal(&backend, &backend.url().replace("127.0.0.1", "localhost"));
     assert!(said.contains("store.url names the backend itself"), "{said}");
+    // What somebody adds to a database that has been a store is theirs too.
+    let used = |sql: &str| {
+        format!(
+            "CREATE SCHEMA accache_store AUTHORIZATION app CREATE UNLOGGED TABLE token (); {sql}"
+        )
+    };
     for (number, (options, contents, error)) in [
         ("", "CREATE TABLE mine ()", "holds table public.mine, which is not a store's"),
         ("", "CREATE SCHEMA accache", "holds schema accache"),
         ("", "CREATE TYPE mine AS ENUM ()", "holds type public.mine"),
         ("", "SELECT lo_create(7)", "holds large object 7"),
-        ("", "CREATE SCHEMA accache_store; CREATE TABLE later ()", "holds table public.later"),
+        ("", "CREATE SCHEMA accache_store CREATE TABLE mine ()", "holds schema accache_store"),
         ("ENCODING LATIN1 TEMPLATE template0", "SELECT", "has the encoding LATIN1"),
         ("CONNECTION LIMIT -1", "ALTER DATABASE s6 OWNER TO postgres", "app cannot create tables"),
+        ("", &used("CREATE TABLE later ()"), "holds table public.later"),
+        ("", &used("CREATE SCHEMA accache CREATE TABLE later ()"), "holds table accache.later"),
+        ("", &used("CREATE TYPE later AS ENUM ()"), "holds type public.later"),
+        ("", &used("CREATE EXTENSION citext"), "holds extension citext"),
     ]
     .into_iter()
     .enumerate()

@@ -68,3 +68,21 @@ fn the_values_load_again_after_a_lost_stream() {
     });
     assert_eq!(values(&proxy), ["2", "4"]);
 }
+
+#[test]
+fn a_stop_during_the_warm_up_keeps_the_whole_list_in_its_order() {
+    let (backend, folder) = (Backend::start(SHOP), open_folder());
+    let home = folder.path().join(".accache");
+    let values: Vec<_> = (1..=50_000).map(|id| ("customer.id", [id.to_string()])).collect();
+    let saved = serde_json::json!({"version": 1, "values": values});
+    fs::create_dir(&home).unwrap();
+    fs::write(home.join("accache.lock"), "").unwrap();
+    fs::write(home.join("hottest.json"), format!("{saved} ")).unwrap();
+    let mut proxy = Proxy::spawn(folder, &backend.url(), SHOP_GROUP);
+    wait_until("some are loaded", || proxy.count("values") > 200);
+    signal(proxy.process.id(), Signal::SIGINT);
+    proxy.process.wait().unwrap();
+    let text = fs::read_to_string(home.join("hottest.json")).unwrap();
+    assert!(!text.ends_with(' '), "the file was not written");
+    assert!(serde_json::from_str::<serde_json::Value>(&text).unwrap() == saved);
+}
