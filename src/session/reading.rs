@@ -54,10 +54,7 @@ impl Session {
         let of = |text: &str| {
             let Some(tokens) = lexer::tokens(text) else { return Reading::illegible() };
             let mut effect = Effect::of(&tokens, catalog);
-            let writes = tokens.first().is_some_and(|first| first.is("with"))
-                && effect.does.contains(Does::WRITE);
             let query = catalog
-                .filter(|_| !writes)
                 .map(|catalog| mentions_any(&tokens, catalog))
                 .filter(|named| *named != Err(Reason::NotSelect))
                 .map(|named| (self.proxy.cache.queries.of(&tokens), named.is_ok()));

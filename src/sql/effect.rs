@@ -239,9 +239,14 @@ impl Begin {
 /// Whether the statement is a query that names one of the catalog's relations. This holds or fails
 /// whatever the session's settings are, so it decides whether those are worth asking for.
 pub fn mentions_any(tokens: &[Token<'_>], catalog: &Catalog) -> Result<(), super::Reason> {
-    if !tokens
-        .first()
-        .is_some_and(|first| first.is_any(&["select", "with", "(", "table", "values"]))
+    // `WITH o AS (INSERT …) …` and `WITH o AS (…) UPDATE …` start as a query does.
+    let writes = |pair: &[Token<'_>]| {
+        pair[0].is_any(&["(", ")"]) && pair[1].is_any(&["insert", "update", "delete", "merge"])
+    };
+    if (tokens.first().is_some_and(|first| first.is("with")) && tokens.windows(2).any(writes))
+        || !tokens
+            .first()
+            .is_some_and(|first| first.is_any(&["select", "with", "(", "table", "values"]))
     {
         return Err(super::Reason::NotSelect);
     }

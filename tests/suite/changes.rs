@@ -112,3 +112,22 @@ fn a_whole_table_follows_every_change() {
     }
     assert_eq!(world.hit("SELECT * FROM visit").rows(), [["1", ""]]);
 }
+
+#[test]
+fn a_run_of_writing_ctes_is_not_taken_for_queries_that_need_the_settings() {
+    let mut world = World::shop();
+    let asked = |world: &World| {
+        let sql = "SELECT coalesce(sum(calls), 0) FROM pg_stat_statements \
+            WHERE userid = 'app'::regrole AND query LIKE '%current_schemas(%'";
+        world.backend.ask(sql)
+    };
+    let write =
+        "WITH c AS (UPDATE customer SET credit = credit + 1 WHERE id = 1 RETURNING id) TABLE c";
+    (0..20).for_each(|_| _ = world.cached.run(write));
+    // This reply comes after that of any hidden question.
+    world.cached.run("SELECT");
+    let before = asked(&world);
+    (0..5).for_each(|_| _ = world.cached.run(write));
+    assert_eq!(asked(&world), before);
+    assert_eq!(world.explain(write)[1], "reason: it is not a single SELECT");
+}
