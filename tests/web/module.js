@@ -9,13 +9,18 @@ export async function importClient(base) {
   return importText(await (await fetch(`${base}/client.js`)).text());
 }
 
-/** Waits until the sketch no longer says that everything has changed, as it does after a start. */
-export async function waitForSketch(base) {
+export async function waitUntil(what, holds) {
   const deadline = Date.now() + 180_000;
-  while ((await (await fetch(`${base}/sketch`)).json()).everything) {
-    if (Date.now() > deadline) throw new Error("the sketch still has everything");
-    await new Promise((resume) => setTimeout(resume, 250));
+  while (!(await holds())) {
+    if (Date.now() > deadline) throw new Error(`waited in vain until ${what}`);
+    await new Promise((resume) => setTimeout(resume, 100));
   }
+}
+
+/** After a start, the sketch says for one TTL that everything has changed. */
+export function waitForSketch(base) {
+  const isExact = async () => !(await (await fetch(`${base}/sketch`)).json()).everything;
+  return waitUntil("the sketch lists single URLs", isExact);
 }
 
 const [user, password] = (process.env.CREDENTIALS ?? "").split(":");

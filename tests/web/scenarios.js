@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 
-import { waitForSketch } from "./module.js";
+import { waitForSketch, waitUntil } from "./module.js";
 import * as runtimes from "./runtimes.js";
 
 const { BACKEND, ORIGIN, VARNISH } = process.env;
@@ -12,7 +12,17 @@ const name = process.argv[2];
 /** Runs a statement on the backend, past the proxy. */
 const sql = (text) => execFileSync("psql", ["-XAtc", text, BACKEND], { encoding: "utf8" }).trim();
 
-async function theFourWaysToRead(actor, id) {
+/** Revalidates until the caches on the way keep the reply. They may not keep one that raced a change. */
+async function leaveCopy(actor, url) {
+  const revalidate = async (_, url) => {
+    const reply = await fetch(url, { cache: "no-cache", credentials: "omit" });
+    await reply.text();
+    return reply.headers.get("Cache-Control");
+  };
+  await waitUntil(`${url} may be kept`, async () => (await actor(revalidate, url)).includes("max-age"));
+}
+
+async function theFourWaysToRead(actor, base, id) {
   const plain = async (db, id) => (await db.load("counter", id)).n;
   const revalidated = async (db, id) => (await db.load("counter", id, { revalidate: true })).n;
   const seenByTransaction = async (db, [key, sketch]) => {
@@ -22,10 +32,11 @@ async function theFourWaysToRead(actor, id) {
   };
   const write = (n) => sql(`UPDATE counter SET n = ${n} WHERE id = ${id}`);
 
-  assert.equal(await actor(plain, id), 0);
+  await leaveCopy(actor, `${base}/db/counter/${id}`);
   write(1);
   assert.equal(await actor(plain, id), 0, "a plain read is stale");
   assert.deepEqual(await actor(seenByTransaction, [id, true]), [1], "one with the sketch is not");
+  await leaveCopy(actor, `${base}/db/counter/${id}`);
   write(2);
   // Reads without the sketch may be older than a direct write, until the proxy has caught up.
   await waitForSketch(ORIGIN);
@@ -38,7 +49,7 @@ async function theFourWaysToRead(actor, id) {
   assert.equal(await actor(plain, id), 4, "a revalidation replaces the copy");
 
   const load = (db, id) => db.load("counter", id);
-  assert.equal(await actor(load, -id), null);
+  await leaveCopy(actor, `${base}/db/counter/${-id}`);
   sql(`INSERT INTO counter VALUES (${-id}, 7)`);
   assert.equal(await actor(load, -id), null, "absence is cached");
   assert.deepEqual(await actor(seenByTransaction, [-id, true]), [7]);
@@ -136,9 +147,9 @@ try {
   const actors = [];
   for (let count = 0; count < 12; count++) actors.push(await runtime.actor(count % 2 ? ORIGIN : VARNISH));
   await waitForSketch(ORIGIN);
-  await theFourWaysToRead(actors[0], 101);
+  await theFourWaysToRead(actors[0], VARNISH, 101);
   // Without Varnish, the stale copy is the browser's own.
-  if (name === "chromium") await theFourWaysToRead(actors[1], 102);
+  if (name === "chromium") await theFourWaysToRead(actors[1], ORIGIN, 102);
   await valuesAndSearches(actors[0]);
   await tenRowsAndTwelveClients(actors);
 } finally {
