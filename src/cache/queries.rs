@@ -8,6 +8,7 @@ use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
 
 use super::Counter;
+use super::freshness::nanoseconds;
 use crate::sql::Reason;
 use crate::sql::lexer::{Kind, Token};
 
@@ -97,10 +98,6 @@ impl Query {
             other => other,
         })
     }
-}
-
-fn nanoseconds(time: Duration) -> u64 {
-    u64::try_from(time.as_nanos()).unwrap_or(u64::MAX)
 }
 
 impl Tally {

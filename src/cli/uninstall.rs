@@ -12,6 +12,7 @@ use super::check::is_followed;
 use crate::catalog::{CatalogReader, Publication};
 use crate::config::{Config, quote};
 use crate::store::{Given, Home};
+use crate::upkeep::Standbys;
 
 /// How long the backend may take to notice that a proxy has stopped.
 const LINGER: Duration = Duration::from_secs(3);
@@ -19,7 +20,7 @@ const LINGER: Duration = Duration::from_secs(3);
 pub async fn run(config: &Config) -> anyhow::Result<()> {
     let dir = &config.store.dir;
     // Holding the store keeps a proxy from starting on it meanwhile.
-    let home = dir.join("accache.lock").exists().then(|| Home::claim(dir)).transpose();
+    let home = Home::is_in(dir).then(|| Home::claim(dir)).transpose();
     let home = home.context("nothing was removed; stop the proxy first")?;
     let reader = CatalogReader::connect(config).await.context("nothing was removed")?;
     let start = Instant::now();
@@ -44,8 +45,7 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
         None => println!("there is no store in {}", dir.display()),
     }
     let standbys = reader.client.query_one("SHOW synchronous_standby_names", &[]).await?;
-    let mut standbys = standbys.try_get::<_, &str>(0)?.split([',', '(', ')', ' ', '"']);
-    if standbys.any(|name| name.eq_ignore_ascii_case(&config.name)) {
+    if Standbys::lists(standbys.try_get(0)?, &config.name) {
         println!(
             "warning: commits may wait for {} for ever\n  help: take it out of synchronous_standby_names",
             config.name

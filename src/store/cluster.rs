@@ -138,6 +138,20 @@ impl Cluster {
         Address::local(&self.sockets.path().to_string_lossy(), self.port, SUPERUSER, database)
     }
 
+    /// Creates a database with an owner, and connects as that. Anybody on this machine may reach
+    /// the cluster through a port, so from now on no other role gets in.
+    pub async fn open_database(&self, name: &str, owner: &str) -> anyhow::Result<Connection> {
+        let mut admin = Connection::open(&self.address("postgres"), &[]).await?;
+        admin.query(&format!("CREATE ROLE {owner} LOGIN REPLICATION")).await?;
+        admin.query(&format!("CREATE DATABASE {name} OWNER {owner}")).await?;
+        let file = admin.query("SHOW hba_file").await?.concat().concat();
+        fs::write(file, format!("local all {owner} trust\nhost all {owner} 127.0.0.1/32 trust\n"))?;
+        admin.query("SELECT pg_reload_conf()").await?;
+        let mut address = self.address(name);
+        address.user = owner.into();
+        Connection::open(&address, &[]).await
+    }
+
     pub fn socket_folder(&self) -> PathBuf {
         self.sockets.path().into()
     }

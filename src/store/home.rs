@@ -28,6 +28,10 @@ pub struct Home {
 }
 
 impl Home {
+    pub fn is_in(folder: &Path) -> bool {
+        folder.join(LOCK).exists()
+    }
+
     /// Takes the folder for this process. It must be new, empty, or ours from before.
     pub fn claim(folder: &Path) -> anyhow::Result<Self> {
         let shown = folder.display();
@@ -39,8 +43,7 @@ impl Home {
         let foreign = |entry: std::io::Result<fs::DirEntry>| {
             entry.is_ok_and(|entry| entry.file_name() != "lost+found")
         };
-        if !folder.join(LOCK).exists() && fs::read_dir(folder).with_context(unusable)?.any(foreign)
-        {
+        if !Self::is_in(folder) && fs::read_dir(folder).with_context(unusable)?.any(foreign) {
             bail!("{shown} holds files that are not a store's\n  {help}, which is new or empty");
         }
         let lock = File::create(folder.join(LOCK)).with_context(unusable)?;

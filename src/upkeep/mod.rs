@@ -31,6 +31,7 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 pub use heartbeat::check_server;
 pub use publication::Amendments;
+pub use standby::Standbys;
 pub use usage::Usage;
 pub use writer::Command;
 
@@ -38,7 +39,6 @@ use crate::cache::Cache;
 use crate::catalog::{CatalogReader, Key, Server};
 use crate::config::Config;
 use crate::store::{Binaries, Cluster, Given, Home, Mirror};
-use standby::Standbys;
 use stream::Stream;
 use writer::Writer;
 

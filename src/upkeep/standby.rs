@@ -23,19 +23,25 @@ pub enum Standbys {
 }
 
 impl Standbys {
+    /// What is wrong with `*` in the list, and the remedy.
+    pub const WILDCARD: (&str, &str) = (
+        "synchronous_standby_names has *, so the backend would count this cache as a replica that \
+         holds its commits",
+        "list the standbys by name",
+    );
+
     pub fn read(setting: &str, name: &str) -> anyhow::Result<Self> {
-        let mut names =
-            setting.split([',', '(', ')', ' ', '\t', '\n']).map(|name| name.trim_matches('"'));
-        anyhow::ensure!(
-            !names.clone().any(|listed| listed == "*"),
-            "synchronous_standby_names has *, so the backend would count this cache as a replica \
-             that holds its commits; list the standbys by name"
-        );
-        Ok(match names.any(|listed| listed.eq_ignore_ascii_case(name)) {
+        anyhow::ensure!(!Self::lists(setting, "*"), "{}; {}", Self::WILDCARD.0, Self::WILDCARD.1);
+        Ok(match Self::lists(setting, name) {
             true => Self::Eager,
             false if setting.trim().is_empty() => Self::None,
             false => Self::Others,
         })
+    }
+
+    pub fn lists(setting: &str, name: &str) -> bool {
+        let mut parts = setting.split(|mark: char| ",()\"".contains(mark) || mark.is_whitespace());
+        parts.any(|listed| listed.eq_ignore_ascii_case(name))
     }
 }
 
@@ -95,6 +101,7 @@ mod tests {
         assert_eq!(read(""), Some(Standbys::None));
         assert_eq!(read("cache_ab"), Some(Standbys::Others));
         assert_eq!(read("FIRST 2 (b,\"Cache_A\")"), Some(Standbys::Eager));
+        assert_eq!(read("b,\r\n\tcache_a"), Some(Standbys::Eager));
         assert_eq!(read("ANY 1 (*)"), None);
     }
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use nix::sys::signal::Signal;
 
 use crate::harness::backend::{open_folder, signal, tool};
-use crate::harness::proxy::accache;
+use crate::harness::proxy::{accache, is_running};
 use crate::harness::{Backend, Proxy, SHOP, SHOP_GROUP, World, eventually, purchases, wait_until};
 
 fn store_pid(proxy: &Proxy) -> u32 {
@@ -17,11 +17,6 @@ fn store_pid(proxy: &Proxy) -> u32 {
             .and_then(|text| text.lines().next()?.parse().ok())
             .ok_or("no store".into())
     })
-}
-
-fn is_running(pid: u32) -> bool {
-    // A process whose parent has died may be left unreaped in a container.
-    fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|status| !status.contains(") Z "))
 }
 
 fn slots(backend: &Backend) -> String {

@@ -94,15 +94,7 @@ fn url(port: u16) -> String {
 
 async fn populate(cluster: &Cluster, data: &[Source]) -> anyhow::Result<()> {
     let mut admin = Connection::open(&cluster.address("postgres"), &[]).await?;
-    admin.query("CREATE ROLE bench LOGIN REPLICATION").await?;
-    admin.query("CREATE DATABASE bench OWNER bench").await?;
-    // Anybody on this machine can reach the port, so the superuser must not get in.
-    let rules = admin.query("SHOW hba_file").await?.concat().concat();
-    std::fs::write(rules, "local all bench trust\nhost all bench 127.0.0.1/32 trust\n")?;
-    admin.query("SELECT pg_reload_conf()").await?;
-    let mut address = cluster.address("bench");
-    address.user = "bench".into();
-    let mut owner = Connection::open(&address, &[]).await?;
+    let mut owner = cluster.open_database("bench", "bench").await?;
     for file in data {
         // One by one, since VACUUM cannot be part of a longer query.
         for statement in statements(&file.text) {

@@ -8,7 +8,7 @@ use super::Findings;
 use crate::catalog::{Catalog, Relation};
 use crate::config::{Config, quote};
 use crate::group::Graph;
-use crate::upkeep::Amendments;
+use crate::upkeep::{Amendments, Standbys};
 use crate::wire::Connection;
 
 const RESTART: &str = "and restart the backend (a managed one has this among its parameters)";
@@ -106,12 +106,8 @@ pub(super) async fn check_streaming(
             }
         }
     }
-    if row.try_get::<_, &str>("standbys")?.split([',', '(', ')', ' ', '"']).any(|name| name == "*")
-    {
-        findings.error(
-            "synchronous_standby_names has *, so the backend would count this cache as a replica that holds its commits",
-            "list the standbys by name",
-        );
+    if Standbys::lists(row.try_get("standbys")?, "*") {
+        findings.error(Standbys::WILDCARD.0, Standbys::WILDCARD.1);
     }
     // Only trying tells: managed services have their own rules for who may.
     if let Err(error) = Connection::open(&config.backend, &[("replication", "database")]).await {

@@ -10,7 +10,6 @@ use anyhow::Context;
 use super::serve::Server;
 use crate::config::{Config, Source};
 use crate::store::{Binaries, Cluster, Home};
-use crate::wire::Connection;
 
 const ROUND_TRIP: Duration = Duration::from_millis(20);
 
@@ -83,18 +82,6 @@ fn usual_or_any(port: u16) -> String {
 }
 
 async fn populate(backend: &Cluster) -> anyhow::Result<()> {
-    let mut admin = Connection::open(&backend.address("postgres"), &[]).await?;
-    admin.query("CREATE ROLE demo LOGIN REPLICATION").await?;
-    admin.query("CREATE DATABASE films OWNER demo").await?;
-    // Anybody on this machine can reach the demo's ports, so the superuser must not get in.
-    let rules = admin.query("SHOW hba_file").await?.concat().concat();
-    std::fs::write(rules, "local films demo trust\n")?;
-    admin.query("SELECT pg_reload_conf()").await?;
-    let mut address = backend.address("films");
-    address.user = "demo".into();
-    Connection::open(&address, &[])
-        .await?
-        .query(include_str!("../../../sql/films.sql"))
-        .await
-        .map(drop)
+    let mut owner = backend.open_database("films", "demo").await?;
+    owner.query(include_str!("../../../sql/films.sql")).await.map(drop)
 }

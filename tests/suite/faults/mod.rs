@@ -11,13 +11,8 @@ mod stream;
 
 use std::fs;
 
-use crate::harness::proxy::process_field;
+use crate::harness::proxy::{is_running, process_field};
 use crate::harness::{Proxy, eventually};
-
-fn is_running(pid: u32) -> bool {
-    // A process whose parent has died may be left unreaped in a container.
-    process_field(pid, "State").is_some_and(|state| state != "Z")
-}
 
 /// The processes of the proxy's store, the postmaster first.
 fn store_processes(proxy: &Proxy) -> Vec<u32> {

@@ -30,6 +30,11 @@ pub fn process_field(pid: u32, name: &str) -> Option<String> {
     value.split_whitespace().next().map(Into::into)
 }
 
+pub fn is_running(pid: u32) -> bool {
+    // A process whose parent has died may be left unreaped in a container.
+    process_field(pid, "State").is_some_and(|state| state != "Z")
+}
+
 impl Proxy {
     /// Starts a proxy and waits until it serves. `config` is all of the file but `backend` and `listen`.
     #[track_caller]
