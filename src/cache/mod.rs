@@ -13,9 +13,10 @@ mod memo;
 mod probe;
 mod queries;
 mod stamps;
+mod tally;
 mod watcher;
 
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -26,8 +27,9 @@ pub use generation::{Bound, Context, Generation, Prepared, Profile};
 pub use index::{Entry, Index, Row, RowId};
 pub use memo::{Credit, Memo};
 pub use probe::{Miss, Proof, probe};
-pub use queries::{Latencies, Latency, Queries, Query, Tally};
+pub use queries::{Latencies, Queries, Query};
 pub use stamps::{Stamps, Stripe};
+pub use tally::{Counter, Latency, Tally};
 pub use watcher::Watcher;
 
 use crate::catalog::Key;
@@ -48,19 +50,6 @@ pub struct Cache {
     pub watcher: OnceLock<Arc<dyn Watcher>>,
     /// The memos that were hit since the hit counter last looked.
     used: Mutex<Vec<Arc<Credit>>>,
-}
-
-#[derive(Default)]
-pub struct Counter(AtomicU64);
-
-impl Counter {
-    pub fn add(&self, count: usize) {
-        self.0.fetch_add(count as u64, Relaxed);
-    }
-
-    pub fn get(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
 }
 
 #[derive(Default)]

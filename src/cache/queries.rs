@@ -1,14 +1,11 @@
 //! Statistics per query shape, and how long each route takes.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
 
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
 
-use super::Counter;
-use super::freshness::nanoseconds;
+use super::{Latency, Tally};
 use crate::sql::Reason;
 use crate::sql::lexer::{Kind, Token};
 
@@ -23,20 +20,6 @@ pub struct Query {
     pub hits: Tally,
     pub misses: Tally,
     reason: Mutex<Option<Reason>>,
-}
-
-/// How often something was done, and how long that took in all.
-#[derive(Default)]
-pub struct Tally {
-    count: Counter,
-    nanoseconds: AtomicU64,
-}
-
-/// A histogram. Bucket `n` counts the times of up to 2^n microseconds, and the last all the rest.
-#[derive(Default)]
-pub struct Latency {
-    buckets: [Counter; 24],
-    nanoseconds: AtomicU64,
 }
 
 /// From a query's arrival to the end of its reply, by route.
@@ -100,41 +83,6 @@ impl Query {
     }
 }
 
-impl Tally {
-    pub fn add(&self, time: Duration) {
-        self.count.add(1);
-        self.nanoseconds.fetch_add(nanoseconds(time), Relaxed);
-    }
-
-    pub fn count(&self) -> u64 {
-        self.count.get()
-    }
-
-    pub fn mean(&self) -> Option<Duration> {
-        self.nanoseconds.load(Relaxed).checked_div(self.count()).map(Duration::from_nanos)
-    }
-}
-
-impl Latency {
-    pub fn add(&self, time: Duration) {
-        let nanoseconds = nanoseconds(time);
-        let bucket = nanoseconds.div_ceil(1000).next_power_of_two().ilog2() as usize;
-        self.buckets[bucket.min(self.buckets.len() - 1)].add(1);
-        self.nanoseconds.fetch_add(nanoseconds, Relaxed);
-    }
-
-    /// Each bucket's upper bound, and how many times fell between that and the bound before.
-    pub fn buckets(&self) -> impl Iterator<Item = (Option<Duration>, u64)> {
-        let bound =
-            |at: usize| (at + 1 < self.buckets.len()).then(|| Duration::from_micros(1 << at));
-        self.buckets.iter().enumerate().map(move |(at, count)| (bound(at), count.get()))
-    }
-
-    pub fn total(&self) -> Duration {
-        Duration::from_nanos(self.nanoseconds.load(Relaxed))
-    }
-}
-
 fn without_constants(tokens: &[Token<'_>]) -> String {
     let mut text = String::with_capacity(tokens.last().map_or(0, Token::end).min(MAX_TEXT));
     let mut end = usize::MAX;
@@ -166,6 +114,8 @@ fn without_constants(tokens: &[Token<'_>]) -> String {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
     use crate::sql::lexer::tokens;
 
