@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use smallvec::SmallVec;
+use tokio::sync::{Notify, oneshot};
 
 use crate::catalog::Lsn;
 
@@ -65,6 +66,8 @@ pub struct Freshness {
     /// Whether the backend has synchronous standbys, so that a commit can stay invisible for long.
     pub synchronous: AtomicBool,
     progress: Notify,
+    /// Those who wait for a position. Every commit does, so each is woken only when its own is reached.
+    reaching: Mutex<Vec<(Lsn, oneshot::Sender<()>)>>,
     pub wants_sounding: Notify,
     pub wants_heartbeat: Notify,
     pub wants_marker: Notify,
@@ -129,6 +132,15 @@ impl Freshness {
 
     pub fn wake(&self) {
         self.progress.notify_waiters();
+        let applied = self.applied();
+        let is_over = |(position, waiter): &mut (Lsn, oneshot::Sender<()>)| {
+            *position <= applied || waiter.is_closed()
+        };
+        // Waking takes a system call, for which the lock must not be held.
+        let over: SmallVec<[_; 8]> = self.reaching.lock().extract_if(.., is_over).collect();
+        for (_, waiter) in over {
+            let _ = waiter.send(());
+        }
     }
 
     /// The awaited position, if the stream has not reached it.
@@ -218,7 +230,12 @@ impl Freshness {
         if self.applied().0 < self.overdue.load(SeqCst) {
             return false;
         }
-        let reached = self.wait(self.patience(), || self.applied() >= position).await;
+        let (waiter, woken) = oneshot::channel();
+        self.reaching.lock().push((position, waiter));
+        if self.applied() < position {
+            let _ = tokio::time::timeout(self.patience(), woken).await;
+        }
+        let reached = self.applied() >= position;
         if !reached {
             self.overdue.store(position.0, SeqCst);
         }
