@@ -158,6 +158,7 @@ impl Context {
             } else {
                 &self.settings
             }),
+            last_size: 0.into(),
         }
     }
 }

@@ -12,7 +12,7 @@ use super::{Prepared, Stamps, Stripe, Value};
 pub struct Memo {
     pub prepared: Arc<Prepared>,
     /// A `RowDescription`, the `DataRow`s and a `CommandComplete`.
-    pub reply: Box<[u8]>,
+    pub reply: Vec<u8>,
     pub rows_start: usize,
     pub row_count: usize,
     pub stripes: Box<[Stripe]>,
@@ -48,7 +48,7 @@ impl Memo {
 
     pub fn bytes(&self) -> usize {
         size_of::<Self>()
-            + self.reply.len()
+            + self.reply.capacity()
             + size_of_val(&*self.stripes)
             + size_of::<Credit>()
             + size_of_val(&*self.credit.entries)
@@ -93,6 +93,13 @@ impl<V: Clone> Bounded<V> {
 
     pub fn insert(&self, key: &[u8], value: V, bytes: usize) {
         self.0.insert(key.into(), (value, bytes));
+    }
+
+    /// Inserts `value` unless another has got there first. Returns the one that stays.
+    pub fn agree(&self, key: &[u8], value: V, bytes: usize) -> V {
+        let own = || Ok::<_, std::convert::Infallible>((value, bytes));
+        let Ok((agreed, _)) = self.0.get_or_insert_with(&Box::<[u8]>::from(key), own);
+        agreed
     }
 
     pub fn count(&self) -> usize {

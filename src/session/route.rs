@@ -4,6 +4,8 @@ use std::io;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
 
+use bytes::BytesMut;
+
 use super::Session;
 use super::statement::{Meaning, Statement};
 use crate::cache::{Bound, Context, Credit, Generation, Memo, Miss, Prepared, Proof, Query, probe};
@@ -107,10 +109,14 @@ impl Session {
                 Meaning::Other(reason) => Err(reason.clone()),
                 Meaning::Control(_) => Err(Reason::NotSelect),
             };
-            if !matches!(known, Err(Reason::NotSelect | Reason::NoTable)) {
-                view.generation.texts.insert(self.key(id, body), known, body.len());
+            if matches!(known, Err(Reason::NotSelect | Reason::NoTable)) {
+                meaning
+            } else {
+                // A pool's connections prepare a statement together. If each kept its own reading,
+                // it would have memos of its own for as long as it lasts.
+                let agreed = view.generation.texts.agree(self.key(id, body), known, body.len());
+                agreed.map_or_else(Meaning::Other, Meaning::Query)
             }
-            meaning
         };
         statement.state.lock().meaning = Some((id, meaning.clone()));
         Some(meaning)
@@ -151,15 +157,12 @@ impl Session {
         } else {
             let tokens = lexer::tokens(&shape.text).unwrap_or_default();
             let prepared = prepare(view, &shape, self.proxy.cache.queries.of(&tokens)).await;
-            if !matches!(prepared, Err(Reason::Down(_))) {
-                // The plan holds the text twice, and some hundred bytes for each value and table.
-                view.generation.plans.insert(
-                    &self.key,
-                    prepared.clone(),
-                    2 * shape.text.len() + 128 * shape.types.len() + 1024,
-                );
+            // The plan holds the text twice, and some hundred bytes for each value and table.
+            let bytes = 2 * shape.text.len() + 128 * shape.types.len() + 1024;
+            match prepared {
+                Err(Reason::Down(_)) => prepared,
+                _ => view.generation.plans.agree(&self.key, prepared, bytes),
             }
-            prepared
         };
         prepared.map_or_else(Meaning::Other, |prepared| {
             Meaning::Query(Arc::new(Bound::new(prepared, shape)))
@@ -224,7 +227,7 @@ impl Session {
             let memo = Arc::new(Memo {
                 prepared: Arc::clone(prepared),
                 row_count: row_count.map_err(|error| Reason::Store(error.to_string()))?,
-                reply: reply[..].into(),
+                reply: exact(reply),
                 rows_start,
                 stripes: proof.stripes.into(),
                 as_of,
@@ -331,6 +334,11 @@ impl Session {
         let proof = probed.ok().map(|(_, proof)| proof);
         Ok(Explanation { route, plan: Some((view.generation, Arc::clone(&bound.prepared))), proof })
     }
+}
+
+/// The bytes in no more memory than they need. A large buffer that is full enough is not copied.
+fn exact(reply: BytesMut) -> Vec<u8> {
+    if reply.capacity() - reply.len() > reply.len() / 4 { reply.to_vec() } else { reply.into() }
 }
 
 /// Whether the statement may have `= NULL`. Like a string, that gets its meaning when it is parsed:

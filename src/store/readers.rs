@@ -4,6 +4,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
@@ -19,6 +20,9 @@ use crate::wire::{Address, Connection, ServerError, reply};
 
 /// A larger result is not held in memory: the backend streams it to the client instead.
 const MAX_RESULT: usize = 32 << 20;
+
+/// The most room that is made for a result before it arrives.
+const MAX_RESERVED: usize = 2 << 20;
 
 const READ_SIZE: usize = 64 << 10;
 
@@ -59,6 +63,8 @@ pub struct Statement {
     /// By the store's OIDs. Zero leaves a type to the store.
     pub types: Vec<u32>,
     pub settings: Arc<Settings>,
+    /// The size of its last result. A buffer that grows to that by steps is copied at each.
+    pub last_size: AtomicUsize,
 }
 
 /// What the store says of a statement, by its own OIDs.
@@ -119,7 +125,12 @@ impl Readers {
             request::bind(out, b"", name, arguments);
             request::execute(out, b"");
         };
-        self.converse(statement, replies, ask).await
+        let start = replies.len();
+        let expected = statement.last_size.load(Relaxed).min(MAX_RESERVED);
+        replies.reserve(expected + expected / 8);
+        let rows = self.converse(statement, replies, ask).await?;
+        statement.last_size.store(replies.len() - start, Relaxed);
+        Ok(rows)
     }
 
     /// A connection goes back to the pool only after a clean exchange, so that dropping this future

@@ -1,5 +1,6 @@
 //! What is a hit, what is not, and what loads.
 
+use crate::harness::extended::{parse, run_prepared, sync};
 use crate::harness::{SHOP, World, purchases, wait_until};
 
 #[test]
@@ -19,6 +20,29 @@ fn one_lookup_makes_the_joins_of_that_value_hits() {
     let tables = world.proxy.admin().run("SHOW CACHE TABLES");
     let rows: Vec<_> = tables.iter().map(|row| format!("{} {}", row[0], row[2])).collect();
     assert_eq!(rows, ["customer 1", "orders 3", "line 6", "product 4"]);
+}
+
+#[test]
+fn connections_that_prepare_a_statement_together_share_its_memos() {
+    let mut world = World::shop();
+    let (known, new) = (purchases(1), "SELECT email FROM customer WHERE id = $1");
+    world.hit(&known);
+    let mut pool: Vec<_> = (0..8).map(|_| world.proxy.client()).collect();
+    for client in &mut pool {
+        client.run(&known);
+    }
+    let before = world.proxy.count("memos");
+    let prepare = [parse("a", new), run_prepared("a", &["1"]), sync()].concat();
+    for client in &mut pool {
+        client.send(&prepare);
+    }
+    world.direct.talk(&[prepare]);
+    for mut client in pool {
+        client.read_until(b"Z");
+        world.cached = client;
+        world.hit_with(new, |client| client.talk(&[run_prepared("a", &["1"]), sync()]));
+    }
+    assert_eq!(world.proxy.count("memos"), before + 1);
 }
 
 #[test]
