@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 
 use super::process::{free_port, loopback};
 use super::scenario::{Case, Scenario};
@@ -25,6 +25,13 @@ impl Backend {
     pub async fn prepare(scenario: &Scenario, folder: &Path) -> anyhow::Result<Self> {
         let (config, binaries) = (scenario.config.clone(), Binaries::find(None, None)?);
         let pgbench = Some(binaries.folder.join("pgbench")).filter(|path| path.exists());
+        ensure!(
+            binaries.major >= 15 || scenario.cases.iter().all(|case| case.max_tries == 1),
+            "max_tries needs pgbench 15 or later, and {} has PostgreSQL {}\n  \
+             help: install a later one, or set ACCACHE_PG_BIN to its folder",
+            binaries.folder.display(),
+            binaries.major
+        );
         let port = free_port()?;
         let given = if scenario.data.is_empty() {
             std::env::var("ACCACHE_BACKEND").ok()

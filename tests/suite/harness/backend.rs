@@ -43,6 +43,13 @@ pub fn bin_dir() -> PathBuf {
         .expect("PostgreSQL is not installed; `make test` installs it")
 }
 
+/// The major version of the installation in `folder`.
+pub fn major(folder: &Path) -> u32 {
+    let output = Command::new(folder.join("postgres")).arg("--version").output().unwrap();
+    let text = String::from_utf8(output.stdout).unwrap();
+    text.split(|c: char| !c.is_ascii_digit()).find_map(|part| part.parse().ok()).unwrap()
+}
+
 /// A client program such as `psql` or `pgbench`, aimed at `db` on `port` as `app`.
 pub fn tool(name: &str, port: u16) -> Command {
     let own = bin_dir().join(name);

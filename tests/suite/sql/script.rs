@@ -14,9 +14,8 @@
 //! An indented line continues the one before.
 
 use std::path::PathBuf;
-use std::process::Command;
 
-use crate::harness::backend::bin_dir;
+use crate::harness::backend::{bin_dir, major};
 use crate::harness::{Client, Reply, World, eventually};
 
 /// The reasons that go away by themselves.
@@ -38,11 +37,7 @@ pub fn other_installation() -> Option<PathBuf> {
 
 /// Whether the store is of another major version than the backend.
 pub fn versions_differ() -> bool {
-    let major = |folder: PathBuf| {
-        let output = Command::new(folder.join("postgres")).arg("--version").output().unwrap();
-        output.stdout.into_iter().take_while(|&byte| byte != b'.').collect::<Vec<_>>()
-    };
-    other_installation().is_some_and(|store| major(store) != major(bin_dir()))
+    other_installation().is_some_and(|store| major(&store) != major(&bin_dir()))
 }
 
 /// Runs all steps, and then fails with every one that went wrong.
