@@ -30,7 +30,7 @@ test-web: postgres
 test-packaging: postgres
 	tests/packaging.sh
 
-# The tests again with PostgreSQL 18, and with a store of another version than the backend.
+# The tests again with PostgreSQL 14 and 18, and with a store of another version than the backend.
 test-versions: postgres
 	tests/versions.sh
 

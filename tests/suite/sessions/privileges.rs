@@ -92,7 +92,7 @@ fn a_success_without_a_check_admits_nothing() {
         hit SELECT CASE WHEN 1 = 1 THEN (LOOKUP 1) END
 
         # A schema is checked only when a statement is parsed.
-        admin REVOKE USAGE ON SCHEMA public FROM PUBLIC
+        admin REVOKE USAGE ON SCHEMA public FROM PUBLIC; GRANT USAGE ON SCHEMA public TO app
         ok SET search_path = ''
         hit SELECT name FROM public.customer WHERE id = 1
         ok > Parse _ SELECT 1 | Parse a SELECT name FROM public.customer WHERE id = $1 | Sync

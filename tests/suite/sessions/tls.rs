@@ -18,15 +18,16 @@ pub struct Authority {
     folder: TempDir,
 }
 
-fn named(name: &str, host: &str) -> CertificateParams {
+/// The host is also the common name, which is where libpq 14 looks for an IP address.
+fn named(host: &str) -> CertificateParams {
     let mut parameters = CertificateParams::new([host.to_owned()]).unwrap();
-    parameters.distinguished_name.push(DnType::CommonName, name);
+    parameters.distinguished_name.push(DnType::CommonName, host);
     parameters
 }
 
 impl Authority {
     pub fn new() -> Self {
-        let mut parameters = named("authority", "authority");
+        let mut parameters = named("authority");
         parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
         let issuer =
             CertifiedIssuer::self_signed(parameters, KeyPair::generate().unwrap()).unwrap();
@@ -45,7 +46,7 @@ impl Authority {
 
     /// The files of a new certificate and its key.
     pub fn issue(&self, name: &str, host: &str) -> (String, String) {
-        self.write(name, &named(name, host), false)
+        self.write(name, &named(host), false)
     }
 
     fn write(
@@ -165,16 +166,16 @@ fn each_sslmode_connects_where_libpq_does() {
         checked("verify-full", &cert)
     };
     let expired = || {
-        let mut parameters = named("backend", "127.0.0.1");
+        let mut parameters = named("127.0.0.1");
         parameters.not_after = date_time_ymd(2001, 1, 1);
         parameters
     };
-    install(named("backend", "elsewhere.test"), false);
+    install(named("elsewhere.test"), false);
     expect(&backend, &[("secure", &ca, None), ("secure", &full, invalid)]);
     install(expired(), false);
     expect(&backend, &[("secure", "sslmode=require", None), ("secure", &ca, invalid)]);
     // What `openssl req -x509` makes is its own root.
-    let mut own_root = named("backend", "127.0.0.1");
+    let mut own_root = named("127.0.0.1");
     own_root.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     expect(&backend, &[("secure", &install(own_root, true), None), ("secure", &ca, invalid)]);
     expect(&backend, &[("secure", &install(expired(), true), invalid)]);

@@ -36,7 +36,7 @@ relay SELECT id FROM word WHERE list = 1 AND blind = 'A' ORDER BY id
    => the type, collation or expression of column blind
 "#;
 
-const WITHOUT_ICU: &str = "
+const OTHER_ICU: &str = "
 relay SELECT german FROM word WHERE list = 1 ORDER BY german
    => the type, collation or expression of column german
 relay SELECT plain FROM word WHERE list = 1 ORDER BY plain
@@ -63,10 +63,10 @@ fn the_store_uses_the_backends_collations_or_relays() {
     backend.client().run(&[WORDS, if icu { ICU_COLUMNS } else { "" }].concat());
     let mut world = World::of(Proxy::start(&backend.url(), GROUP), backend);
     run(&mut world, ANYWHERE);
-    // The other installation of tests/versions.sh is built without ICU.
+    // The other installation of tests/versions.sh has another version of ICU.
     match (icu, other_installation().is_some()) {
         (false, _) => run(&mut world, ORDERED),
         (true, false) => run(&mut world, &[ORDERED, ICU].concat()),
-        (true, true) => run(&mut world, WITHOUT_ICU),
+        (true, true) => run(&mut world, OTHER_ICU),
     }
 }
