@@ -30,7 +30,7 @@ impl Session {
         }
         let mut view = self.view();
         if view.is_none() || !self.is_quiet() {
-            if !Box::pin(self.get_ready(frames, notes)).await? {
+            if !self.is_candidate(frames) || !Box::pin(self.get_ready(frames, notes)).await? {
                 return Ok(false);
             }
             view = self.view();

@@ -14,7 +14,6 @@ use super::replies::Shown;
 use super::route::View;
 use super::settings::Doubt;
 use super::statement::Meaning;
-use crate::cache::Generation;
 use crate::config::Consistency;
 use crate::sql::{Control, Does, Reason, lexer, mentions_any};
 use crate::wire::frame;
@@ -63,14 +62,14 @@ impl Session {
         Ok(())
     }
 
-    /// Waits for the backend, if the batch is worth it. Returns whether to attempt it then.
+    /// Whether the backend is at work on requests of the client's.
+    fn is_busy(&self) -> bool {
+        self.flow.unsynced || self.awaited.iter().any(|awaited| awaited.shown != Shown::Nothing)
+    }
+
+    /// Waits for the backend, if the candidate is worth it. Returns whether to attempt it then.
     pub(super) async fn get_ready(&mut self, frames: &[u8], notes: &mut Notes) -> io::Result<bool> {
-        let Ok(generation) = self.generation().cloned() else { return Ok(false) };
-        let busy = self.flow.unsynced
-            || self.awaited.iter().any(|awaited| awaited.shown != Shown::Nothing);
-        if !self.is_candidate(frames, &generation, busy) {
-            return Ok(false);
-        }
+        let busy = self.is_busy();
         // Waiting for earlier requests takes a round trip that relaying behind them would not.
         let patient =
             self.flow.last_in_buffer || self.proxy.cache.freshness.round_trip() < FAST_LINK;
@@ -99,7 +98,9 @@ impl Session {
     }
 
     /// Whether the batch starts as one that could be answered here, under some settings.
-    fn is_candidate(&self, frames: &[u8], generation: &Generation, busy: bool) -> bool {
+    pub(super) fn is_candidate(&self, frames: &[u8]) -> bool {
+        let Some(generation) = self.generation.as_deref() else { return false };
+        let busy = self.is_busy();
         let judge = |sql: &[u8]| {
             let Some(tokens) = self.settings.readable(sql).ok().and_then(lexer::tokens) else {
                 return false;
@@ -123,8 +124,11 @@ impl Session {
             ) => {
                 let statement = self.statements.get(name);
                 Some(statement.is_some_and(|statement| {
-                    match &statement.state.lock().meaning {
+                    let state = statement.state.lock();
+                    let reading = state.reading.as_ref().filter(|(id, _)| *id == generation.id);
+                    match &state.meaning {
                         Some((_, Meaning::Query(_))) => true,
+                        _ if reading.is_some_and(|(_, reading)| reading.needs_backend()) => false,
                         Some((_, Meaning::Other(Reason::NotSelect))) => false,
                         Some((context, Meaning::Other(_)))
                             if self.settings.doubt == Doubt::None

@@ -20,6 +20,11 @@ impl From<Effect> for Reading {
 }
 
 impl Reading {
+    /// Whether it is neither a query of a cached table nor a transaction's beginning or end.
+    pub fn needs_backend(&self) -> bool {
+        self.effect.control.is_none() && !matches!(self.query, Some((_, true)))
+    }
+
     /// Of a statement that we cannot read. If it is a `COPY`, the backend will ignore the next Sync.
     fn illegible() -> Self {
         let unknown = Effect::unknown();
