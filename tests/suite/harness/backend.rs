@@ -43,6 +43,11 @@ pub fn bin_dir() -> PathBuf {
         .expect("PostgreSQL is not installed; `make test` installs it")
 }
 
+/// The folder of the store's programs, if it is not the backend's.
+pub fn other_installation() -> Option<PathBuf> {
+    std::env::var_os("ACCACHE_PG_BIN").map(PathBuf::from).filter(|store| *store != bin_dir())
+}
+
 /// The major version of the installation in `folder`.
 pub fn major(folder: &Path) -> u32 {
     let output = Command::new(folder.join("postgres")).arg("--version").output().unwrap();

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use crate::harness::backend::{bin_dir, major, open_folder};
+use crate::harness::backend::{bin_dir, major, open_folder, other_installation};
 use crate::harness::proxy::accache;
 use crate::harness::{Backend, SHOP, SHOP_GROUP};
 
@@ -39,8 +39,7 @@ fn a_shipped_scenario_reports_its_conflicts_and_leaves_only_its_results() {
         folder.path(),
         &[scenario, "--case", "forced", "--set", "proxies=2", "--set", contestants],
     );
-    let programs = std::env::var_os("ACCACHE_PG_BIN").map_or_else(bin_dir, Into::into);
-    if major(&programs) < 15 {
+    if major(&other_installation().unwrap_or_else(bin_dir)) < 15 {
         assert!(!ok && printed.contains("max_tries needs pgbench 15"), "{printed}");
         return;
     }

@@ -1,6 +1,7 @@
 //! Text is ordered and folded as on the backend, or the query is relayed.
 
-use super::script::{other_installation, run};
+use super::script::run;
+use crate::harness::backend::other_installation;
 use crate::harness::{Backend, Proxy, World};
 
 const GROUP: &str = "[[group]]\nfill = ['word.list']";

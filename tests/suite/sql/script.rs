@@ -13,9 +13,7 @@
 //!
 //! An indented line continues the one before.
 
-use std::path::PathBuf;
-
-use crate::harness::backend::{bin_dir, major};
+use crate::harness::backend::{bin_dir, major, other_installation};
 use crate::harness::{Client, Reply, World, eventually};
 
 /// The reasons that go away by themselves.
@@ -29,11 +27,6 @@ const PASSING: [&str; 6] = [
 ];
 
 const OTHER_VERSION: &str = "another major version";
-
-/// The folder of the store's programs, if it is not the backend's.
-pub fn other_installation() -> Option<PathBuf> {
-    std::env::var_os("ACCACHE_PG_BIN").map(PathBuf::from).filter(|store| *store != bin_dir())
-}
 
 /// Whether the store is of another major version than the backend.
 pub fn versions_differ() -> bool {

@@ -1,6 +1,7 @@
 //! Every type of key in its different spellings, and every type of column in both formats.
 
-use super::script::{other_installation, run, same, versions_differ};
+use super::script::{run, same, versions_differ};
+use crate::harness::backend::other_installation;
 use crate::harness::extended::{bind_formats, describe_portal, execute, parse, sync};
 use crate::harness::{Backend, Client, Proxy, World};
 
