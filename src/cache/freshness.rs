@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::sync::{Notify, oneshot};
 
+use super::Alarm;
 use crate::catalog::Lsn;
 
 /// How long a reader or a writer waits for the cache, on top of two round trips to the backend.
@@ -25,7 +26,11 @@ impl Moment {
     }
 
     pub fn elapsed(self) -> Duration {
-        Duration::from_nanos(Self::now().0.saturating_sub(self.0))
+        Self::now().since(self)
+    }
+
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
 }
 
@@ -222,7 +227,7 @@ impl Freshness {
     }
 
     /// Waits briefly until the cache has every commit up to `position`.
-    pub async fn reach(&self, position: Lsn) -> bool {
+    pub async fn reach(&self, position: Lsn, alarm: &mut Alarm) -> bool {
         if self.applied() >= position {
             return true;
         }
@@ -233,7 +238,7 @@ impl Freshness {
         let (waiter, woken) = oneshot::channel();
         self.reaching.lock().push((position, waiter));
         if self.applied() < position {
-            let _ = tokio::time::timeout(self.patience(), woken).await;
+            alarm.before((Instant::now() + self.patience()).into(), woken).await;
         }
         let reached = self.applied() >= position;
         if !reached {
@@ -243,8 +248,8 @@ impl Freshness {
     }
 
     /// Makes sure that no `session` or `strong` hit from now on is older than `position`.
-    pub async fn cover(&self, position: Lsn) {
-        if !self.reach(position).await {
+    pub async fn cover(&self, position: Lsn, alarm: &mut Alarm) {
+        if !self.reach(position, alarm).await {
             self.floor.fetch_max(position.0, SeqCst);
         }
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use bytes::Bytes;
 use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{OptionsBuilder, Weighter};
 
@@ -12,7 +13,9 @@ use super::{Prepared, Stamps, Stripe, Value};
 pub struct Memo {
     pub prepared: Arc<Prepared>,
     /// A `RowDescription`, the `DataRow`s and a `CommandComplete`.
-    pub reply: Vec<u8>,
+    pub reply: Bytes,
+    /// The size of the buffer that holds it.
+    pub capacity: usize,
     pub rows_start: usize,
     pub row_count: usize,
     pub stripes: Box<[Stripe]>,
@@ -48,7 +51,7 @@ impl Memo {
 
     pub fn bytes(&self) -> usize {
         size_of::<Self>()
-            + self.reply.capacity()
+            + self.capacity
             + size_of_val(&*self.stripes)
             + size_of::<Credit>()
             + size_of_val(&*self.credit.entries)

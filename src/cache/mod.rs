@@ -6,6 +6,7 @@
 //! [`Index`], and accepts the store's answer only if nothing that it depends on carries a later
 //! stamp, before and after the query. The same test tells whether a [`Memo`] still holds.
 
+mod alarm;
 mod freshness;
 mod generation;
 mod index;
@@ -22,6 +23,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
+pub use alarm::Alarm;
 pub use freshness::{Freshness, Moment, Sounding};
 pub use generation::{Bound, Context, Generation, Prepared, Profile};
 pub use index::{Entry, Index, Row, RowId};

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use smallvec::SmallVec;
 
 use super::Session;
@@ -15,6 +16,9 @@ use crate::wire::{frame, reply};
 
 /// Beyond this many, closed statements are not left on the backend.
 const MAX_OWED_CLOSES: usize = 64;
+
+/// From this size on, a reply is sent from its memo and not copied.
+const LARGE: usize = 16 << 10;
 
 /// A portal of the batch being answered.
 pub struct Portal<'a> {
@@ -57,6 +61,9 @@ pub struct Attempt<'a> {
     pub portals: Portals,
     /// The answers so far, and for each whether the store had to compute it.
     pub answers: SmallVec<[(Arc<Memo>, bool); 1]>,
+    /// The large replies, each with its place in the client's output, and their size together.
+    pub large: Vec<(usize, Bytes)>,
+    pub large_bytes: usize,
     /// How many queries of a cacheable shape it has had.
     pub queries: usize,
 }
@@ -71,6 +78,15 @@ impl Session {
 
     fn say(&mut self, bytes: &[u8]) {
         self.client.output.extend_from_slice(bytes);
+    }
+
+    /// Says `part` of a memo's reply.
+    fn say_rows(&mut self, attempt: &mut Attempt<'_>, memo: &Memo, part: &[u8]) {
+        if part.len() < LARGE {
+            return self.say(part);
+        }
+        attempt.large.push((self.client.output.len(), memo.reply.slice_ref(part)));
+        attempt.large_bytes += part.len();
     }
 
     fn say_ready(&mut self, attempt: &Attempt<'_>) {
@@ -210,7 +226,7 @@ impl Session {
             }
         };
         if let Some(Content::Rows(memo)) = route.map(|route| self.take_route(attempt, route)) {
-            self.say(&memo.reply);
+            self.say_rows(attempt, &memo, &memo.reply);
         }
         attempt.portals.dropped_unnamed = true;
         if !self.statements.is_empty() || self.console.has_statement(b"") {
@@ -282,20 +298,23 @@ impl Session {
         let portal =
             attempt.portal.as_mut().filter(|portal| portal.name == name && !portal.executed)?;
         portal.executed = true;
-        match &portal.content {
-            Content::Control(control) => {
-                let control = *control;
-                self.control(attempt, control)?;
+        let content = std::mem::replace(&mut portal.content, Content::Unread);
+        match &content {
+            Content::Control(control) => self.control(attempt, *control)?,
+            Content::Rows(memo) if limit == 0 || memo.row_count < limit => {
+                self.say_rows(attempt, memo, memo.rows());
             }
-            Content::Rows(memo) if limit == 0 || memo.row_count < limit => self.say(memo.rows()),
             // The client may come back for the rest, which must be of the same snapshot.
             Content::Rows(_) if in_block => attempt.missed = true,
             Content::Rows(memo) => {
                 let size = frame::split(memo.rows()).take(limit).map(<[u8]>::len).sum();
-                self.say(&memo.rows()[..size]);
+                self.say_rows(attempt, memo, &memo.rows()[..size]);
                 self.say(reply::PORTAL_SUSPENDED);
             }
             Content::Unread => {}
+        }
+        if let Some(portal) = &mut attempt.portal {
+            portal.content = content;
         }
         Some(())
     }

@@ -53,6 +53,10 @@ impl Conversation {
         self.refusing
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.statements.is_empty() && self.portals.is_empty() && !self.open && !self.refusing
+    }
+
     pub fn has_statement(&self, name: &[u8]) -> bool {
         !self.statements.is_empty() && self.statements.contains_key(name)
     }

@@ -76,8 +76,14 @@ impl Fence {
         self.interest > 0
     }
 
-    pub fn note_read(&mut self) {
-        self.saw_backend = Some(Moment::now());
+    /// The client may have seen the backend as it was at any time up to `moment`.
+    pub fn note_read(&mut self, moment: Moment) {
+        self.saw_backend = Some(moment);
+    }
+
+    /// Whether hits have shown this client something that the backend may not show yet.
+    pub fn awaits_visibility(&self, freshness: &Freshness) -> bool {
+        self.shown > 0 && self.shown > freshness.visible()
     }
 
     pub fn note_commit(&mut self) {
@@ -126,6 +132,12 @@ impl Session {
     pub(super) fn send_fences(&mut self, batch: Does) {
         let interested = self.fence.expects_hits();
         self.fence.interest = self.fence.interest.saturating_sub(1);
+        if interested || self.flow.sent.contains(Does::WRITE) {
+            self.send_due_fences(batch, interested);
+        }
+    }
+
+    fn send_due_fences(&mut self, batch: Does, interested: bool) {
         let (doubt, fenced) = (self.doubt_after_sent(), self.is_fenced());
         let Some(generation) =
             self.generation.clone().filter(|_| self.proxy.cache.freshness.is_recent())
@@ -177,19 +189,19 @@ impl Session {
         let cache = std::sync::Arc::clone(&self.proxy.cache);
         let freshness = &cache.freshness;
         if let Some(position) = self.fence.uncovered.take() {
-            freshness.cover(position).await;
+            freshness.cover(position, &mut self.alarm).await;
         }
         let Some(since) = self.fence.unfenced else { return };
         let coming = self
             .awaited
             .iter()
             .any(|awaited| matches!(awaited.kind, Kind::Fence { covers_commits: true }));
-        if coming && since.elapsed() < FENCE_WAIT && self.client.output.len() < BACKLOG {
+        if coming && since.elapsed() < FENCE_WAIT && self.client.unsent() < BACKLOG {
             return;
         }
         let serving = self.generation().is_ok() && freshness.is_recent();
         if serving && let Some(sounding) = freshness.sound(Moment::now()).await {
-            freshness.cover(sounding.inserted.reachable()).await;
+            freshness.cover(sounding.inserted.reachable(), &mut self.alarm).await;
             self.fence.unfenced = None;
         }
         self.fence.give_up(freshness);
@@ -212,7 +224,7 @@ impl Session {
     pub(super) async fn become_fresh(&mut self) -> Result<(), Reason> {
         let freshness = &self.proxy.cache.freshness;
         if self.settings.level == Consistency::Strong {
-            self.fence.note_read();
+            self.fence.note_read(Moment::now());
         }
         let mut fresh = freshness.is_recent() && freshness.pass_barrier().await;
         if fresh && self.settings.level >= Consistency::Session {
@@ -223,7 +235,7 @@ impl Session {
                 self.fence.take_position(sounding.flushed, false);
             }
             self.fence.saw_backend = None;
-            fresh = freshness.reach(self.fence.floor.max(freshness.floor())).await;
+            fresh = freshness.reach(self.fence.floor.max(freshness.floor()), &mut self.alarm).await;
         }
         if fresh { Ok(()) } else { Err(Reason::Behind) }
     }

@@ -3,13 +3,14 @@
 //! Both directions move at once. A client may send a long pipeline before it reads, and the backend
 //! stops reading while its own output is stuck, so blocking on either write would deadlock.
 
-use std::future::poll_fn;
-use std::io;
+use std::collections::VecDeque;
+use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll};
 
-use bytes::{Buf, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
+use smallvec::SmallVec;
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
 use crate::sql::MAX_STATEMENT;
@@ -27,6 +28,9 @@ pub struct Leg {
     pub socket: Socket,
     pub input: BytesMut,
     pub output: BytesMut,
+    /// What goes before `output`: large replies, which stay in their memos, and the bytes between.
+    pieces: VecDeque<Bytes>,
+    piece_bytes: usize,
     /// How many of the next input bytes belong to a message that is passed on as it arrives.
     pub passing: usize,
     /// Whether the peer has closed. The requests that a client sent before that still count.
@@ -46,6 +50,8 @@ impl Leg {
             socket,
             input,
             output: BytesMut::new(),
+            pieces: VecDeque::new(),
+            piece_bytes: 0,
             passing: 0,
             ended: false,
             closing: false,
@@ -59,41 +65,83 @@ impl Leg {
     pub fn pass_to(&mut self, other: &mut Self) -> bool {
         let count = self.passing.min(self.input.len());
         other.output.extend_from_slice(&self.input[..count]);
-        self.input.advance(count);
+        consume(&mut self.input, count);
         self.passing -= count;
         self.passing == 0
     }
 
+    /// How many bytes wait to be written.
+    pub fn unsent(&self) -> usize {
+        self.piece_bytes + self.output.len()
+    }
+
+    /// Inserts each piece at its place in `output`, without copying it. The places must ascend.
+    pub fn splice(&mut self, pieces: Vec<(usize, Bytes)>) {
+        let mut passed = 0;
+        for (place, piece) in pieces {
+            let before = self.output.split_to(place - passed).freeze();
+            self.piece_bytes += before.len() + piece.len();
+            self.pieces.extend([before, piece]);
+            passed = place;
+        }
+    }
+
     pub async fn flush(&mut self) -> io::Result<()> {
+        self.piece_bytes = 0;
+        for piece in std::mem::take(&mut self.pieces) {
+            self.socket.send(&piece).await?;
+        }
         self.socket.send(&self.output.split()).await
     }
 
     /// Writes what the socket takes. Returns whether that ended a backlog.
     fn write(&mut self, cx: &mut Context<'_>) -> io::Result<bool> {
-        let backlogged = self.output.len() >= BACKLOG;
+        let backlogged = self.unsent() >= BACKLOG;
         self.grown |= self.output.len() > RESTING;
-        while !self.output.is_empty() {
-            let Poll::Ready(count) = Pin::new(&mut self.socket).poll_write(cx, &self.output)?
-            else {
-                break;
+        while self.unsent() > 0 {
+            let written = if self.piece_bytes == 0 {
+                Pin::new(&mut self.socket).poll_write(cx, &self.output)
+            } else {
+                self.write_pieces(cx)
             };
+            let Poll::Ready(mut count) = written? else { break };
             if count == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
+            } else if self.piece_bytes > 0 {
+                count = self.advance_pieces(count);
             }
-            if count == self.output.len() {
-                self.output.clear();
-            } else {
-                self.output.advance(count);
-            }
+            consume(&mut self.output, count);
             self.unflushed = self.socket.is_tls();
         }
         if self.unflushed {
             self.unflushed = Pin::new(&mut self.socket).poll_flush(cx)?.is_pending();
         }
-        if self.closing && self.output.is_empty() {
+        if self.closing && self.unsent() == 0 {
             self.closing = Pin::new(&mut self.socket).poll_shutdown(cx)?.is_pending();
         }
-        Ok(backlogged && self.output.len() < BACKLOG)
+        Ok(backlogged && self.unsent() < BACKLOG)
+    }
+
+    #[inline(never)]
+    fn write_pieces(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        const AT_ONCE: usize = 8;
+        let all = self.pieces.iter().map(|piece| &piece[..]).chain([&self.output[..]]);
+        let slices: SmallVec<[_; AT_ONCE]> = all.take(AT_ONCE).map(IoSlice::new).collect();
+        Pin::new(&mut self.socket).poll_write_vectored(cx, &slices)
+    }
+
+    /// Drops `count` written bytes from the pieces. Returns how many of them were of `output`.
+    #[inline(never)]
+    fn advance_pieces(&mut self, mut count: usize) -> usize {
+        while let Some(piece) = self.pieces.front_mut() {
+            let taken = count.min(piece.len());
+            piece.advance(taken);
+            (self.piece_bytes, count) = (self.piece_bytes - taken, count - taken);
+            if self.pieces.pop_front_if(|piece| piece.is_empty()).is_none() {
+                break;
+            }
+        }
+        count
     }
 
     /// Reads what has arrived. Returns whether there was anything.
@@ -128,35 +176,39 @@ impl Leg {
     }
 }
 
-/// Writes to both sides and returns when there is something new to act on. With `hold`, nothing
+/// Drops the first `count` bytes. If that is all, the next go to the same, still cached, memory.
+pub fn consume(buffer: &mut BytesMut, count: usize) {
+    if count == buffer.len() { buffer.clear() } else { buffer.advance(count) }
+}
+
+/// Writes to both sides, and is ready when there is something new to act on. With `hold`, nothing
 /// goes to the client. Once `until` is set and all is written, it reports the end of the session.
 pub fn pump(
+    cx: &mut Context<'_>,
     client: &mut Leg,
     backend: &mut Leg,
     hold: bool,
     until: Option<&AtomicBool>,
-) -> impl Future<Output = io::Result<()>> {
-    poll_fn(move |cx| {
-        // A backend that has closed may still have told us why, so only reading ends the session.
-        let mut news = backend.write(cx).unwrap_or_else(|_| {
-            backend.output.clear();
-            false
-        });
-        news |= !hold && client.write(cx)?;
-        if client.output.is_empty() && until.is_some_and(|until| until.load(SeqCst)) {
-            return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
-        }
-        if client.output.len() < BACKLOG && backend.read(cx)? {
-            return Poll::Ready(Ok(()));
-        }
-        let has_room = backend.output.len() < BACKLOG && client.input.len() <= MAX_STATEMENT;
-        if (has_room && client.read_to_end(cx)) || news {
-            return Poll::Ready(Ok(()));
-        }
-        if backend.passing == 0 && client.passing == 0 {
-            client.rest();
-            backend.rest();
-        }
-        Poll::Pending
-    })
+) -> Poll<io::Result<()>> {
+    // A backend that has closed may still have told us why, so only reading ends the session.
+    let mut news = backend.write(cx).unwrap_or_else(|_| {
+        backend.output.clear();
+        false
+    });
+    news |= !hold && client.write(cx)?;
+    if client.unsent() == 0 && until.is_some_and(|until| until.load(SeqCst)) {
+        return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+    }
+    if client.unsent() < BACKLOG && backend.read(cx)? {
+        return Poll::Ready(Ok(()));
+    }
+    let has_room = backend.unsent() < BACKLOG && client.input.len() <= MAX_STATEMENT;
+    if (has_room && client.read_to_end(cx)) || news {
+        return Poll::Ready(Ok(()));
+    }
+    if backend.passing == 0 && client.passing == 0 {
+        client.rest();
+        backend.rest();
+    }
+    Poll::Pending
 }

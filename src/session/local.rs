@@ -53,13 +53,15 @@ impl Session {
             portal: None,
             portals: Portals::default(),
             answers: SmallVec::new(),
+            large: Vec::new(),
+            large_bytes: 0,
             queries: 0,
         };
         let (start, arrived) = (self.client.output.len(), Moment::now());
         let (mut possible, mut flushed) = (true, false);
         for (at, frame) in frame::split(frames).enumerate() {
             possible = self.step(&mut attempt, at, frame, notes).await.is_some()
-                && self.client.output.len() < MAX_REPLIES;
+                && self.client.unsent() + attempt.large_bytes < MAX_REPLIES;
             flushed = frame[0] == b'H';
             if !possible {
                 break;
@@ -77,6 +79,7 @@ impl Session {
         for (memo, computed) in &attempt.answers {
             cache.count_hit(memo, *computed, arrived.elapsed());
         }
+        self.client.splice(std::mem::take(&mut attempt.large));
         self.conclude(attempt, flushed);
         true
     }
@@ -140,7 +143,8 @@ impl Session {
             None => {}
         }
         if let Some(limit) = self.settings.idle_limit {
-            self.keepalive.get_or_insert(self.backend_used + limit / 4);
+            let left = (limit / 4).saturating_sub(self.backend_used.elapsed());
+            self.keepalive.get_or_insert_with(|| Instant::now() + left);
         }
     }
 }

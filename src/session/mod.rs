@@ -1,13 +1,15 @@
 //! One client: its own backend connection, and the choice, batch by batch, of who answers.
 //!
 //! A *batch* is a simple query, or the extended-protocol messages up to a Sync. It is answered here
-//! as a whole ([`local`]) or relayed as a whole ([`relay`]). What the backend misses by a local
-//! answer, such as a `BEGIN` or a prepared statement, is [`owed`] to it and sent before the next relay.
+//! as a whole ([`local`]) or relayed as a whole ([`relay`], [`express`]). What the backend misses by
+//! a local answer, such as a `BEGIN` or a prepared statement, is [`owed`] to it and sent before the
+//! next relay.
 //! [`replies`] follows the backend's answers, and holds back an acknowledgement until the cache has
 //! the write ([`fence`]).
 
 mod attempt;
 mod console;
+mod express;
 mod fence;
 mod legs;
 mod local;
@@ -24,10 +26,11 @@ mod settings;
 mod statement;
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::io;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
-use std::task::{Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -41,7 +44,7 @@ use tokio::time::Instant;
 pub use console::{Console, Refusal, Rows};
 pub use route::{Explanation, Route};
 
-use crate::cache::{Cache, Generation};
+use crate::cache::{Alarm, Cache, Generation, Moment};
 use crate::config::Config;
 use crate::sql::{Does, Reason};
 use crate::upkeep::Command;
@@ -153,11 +156,14 @@ pub struct Session {
     backend: Leg,
     cancel_key: Bytes,
     cancel: Arc<Cancel>,
+    alarm: Alarm,
     /// When to repeat a cancel request that came before the backend had the statement.
     recancel: Option<Instant>,
     /// When to show the backend that this client is not idle.
     keepalive: Option<Instant>,
-    backend_used: Instant,
+    /// When the backend's latest replies were taken in.
+    heard: Moment,
+    backend_used: Moment,
     generation: Option<Arc<Generation>>,
     settings: settings::Settings,
     statements: HashMap<Box<[u8]>, Arc<statement::Statement>>,
@@ -188,9 +194,11 @@ impl Session {
             backend,
             cancel_key,
             cancel,
+            alarm: Alarm::default(),
             recancel: None,
             keepalive: None,
-            backend_used: Instant::now(),
+            heard: Moment::now(),
+            backend_used: Moment::now(),
             generation: None,
             settings,
             statements: HashMap::new(),
@@ -208,7 +216,7 @@ impl Session {
     }
 
     async fn run(&mut self) -> io::Result<()> {
-        let waker = std::future::poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
+        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
         let _ = self.cancel.waker.set(waker);
         let result = self.serve().await;
         let cause = result.as_ref().err().and_then(io::Error::get_ref);
@@ -236,8 +244,36 @@ impl Session {
                 Box::pin(self.finish()).await;
                 return Ok(());
             }
-            self.turn().await?;
+            if self.next_timer().is_some() || self.fence.holds_replies() {
+                Box::pin(self.turn()).await?;
+                continue;
+            }
+            poll_fn(|cx| self.poll_turns(cx)).await?;
+            if self.fence.holds_replies() {
+                Box::pin(self.settle()).await;
+            }
         }
+    }
+
+    /// Turns for as long as there is nothing else to wait for, and no request but [`express`] ones.
+    fn poll_turns(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        loop {
+            let until = self.is_idle().then_some(&self.proxy.draining);
+            ready!(legs::pump(cx, &mut self.client, &mut self.backend, false, until))?;
+            self.take_replies()?;
+            let has_requests = |session: &Self| !session.client.input.is_empty();
+            if self.fence.holds_replies()
+                || self.client.ended
+                || (has_requests(self) && (!self.relay_express() || has_requests(self)))
+            {
+                return Poll::Ready(Ok(()));
+            }
+        }
+    }
+
+    fn next_timer(&self) -> Option<Instant> {
+        let timers = [self.fence.deadline(), self.owed.parses_due, self.keepalive, self.recancel];
+        timers.into_iter().flatten().min()
     }
 
     /// No further request will come. The backend is told so, and answers those that it has.
@@ -253,17 +289,13 @@ impl Session {
 
     /// Sends what is waiting, waits for news from either side, and takes in the backend's.
     async fn turn(&mut self) -> io::Result<()> {
-        let due = [self.fence.deadline(), self.owed.parses_due, self.keepalive, self.recancel]
-            .into_iter()
-            .flatten()
-            .min();
+        let (due, hold) = (self.next_timer(), self.fence.holds_replies());
         let until = self.is_idle().then_some(&self.proxy.draining);
-        let pump =
-            legs::pump(&mut self.client, &mut self.backend, self.fence.holds_replies(), until);
+        let pump = poll_fn(|cx| legs::pump(cx, &mut self.client, &mut self.backend, hold, until));
         match due {
             None => pump.await?,
             Some(due) => {
-                Box::pin(tokio::time::timeout_at(due, pump)).await.unwrap_or(Ok(()))?;
+                self.alarm.before(due, pump).await.unwrap_or(Ok(()))?;
                 self.run_timers();
             }
         }
@@ -301,7 +333,7 @@ impl Session {
 
     /// Whether one side must take some of its output before further requests are read.
     fn is_backlogged(&self) -> bool {
-        self.client.output.len().max(self.backend.output.len()) >= legs::BACKLOG
+        self.client.unsent().max(self.backend.unsent()) >= legs::BACKLOG
     }
 
     /// Whether the backend is between batches and owes us nothing.

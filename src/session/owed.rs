@@ -38,6 +38,18 @@ pub struct Owed {
     pub parses_due: Option<Instant>,
 }
 
+impl Owed {
+    pub fn is_empty(&self) -> bool {
+        let Self { begin, snapshot, portal, unnamed, closes, parses_due } = self;
+        begin.is_none()
+            && !snapshot
+            && portal.is_none()
+            && !unnamed
+            && closes.is_empty()
+            && parses_due.is_none()
+    }
+}
+
 impl Session {
     /// Sends all that the backend must know before `first`, if that begins a batch.
     pub(super) fn catch_up(&mut self, first: &Request<'_>) {

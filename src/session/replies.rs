@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::Session;
+use super::legs::consume;
 use super::names::Change;
 use super::settings::Doubt;
 use super::statement::{Statement, Trial};
@@ -96,19 +97,44 @@ impl Session {
     }
 
     pub(super) fn take_replies(&mut self) -> io::Result<()> {
-        while self.backend.pass_to(&mut self.client) {
-            let Some((tag, size)) = frame::peek(&self.backend.input)? else { break };
-            let shown = self.awaited.front().map_or(Shown::All, |awaited| awaited.shown);
-            if matches!(tag, b'D' | b'd') && shown == Shown::All {
-                self.backend.passing = size;
-            } else if size <= self.backend.input.len() {
-                let frame = self.backend.input.split_to(size);
-                self.take_reply(&frame, shown)?;
-            } else {
-                break;
-            }
+        if self.backend.input.is_empty()
+            || (self.backend.passing > 0 && !self.backend.pass_to(&mut self.client))
+        {
+            return Ok(());
         }
-        Ok(())
+        self.heard = Moment::now();
+        let mut input = std::mem::take(&mut self.backend.input);
+        let mut rest = &input[..];
+        let result = self.take_frames(&mut rest);
+        let taken = input.len() - rest.len();
+        consume(&mut input, taken);
+        self.backend.input = input;
+        Ok(result?)
+    }
+
+    /// Leaves in `input` what is not a whole message, unless that can be passed on as it arrives.
+    fn take_frames(&mut self, input: &mut &[u8]) -> Result<(), Malformed> {
+        loop {
+            let first = self.awaited.front();
+            let shown = first.map_or(Shown::All, |awaited| awaited.shown);
+            // Of a query that is not on trial we need only the end.
+            let whole = first.is_some_and(|awaited| matches!(awaited.kind, Kind::Query(_, None)));
+            let mut size = 0;
+            while shown == Shown::All
+                && let Ok(Some((tag, length))) = frame::peek(input.get(size..).unwrap_or_default())
+                && (matches!(tag, b'D' | b'd') || (whole && matches!(tag, b'2' | b'T' | b'n')))
+            {
+                size += length;
+            }
+            let (unread, rest) = input.split_at(size.min(input.len()));
+            self.client.output.extend_from_slice(unread);
+            (self.backend.passing, *input) = (size - unread.len(), rest);
+            let Some(frame) = frame::peek(rest)?.and_then(|(_, size)| input.split_off(..size))
+            else {
+                return Ok(());
+            };
+            self.take_reply(frame, shown)?;
+        }
     }
 
     fn take_reply(&mut self, frame: &[u8], shown: Shown) -> Result<(), Malformed> {
@@ -126,14 +152,14 @@ impl Session {
         }
         match tag {
             // Whoever sent the notification has committed, and the client may now ask for that.
-            b'A' => self.fence.note_read(),
+            b'A' => self.fence.note_read(self.heard),
             b'S' => self.settings.report(frame)?,
             b'G' => self.flow.copying = true,
             b'N' => {}
             _ => {
                 if let Some(mut awaited) = self.awaited.pop_front() {
                     if let Some((query, sent)) = awaited.timed.take_if(|_| b"CEs".contains(&tag)) {
-                        let time = sent.elapsed();
+                        let time = self.heard.since(sent);
                         query.misses.add(time);
                         self.proxy.cache.latencies.backend.add(time);
                     }
@@ -251,7 +277,7 @@ impl Session {
             self.acknowledge();
         }
         if does.contains(Does::READ) {
-            self.fence.note_read();
+            self.fence.note_read(self.heard);
         }
         if !failed && matches!(effect.control, Some(Control::Rollback | Control::Chain)) {
             self.transaction.done = Does::empty();
@@ -283,7 +309,7 @@ impl Session {
             self.transaction = super::Transaction::default();
             self.names.ended_before = self.names.answered;
         }
-        (self.transaction.status, self.backend_used) = (status, tokio::time::Instant::now());
+        (self.transaction.status, self.backend_used) = (status, self.heard);
         (self.flow.copying, self.flow.set_unreported) = (false, false);
         if shown == Shown::All {
             self.recancel = None;

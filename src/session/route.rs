@@ -224,10 +224,12 @@ impl Session {
                 () = cancelled => return Err(Reason::Protocol),
                 rows = generation.readers.run(&prepared.statement, &arguments, &mut reply) => rows,
             };
+            let reply = exact(reply);
             let memo = Arc::new(Memo {
                 prepared: Arc::clone(prepared),
                 row_count: row_count.map_err(|error| Reason::Store(error.to_string()))?,
-                reply: exact(reply),
+                capacity: reply.capacity(),
+                reply: reply.into(),
                 rows_start,
                 stripes: proof.stripes.into(),
                 as_of,

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
-use bytes::{Buf, BytesMut};
+use bytes::BytesMut;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -16,15 +16,13 @@ use super::Mirror;
 use crate::config::{quote, quote_literal};
 use crate::wire::frame::{self, Fields};
 use crate::wire::request::{self, Arguments, Target};
-use crate::wire::{Address, Connection, ServerError, reply};
+use crate::wire::{Address, Connection, ServerError, Socket, reply};
 
 /// A larger result is not held in memory: the backend streams it to the client instead.
 const MAX_RESULT: usize = 32 << 20;
 
 /// The most room that is made for a result before it arrives.
 const MAX_RESERVED: usize = 2 << 20;
-
-const READ_SIZE: usize = 64 << 10;
 
 /// A slower query is given to the backend, since the store may be stuck.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -215,15 +213,9 @@ impl Reader {
         socket.send(&self.output).await?;
         let mut outcome = Ok(0);
         loop {
-            // The rows that have arrived move in one piece.
-            let rows = frame::split(input).take_while(|frame| frame[0] == b'D');
-            let (count, size) =
-                rows.fold((0, 0), |(count, size), row| (count + 1, size + row.len()));
-            replies.extend_from_slice(&input[..size]);
-            input.advance(size);
-            outcome = outcome.map(|rows| rows + count);
-            if size > 0 {
-                input.reserve(READ_SIZE);
+            if input.first() == Some(&b'D') {
+                let count = take_rows(socket, input, replies).await?;
+                outcome = outcome.map(|rows| rows + count);
             }
             let frame = socket.frame(input, MAX_RESULT).await?;
             match frame[0] {
@@ -241,4 +233,29 @@ impl Reader {
             }
         }
     }
+}
+
+/// Moves the rows that `input` starts with to `replies`, and counts them. Those that have yet to
+/// arrive are read into their place.
+async fn take_rows(
+    socket: &mut Socket,
+    input: &mut BytesMut,
+    replies: &mut BytesMut,
+) -> anyhow::Result<usize> {
+    let (mut end, mut count) = (replies.len(), 0);
+    replies.extend_from_slice(input);
+    input.clear();
+    loop {
+        match frame::peek(replies.get(end..).unwrap_or_default())? {
+            Some((b'D', size)) => (end, count) = (end + size, count + 1),
+            Some(_) => break,
+            None => {
+                ensure!(end < MAX_RESULT, "the result exceeds {MAX_RESULT} bytes");
+                socket.receive(replies).await?;
+            }
+        }
+    }
+    input.extend_from_slice(&replies[end..]);
+    replies.truncate(end);
+    Ok(count)
 }

@@ -27,6 +27,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
 pub use heartbeat::check_server;
@@ -222,15 +224,18 @@ impl Supervisor {
                 None => std::future::pending().await,
             }
         };
-        let result = tokio::select! {
-            result = writer.run(event_inbox, piece_inbox, inbox, hottest) => result,
-            result = stream.follow(&config.name, freshness, pieces, &applied) => result,
-            result = heartbeat::run(reader, configs, known, freshness, events.clone()) => result,
-            result = sounder::run(config, freshness, events.clone()) => result,
-            result = fetch::run(config, job_inbox, events) => result,
-            () = store_ended => Err(anyhow!("the store has stopped")),
-        };
+        // Unlike `select!`, this polls only the part that was woken.
+        let mut parts = FuturesUnordered::from_iter([
+            writer.run(event_inbox, piece_inbox, inbox, hottest).boxed_local(),
+            stream.follow(&config.name, freshness, pieces, &applied).boxed_local(),
+            heartbeat::run(reader, configs, known, freshness, events.clone()).boxed_local(),
+            sounder::run(config, freshness, events.clone()).boxed_local(),
+            fetch::run(config, job_inbox, events).boxed_local(),
+            store_ended.map(|()| Err(anyhow!("the store has stopped"))).boxed_local(),
+        ]);
+        let result = parts.next().await;
+        drop(parts);
         hottest.extend(writer.fill_values());
-        result.err().unwrap_or_else(|| anyhow!("the writer has stopped"))
+        result.and_then(Result::err).unwrap_or_else(|| anyhow!("the writer has stopped"))
     }
 }

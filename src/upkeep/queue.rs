@@ -50,6 +50,11 @@ impl LoadQueue {
         self.of(key).batch = (count * 60 / share.max(1)).clamp(1, MAX_SEEDS);
     }
 
+    /// Whether no value waits, and none rests.
+    pub fn is_empty(&self) -> bool {
+        self.count() == 0 && self.resting.is_empty()
+    }
+
     pub fn count(&self) -> usize {
         self.waiting.values().map(|waiting| waiting.values.len()).sum()
     }

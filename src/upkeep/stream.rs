@@ -88,13 +88,14 @@ impl Stream {
         let mut heard = Instant::now();
         let (mut open, mut bytes): (Option<Piece>, usize) = (None, 0);
         loop {
+            let drained = frame::split(&self.connection.input).next().is_none();
             let frame = tokio::select! {
                 biased;
-                () = applied.notified() => {
+                () = applied.notified(), if drained => {
                     report(&mut self.connection, freshness.applied(), false).await?;
                     continue;
                 }
-                _ = status.tick() => {
+                _ = status.tick(), if drained => {
                     anyhow::ensure!(heard.elapsed() < SILENCE, "the change stream has gone silent");
                     report(&mut self.connection, freshness.applied(), true).await?;
                     continue;

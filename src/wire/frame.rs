@@ -123,7 +123,9 @@ impl<'a> Fields<'a> {
     /// The name of a statement or a portal, cut as the server cuts it.
     pub fn name(&mut self) -> Result<&'a [u8], Malformed> {
         const SIGNIFICANT: usize = 63;
-        self.string().map(|name| name.get(..SIGNIFICANT).unwrap_or(name))
+        // Most are a few bytes or none, for which a vectorised search is slower.
+        let length = self.0.iter().position(|&byte| byte == 0).ok_or(Malformed)?;
+        Ok(&self.bytes(length + 1)?[..length.min(SIGNIFICANT)])
     }
 
     /// A string, with anything that is not UTF-8 replaced.

@@ -1,6 +1,7 @@
 //! What is a hit, what is not, and what loads.
 
-use crate::harness::extended::{parse, run_prepared, sync};
+use crate::harness::client::query;
+use crate::harness::extended::{bind, execute, parse, run_prepared, run_unnamed, sync};
 use crate::harness::{SHOP, World, purchases, wait_until};
 
 #[test]
@@ -43,6 +44,31 @@ fn connections_that_prepare_a_statement_together_share_its_memos() {
         world.hit_with(new, |client| client.talk(&[run_prepared("a", &["1"]), sync()]));
     }
     assert_eq!(world.proxy.count("memos"), before + 1);
+}
+
+#[test]
+fn large_replies_keep_their_places_among_small_ones_and_relays() {
+    let mut world = World::shop();
+    let rows = |width: u32| {
+        format!(
+            "SELECT n, repeat(p.name, {width}) FROM orders o JOIN line ON order_id = o.id \
+                 JOIN product p ON p.id = product_id WHERE customer_id = 1 ORDER BY o.id, n"
+        )
+    };
+    // The largest is more than a socket takes at once.
+    let [small, large, huge] = [1, 900, 100_000].map(rows);
+    let run = |sql: &str| run_unnamed(sql, &[]);
+    let some = [parse("", &large), bind("", "", &[]), execute("", 4)].concat();
+    let many = vec![run(&large); 12].concat();
+    let hits = [run(&huge), run(&small), some, many, sync(), query(&huge), query(&small)];
+    world.hit(&purchases(1));
+    world.hit_with(&large, |client| client.talk(&hits));
+    // A relay takes back the replies of its own batch, and no others.
+    let mixed = [query(&huge), run(&large), run("TABLE visit"), sync(), query(&large)];
+    let (cached, direct, _) = world.compare(|client| client.talk(&mixed));
+    assert!(cached == direct, "{} for {}", cached.tags(), direct.tags());
+    world.cached.send(&query(&huge));
+    assert!(world.cached.finish() == world.direct.query(&huge), "a half-closed client got less");
 }
 
 #[test]

@@ -83,6 +83,13 @@ impl Fills {
         self.queue.count() > 0
     }
 
+    /// When to look at the queue again: after `pause`, or as soon as a waiting fill may start.
+    pub fn next_turn(&self, pause: Duration) -> Instant {
+        let now = Instant::now();
+        let paced = self.is_waiting() && self.not_before > now;
+        if paced { self.not_before.min(now + pause) } else { now + pause }
+    }
+
     /// Whether a miss on `value` should have it loaded.
     pub fn accepts(&self, value: &Value) -> bool {
         self.queue.count() < MAX_QUEUED
@@ -119,7 +126,10 @@ fn is_pending(index: &Index, (key, value): &Value) -> bool {
 impl Writer<'_> {
     pub(super) async fn start_fills(&mut self) -> anyhow::Result<()> {
         let fills = &mut self.fills;
-        if fills.marks.len() >= CONNECTIONS || Instant::now() < fills.not_before {
+        if fills.queue.is_empty()
+            || fills.marks.len() >= CONNECTIONS
+            || Instant::now() < fills.not_before
+        {
             return Ok(());
         }
         let index = self.generation.index.read().await;

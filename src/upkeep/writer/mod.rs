@@ -30,7 +30,7 @@ use super::heartbeat::Schema;
 use super::pgoutput::{Layouts, Message};
 use super::stream::Piece;
 use super::usage::Usages;
-use crate::cache::{Cache, Generation, Index, Moment};
+use crate::cache::{Alarm, Cache, Generation, Index, Moment};
 use crate::catalog::{Key, Lsn, Snapshot};
 use crate::config::Config;
 use crate::group::KeyId;
@@ -46,7 +46,7 @@ const ROUND: usize = 512;
 const TICK: Duration = Duration::from_millis(5);
 
 /// How long streamed changes that no reader waits for are gathered into one commit.
-const LINGER: Duration = Duration::from_millis(20);
+const LINGER: Duration = Duration::from_millis(50);
 const CHORES: Duration = Duration::from_secs(1);
 
 /// More streamed transactions than this that the backend does not show mean that something is wrong.
@@ -106,28 +106,30 @@ impl Writer<'_> {
     ) -> anyhow::Result<()> {
         let (mut new_events, mut new_pieces, mut new_commands) =
             (Vec::new(), Vec::new(), Vec::new());
-        let (mut chores, mut sweeper) = (Instant::now(), Sweeper::default());
+        let (mut chores, mut sweeper, mut alarm) =
+            (Instant::now(), Sweeper::default(), Alarm::default());
         loop {
             let waiting = self.fills.is_waiting()
                 || self.log.first_unconfirmed().is_some()
                 || !hottest.is_empty();
             let pause = if waiting || self.due.is_some() { TICK } else { 20 * TICK };
-            let mut wanted = false;
-            tokio::select! {
-                biased;
-                () = self.cache.freshness.wants_commit.notified() => wanted = true,
-                _ = pieces.recv_many(&mut new_pieces, ROUND) => {}
-                _ = events.recv_many(&mut new_events, ROUND) => {}
-                _ = commands.recv_many(&mut new_commands, ROUND) => {}
-                () = tokio::time::sleep(pause) => {}
-            }
-            // Let the stream's reader hand over all that it has, so that it goes into one batch.
-            tokio::task::yield_now().await;
+            let wanted = async {
+                tokio::select! {
+                    biased;
+                    () = self.cache.freshness.wants_commit.notified() => true,
+                    _ = pieces.recv_many(&mut new_pieces, ROUND) => false,
+                    _ = events.recv_many(&mut new_events, ROUND) => false,
+                    _ = commands.recv_many(&mut new_commands, ROUND) => false,
+                }
+            };
+            let wanted =
+                alarm.before(self.fills.next_turn(pause).into(), wanted).await == Some(true);
             new_pieces.extend(std::iter::from_fn(|| pieces.try_recv().ok()).take(ROUND));
             new_events.extend(std::iter::from_fn(|| events.try_recv().ok()).take(ROUND));
             new_commands.extend(std::iter::from_fn(|| commands.try_recv().ok()).take(ROUND));
             self.follow(&mut new_pieces, &mut pieces).await?;
             self.publish();
+            let has_events = !new_events.is_empty();
             for event in new_events.drain(..) {
                 self.handle(event).await?;
             }
@@ -151,16 +153,16 @@ impl Writer<'_> {
                 self.commit().await?;
                 self.answer_waiters().await;
                 self.analyse().await?;
-            } else {
+                self.look(|index| {
+                    let sizes = |table| (index.size(table).1, index.lost(table));
+                    sweeper.sweep(&self.mirror.address, &index.graph, sizes);
+                })
+                .await;
+            } else if has_events {
                 self.publish();
             }
             self.verify().await?;
             self.start_fills().await?;
-            self.look(|index| {
-                let sizes = |table| (index.size(table).1, index.lost(table));
-                sweeper.sweep(&self.mirror.address, &index.graph, sizes);
-            })
-            .await;
         }
     }
 

@@ -1,7 +1,7 @@
 //! A connection that has seen new data on the backend never gets older data from the cache.
 
 use super::{LAX, RAISE, credit, linked, require, spared};
-use crate::harness::extended::{run_unnamed, sync};
+use crate::harness::extended::{parse, run_prepared, run_unnamed, sync};
 use crate::harness::{Client, eventually, wait_until};
 
 type Talk<'a> = &'a dyn Fn(&mut Client);
@@ -49,4 +49,28 @@ fn no_hit_is_older_than_what_the_backend_has_shown() {
             require(was_old, format!("case {number} left no old answer to avoid"))
         });
     }
+}
+
+#[test]
+fn nor_than_what_the_last_of_many_prepared_relays_has_shown() {
+    let (mut world, link) = linked("", "", LAX);
+    let mut other = world.proxy.client();
+    other.run("SET accache.consistency = eventual");
+    world.cached.talk(&[parse("visits", "TABLE visit"), sync()]);
+    let relay = |client: &mut Client| _ = client.talk(&[run_prepared("visits", &[]), sync()]);
+    eventually(|| {
+        wait_until("there is a hit", || spared(&world.backend, || credit(&mut world.cached)).1);
+        let old = credit(&mut other);
+        (0..40).for_each(|_| relay(&mut world.cached));
+        // The cache is now fresh as of all relays but the next.
+        world.proxy.catch_up(&world.backend);
+        link.freeze_stream(true);
+        world.direct.run(&format!("{RAISE}; UPDATE visit SET page = page || '/'"));
+        relay(&mut world.cached);
+        assert_eq!(credit(&mut world.cached), old + 1);
+        let was_old = credit(&mut other) == old;
+        link.freeze_stream(false);
+        wait_until("the write has arrived", || credit(&mut other) > old);
+        require(was_old, "no old answer was left to avoid")
+    });
 }

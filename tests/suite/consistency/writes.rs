@@ -2,7 +2,7 @@
 
 use super::{CREDIT, LATE, LAX, RAISE, linked, require};
 use crate::harness::client::{message, query};
-use crate::harness::extended::{flush, run_unnamed, sync};
+use crate::harness::extended::{flush, parse, run_prepared, run_unnamed, sync};
 use crate::harness::{Client, World, eventually};
 
 const SCHEMA: &str = "
@@ -99,6 +99,28 @@ fn every_kind_of_write_is_seen_at_once_and_from_the_cache() {
             };
             check(&mut world, &format!("extended {script}"), extended, finish);
         }
+    }
+}
+
+#[test]
+fn so_is_a_prepared_write_that_is_run_again_and_again() {
+    let (mut world, link) = linked("", SCHEMA, LAX);
+    link.delay_stream(LATE);
+    for (setting, sql) in [
+        ("", RAISE),
+        ("SET synchronous_commit = off", RAISE),
+        ("", "INSERT INTO late_event VALUES (1)"),
+        // Its command tag can arrive long before its commit.
+        ("", "INSERT INTO late_event SELECT generate_series(1, 50) RETURNING repeat('x', 9999)"),
+    ] {
+        let write = |client: &mut Client| {
+            client.run(&format!("DEALLOCATE ALL; {setting}"));
+            client.talk(&[parse("write", sql), sync()]);
+            for _ in 0..20 {
+                assert_eq!(client.talk(&[run_prepared("write", &[]), sync()]).error(), None);
+            }
+        };
+        check(&mut world, sql, write, |_| {});
     }
 }
 

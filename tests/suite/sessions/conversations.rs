@@ -22,6 +22,14 @@ const HITS: [&str; 4] = [
     "SELECT c.credit, o.id FROM customer c JOIN orders o ON o.customer_id = c.id WHERE c.id = $1 AND placed > '2024-03-11 20:00' ORDER BY 2",
 ];
 
+/// What a client that seldom uses the cache runs instead.
+const MISSES: [&str; 4] = [
+    "SELECT page FROM visit WHERE id = $1",
+    "SELECT 6 / (2 - n) FROM generate_series(1, $1) n",
+    "UPDATE visit SET page = page WHERE id = $1 + 1",
+    "UPDATE customer SET credit = credit WHERE id = -$1 RETURNING id",
+];
+
 const CONTROLS: [&str; 4] = ["BEGIN", "BEGIN", "COMMIT", "ROLLBACK"];
 
 /// No write commits a change, so that both sides keep seeing the same rows.
@@ -69,6 +77,8 @@ struct Script {
     random: Rng,
     /// In how many of a hundred choices it leaves the path that drivers take.
     wildness: u32,
+    /// In how many of a hundred its queries are of cached tables.
+    cacheable: u32,
     bytes: Vec<u8>,
     text: String,
     /// Statement names, with the number of parameters that they were last prepared with.
@@ -90,6 +100,8 @@ impl Script {
     fn sql(&mut self) -> &'static str {
         let from: &[_] = if self.is_wild() {
             &OTHERS
+        } else if self.random.u32(..100) >= self.cacheable {
+            &MISSES
         } else if self.random.u8(..4) == 0 {
             &CONTROLS
         } else {
@@ -218,6 +230,7 @@ fn converse(world: &World, admin: &mut Client, seed: u64) {
     let mut script = Script {
         random,
         wildness,
+        cacheable: if seed % 3 == 2 { 4 } else { 100 },
         bytes: vec![],
         text: String::new(),
         prepared: vec![],
@@ -263,7 +276,7 @@ fn converse(world: &World, admin: &mut Client, seed: u64) {
 fn random_conversations_get_the_backends_replies() {
     let setting = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
     let (first, count) =
-        (setting("ACCACHE_TEST_SEED", 0), setting("ACCACHE_TEST_CONVERSATIONS", 60));
+        (setting("ACCACHE_TEST_SEED", 0), setting("ACCACHE_TEST_CONVERSATIONS", 90));
     let other = "CREATE SCHEMA other; CREATE TABLE other.customer AS SELECT id, 'other' AS name, 1 AS email, credit FROM customer";
     let mut world =
         World::new(&format!("{} {other}", crate::harness::SHOP), crate::harness::SHOP_GROUP);
