@@ -5,13 +5,14 @@
 
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll};
 
 use bytes::{Buf, Bytes, BytesMut};
 use smallvec::SmallVec;
-use tokio::io::{AsyncReadExt, AsyncWrite};
+use tokio::io::AsyncWrite;
+use tokio_util::io::poll_read_buf;
 
 use crate::sql::MAX_STATEMENT;
 use crate::wire::Socket;
@@ -150,7 +151,8 @@ impl Leg {
             self.input.reserve(self.read_size);
         }
         let room = self.input.capacity() - self.input.len();
-        let Poll::Ready(count) = pin!(self.socket.read_buf(&mut self.input)).poll(cx)? else {
+        let Poll::Ready(count) = poll_read_buf(Pin::new(&mut self.socket), cx, &mut self.input)?
+        else {
             return Ok(false);
         };
         self.read_size =

@@ -256,6 +256,7 @@ impl Session {
     }
 
     /// Turns for as long as there is nothing else to wait for, and no request but [`express`] ones.
+    #[inline(never)]
     fn poll_turns(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         loop {
             let until = self.is_idle().then_some(&self.proxy.draining);

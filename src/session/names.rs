@@ -110,6 +110,7 @@ impl Session {
 
     /// Forgets the prepared statements that the backend has just dropped. What is still on its way
     /// there comes after that.
+    #[cold]
     pub(super) fn forget_statements(&mut self, dropped: impl Fn(&[u8]) -> bool) {
         let mut coming = HashSet::new();
         for change in self.awaited.iter_mut().filter_map(|awaited| awaited.change.as_mut()) {
@@ -128,6 +129,7 @@ impl Session {
     }
 
     /// After an error in the extended protocol, the backend ignores everything up to the next Sync.
+    #[cold]
     pub(super) fn skip_to_sync(&mut self, mut failed: Awaited) {
         let count =
             self.awaited.iter().take_while(|awaited| !matches!(awaited.kind, Kind::Sync)).count();
@@ -145,6 +147,7 @@ impl Session {
     }
 
     /// Takes back what was assumed of a request that failed or was ignored.
+    #[cold]
     pub(super) fn abandon(&mut self, awaited: Awaited) {
         match awaited.kind {
             Kind::LateParse(statement) => statement.state.lock().owed = true,

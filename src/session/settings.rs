@@ -141,6 +141,7 @@ impl Settings {
     }
 
     /// Takes in a `ParameterStatus`.
+    #[cold]
     pub fn report(&mut self, frame: &[u8]) -> Result<(), Malformed> {
         let mut fields = Fields::of(frame);
         let (name, value) = (fields.text()?, fields.text()?);
@@ -274,6 +275,7 @@ impl Session {
         self.expect(Awaited::new(super::replies::Kind::Settings(generation), Shown::Nothing));
     }
 
+    #[cold]
     pub(super) fn take_settings(&mut self, frame: &[u8], generation: Option<&Generation>) {
         self.settings.default_level = self.proxy.config().consistency;
         let read_committed = self.settings.take(frame, generation, &mut self.client.output);

@@ -20,12 +20,18 @@ pub enum Socket {
     Tls(Box<TlsStream<TcpStream>>),
 }
 
+/// Keeps the bulk of TLS out of its callers, which are then small enough to be inlined.
+#[inline(never)]
+fn apart<T>(call: impl FnOnce() -> T) -> T {
+    call()
+}
+
 macro_rules! delegate {
     ($socket:expr, $method:ident($($argument:expr),*)) => {
         match $socket.get_mut() {
             Socket::Tcp(inner) => Pin::new(inner).$method($($argument),*),
             Socket::Unix(inner) => Pin::new(inner).$method($($argument),*),
-            Socket::Tls(inner) => Pin::new(inner).$method($($argument),*),
+            Socket::Tls(inner) => apart(|| Pin::new(inner).$method($($argument),*)),
         }
     };
 }
@@ -66,6 +72,7 @@ impl Socket {
 }
 
 impl AsyncRead for Socket {
+    #[inline]
     fn poll_read(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -76,6 +83,7 @@ impl AsyncRead for Socket {
 }
 
 impl AsyncWrite for Socket {
+    #[inline]
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -18,6 +18,8 @@ pub struct Backend {
     pub version: String,
     pub config: Source,
     pub pgbench: PathBuf,
+    /// Of all links to it.
+    pub round_trips: link::RoundTrips,
     own: Option<(Cluster, Home)>,
 }
 
@@ -59,7 +61,9 @@ impl Backend {
             .await
             .with_context(|| format!("cannot connect to {address}"))?;
         let version = connection.query("SHOW server_version").await?.concat().concat();
-        Ok(Self { address, version, config, pgbench: pgbench.unwrap_or("pgbench".into()), own })
+        let (pgbench, round_trips) =
+            (pgbench.unwrap_or("pgbench".into()), link::RoundTrips::default());
+        Ok(Self { address, version, config, pgbench, round_trips, own })
     }
 
     /// The URL that takes the place of the configuration's, unless the backend is the user's.
@@ -74,7 +78,8 @@ impl Backend {
         };
         let socket = cluster.socket_folder().join(format!(".s.PGSQL.{}", self.address.port));
         // On a thread of its own, it goes on while ours waits for a process to end.
-        let link = start_thread("link")?.spawn(link::start(socket, latency / 2));
+        let link =
+            start_thread("link")?.spawn(link::start(socket, latency / 2, self.round_trips.clone()));
         Ok(loopback(&self.address, link.await??.port()))
     }
 

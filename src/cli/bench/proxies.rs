@@ -30,6 +30,8 @@ pub struct Proxy {
 #[derive(Default, Clone, Copy)]
 pub struct LoadTimes {
     pub all: Option<Duration>,
+    /// Of all the proxy's connections meanwhile, if they go through a link.
+    pub round_trips: Option<u64>,
     pub evict_one: Option<Duration>,
     pub fill_one: Option<Duration>,
 }
@@ -112,7 +114,7 @@ impl Proxy {
         }
         if let Some(preload) = &case.load {
             proxy.load_times =
-                proxy.load(preload).await.context("cannot load the case's values")?;
+                proxy.load(preload, backend).await.context("cannot load the case's values")?;
         }
         Ok(proxy)
     }
@@ -120,6 +122,7 @@ impl Proxy {
     async fn load(
         &self,
         Preload { column, from, to, singly }: &Preload,
+        backend: &Backend,
     ) -> anyhow::Result<LoadTimes> {
         let mut admin = Connection::open(&self.address, &[]).await?;
         let mut timed = async |verb: &str, values: &[String]| {
@@ -130,7 +133,9 @@ impl Proxy {
             anyhow::Ok(began.elapsed())
         };
         let values: Vec<_> = (*from..=*to).map(|value| value.to_string()).collect();
+        let before = backend.round_trips.count();
         let all = Some(timed("LOAD", &values).await?);
+        let round_trips = Some(backend.round_trips.count() - before).filter(|&count| count > 0);
         let (mut evictions, mut fills) = (Vec::new(), Vec::new());
         for value in values.chunks(1).take(*singly) {
             evictions.push(timed("EVICT", value).await?);
@@ -140,7 +145,7 @@ impl Proxy {
             times.sort();
             times.get(times.len() / 2).copied()
         };
-        Ok(LoadTimes { all, evict_one: median(evictions), fill_one: median(fills) })
+        Ok(LoadTimes { all, round_trips, evict_one: median(evictions), fill_one: median(fills) })
     }
 
     pub async fn ask(&self, sql: &str) -> anyhow::Result<Vec<Vec<String>>> {

@@ -82,6 +82,8 @@ pub struct Figures {
     /// Zero if the case's tally was checked. Any other number ends the benchmark.
     lost_updates: Option<u64>,
     load_ms: Option<f64>,
+    /// The most in any turn.
+    load_round_trips: Option<u64>,
     evict_one_ms: Option<f64>,
     fill_one_ms: Option<f64>,
     /// The worst at the end of a turn. It includes the time since the last heartbeat.
@@ -147,6 +149,7 @@ impl Figures {
                 .map(|(retried, plain)| retried - plain),
             lost_updates: case.tally.as_ref().map(|_| 0),
             load_ms: load_time(|times| times.all),
+            load_round_trips: uses().filter_map(|cache| cache.load_times.round_trips).max(),
             evict_one_ms: load_time(|times| times.evict_one),
             fill_one_ms: load_time(|times| times.fill_one),
             lag_ms: uses().filter_map(|cache| cache.lag_ms).max(),
@@ -182,7 +185,7 @@ fn pair(Percentiles { median, p99 }: &Percentiles) -> String {
     format!("{median:.2} / {p99:.2}")
 }
 
-const COLUMNS: [Column; 16] = [
+const COLUMNS: [Column; 17] = [
     ("case", |case, _| Some(case.name.clone())),
     ("contestant", |_, own| Some(own.contestant.clone())),
     ("tps", |_, own| Some(format!("{:.0}", own.tps))),
@@ -198,6 +201,7 @@ const COLUMNS: [Column; 16] = [
     ("retry ms", |_, own| own.retry_ms.map(|time| format!("{time:.2}"))),
     ("lost updates", |_, own| own.lost_updates.map(|count| count.to_string())),
     ("load ms", |_, own| own.load_ms.map(|time| format!("{time:.0}"))),
+    ("load round trips", |_, own| own.load_round_trips.map(|count| count.to_string())),
     ("evict / fill one, ms", |_, own| {
         Some(format!("{:.1} / {:.1}", own.evict_one_ms?, own.fill_one_ms?))
     }),

@@ -3,6 +3,8 @@
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::BytesMut;
@@ -11,28 +13,45 @@ use tokio::net::{TcpListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
+/// How often any connection has asked again after an answer, and so has begun a round trip.
+#[derive(Default, Clone)]
+pub struct RoundTrips(Arc<AtomicU64>);
+
+impl RoundTrips {
+    pub fn count(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
 /// Listens on a free port, and passes each connection on to `socket` with `delay` each way.
-pub async fn start(socket: PathBuf, delay: Duration) -> io::Result<SocketAddr> {
+pub async fn start(socket: PathBuf, delay: Duration, trips: RoundTrips) -> io::Result<SocketAddr> {
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let address = listener.local_addr()?;
     tokio::spawn(async move {
         while let Ok((mut near, _)) = listener.accept().await {
-            let far = UnixStream::connect(socket.clone());
+            let (far, trips) = (UnixStream::connect(socket.clone()), trips.clone());
             tokio::spawn(async move {
                 near.set_nodelay(true)?;
                 let mut far = far.await?;
                 let ((near_in, near_out), (far_in, far_out)) = (near.split(), far.split());
-                tokio::try_join!(carry(near_in, far_out, delay), carry(far_in, near_out, delay))
+                let answered = AtomicBool::new(true);
+                let asks = || _ = trips.0.fetch_add(answered.swap(false, Relaxed).into(), Relaxed);
+                tokio::try_join!(
+                    carry(near_in, far_out, delay, asks),
+                    carry(far_in, near_out, delay, || answered.store(true, Relaxed))
+                )
             });
         }
     });
     Ok(address)
 }
 
+/// `delivers` is called whenever bytes come out at the other end.
 async fn carry(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,
     delay: Duration,
+    delivers: impl Fn(),
 ) -> io::Result<()> {
     let (sender, mut under_way) = mpsc::channel(1024);
     let read = async move {
@@ -47,6 +66,7 @@ async fn carry(
     let write = async {
         while let Some((due, bytes)) = under_way.recv().await {
             sleep_until(due).await;
+            delivers();
             to.write_all(&bytes).await?;
         }
         to.shutdown().await

@@ -27,8 +27,8 @@ pub async fn run(tour_only: bool) -> anyhow::Result<()> {
         let backend = backend.insert(home.start(&binaries, &settings).await?);
         populate(backend).await.context("cannot create the film database")?;
         let socket = backend.socket_folder().join(format!(".s.PGSQL.{}", backend.address("").port));
-        let direct =
-            format!("postgres://demo@{}/films", link::start(socket, ROUND_TRIP / 2).await?);
+        let link = link::start(socket, ROUND_TRIP / 2, link::RoundTrips::default()).await?;
+        let direct = format!("postgres://demo@{link}/films");
         let text = format!(
             "listen = \"{}\"\nmonitor.listen = \"{}\"\n{}",
             usual_or_any(6432),

@@ -52,6 +52,8 @@ fn a_shipped_scenario_reports_its_conflicts_and_leaves_only_its_results() {
         (&cache["contestant"], &cache["lost_updates"], &cache["cached_rows"]),
         (&"accache".into(), &0.into(), &2000.into())
     );
+    // Each fill of 500 values takes one.
+    assert!(cache["load_round_trips"].as_u64() >= Some(2), "{cache}");
     assert!(cache["conflicts"].as_u64() > Some(0) && cache["writes"].as_u64() > Some(0), "{cache}");
     assert_eq!(
         fs::read_to_string(folder.path().join("accounts.svg")).unwrap().matches("<rect y=").count(),

@@ -1,5 +1,8 @@
 //! One single-threaded runtime per core. A connection stays on its thread, so a hit wakes no other.
 
+mod preemption;
+
+use std::convert::Infallible;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
@@ -33,12 +36,23 @@ impl Workers {
         listener: &TcpListener,
         serve: impl FnOnce(TcpStream) -> F + Clone + Send + 'static,
     ) {
+        tokio::select! {
+            never = self.hand_out(listener, serve) => match never {},
+            never = preemption::govern(&self.0) => match never {},
+        }
+    }
+
+    async fn hand_out<F: Future<Output: Send> + Send + 'static>(
+        &self,
+        listener: &TcpListener,
+        serve: impl FnOnce(TcpStream) -> F + Clone + Send + 'static,
+    ) -> Infallible {
         loop {
             match listener.accept().await.and_then(|(client, _)| client.into_std()) {
                 Ok(client) => {
                     let worker =
                         self.0.iter().min_by_key(|worker| worker.metrics().num_alive_tasks());
-                    let (Some(worker), serve) = (worker, serve.clone()) else { return };
+                    let (Some(worker), serve) = (worker, serve.clone()) else { continue };
                     worker.spawn(async move {
                         if let Ok(client) = TcpStream::from_std(client) {
                             serve(client).await;
