@@ -39,9 +39,9 @@ impl Audit {
             None => quote(&column.name),
         }));
         let own = list(&mut graph[key].columns.iter().map(|&at| quote(&columns[at].name)));
-        let cast = |(at, &class)| format!("(v ->> {at})::{}", catalog.widest(class));
+        let cast = |(at, &class)| format!("(v.v ->> {at})::{}", catalog.widest(class));
         let given = list(&mut graph[key].classes.iter().enumerate().map(cast));
-        let (from, each) = (table_name(table), "json_array_elements($1::text::json) v");
+        let (from, each) = (table_name(table), "json_array_elements($1::text::json) v(v)");
         let test = if own.is_empty() {
             format!("EXISTS (SELECT FROM {each})")
         } else {

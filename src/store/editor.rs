@@ -221,8 +221,9 @@ impl TableStatements {
             unnest(identity),
             equal(&|n| format!("u.c{n}"))
         );
+        // Without an alias, a table named `excluded` would be ambiguous.
         let upsert = format!(
-            "INSERT INTO {name} ({}) SELECT {} FROM {} ON CONFLICT ({}) DO UPDATE SET {}",
+            "INSERT INTO {name} AS t ({}) SELECT {} FROM {} ON CONFLICT ({}) DO UPDATE SET {}",
             each(&written, ", ", &|_, column, _| column.into()),
             each(&written, ", ", &|n, _, spelled| format!("c{n}::{spelled}")),
             unnest(&written),

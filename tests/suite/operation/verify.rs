@@ -70,3 +70,35 @@ fn writes_under_way_are_no_violation() {
         done.store(true, SeqCst);
     });
 }
+
+#[test]
+fn tables_and_columns_may_have_the_names_of_our_aliases() {
+    let names = "v t u s z n i c0 c1 s0 k0_0 r0 v0 line value excluded";
+    let columns: String = names.split(' ').map(|name| format!(", {name} int DEFAULT 7")).collect();
+    let table = |name: &str| {
+        format!(
+            "CREATE TABLE {name} (id int PRIMARY KEY, up int, body text{columns});
+             ALTER TABLE {name} ALTER body SET STORAGE EXTERNAL;
+             INSERT INTO {name} SELECT g, g / 2, repeat('x', 9000) FROM generate_series(1, 9) g;"
+        )
+    };
+    let tables = ["excluded", "t", "u", "v", "r0"];
+    let mut world = World::new(
+        &tables.map(table).concat(),
+        "[[group]]\nname = 'aliases'\nfill = ['excluded.id']\nwhole = ['r0']\nrecursive = true\n\
+         rcc = ['excluded.id -> t.up', 't.id -> u.id', 'u.id -> v.up', 'v.up -> v.id']",
+    );
+    let query = "SELECT excluded.v, t.t, u.u, v.*, r0.line FROM excluded \
+        JOIN t ON t.up = excluded.id JOIN u ON u.id = t.id JOIN v ON v.up = u.id \
+        JOIN r0 ON r0.id = v.id WHERE excluded.id = 1 ORDER BY v.id";
+    world.hit(query);
+    for change in [
+        "UPDATE {} SET v = 1, t = 2, u = 3, line = 4",
+        "UPDATE {} SET body = 'short'",
+        "DELETE FROM {} WHERE id = 5",
+    ] {
+        world.write(&tables.map(|name| change.replace("{}", name)).join("; "));
+        world.hit(query);
+        assert_verified(&world.proxy);
+    }
+}
