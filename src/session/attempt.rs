@@ -80,7 +80,7 @@ impl Session {
         self.client.output.extend_from_slice(bytes);
     }
 
-    /// Says `part` of a memo's reply.
+    /// Says `part` of a memo's reply, which must be nearly all of it.
     fn say_rows(&mut self, attempt: &mut Attempt<'_>, memo: &Memo, part: &[u8]) {
         if part.len() < LARGE {
             return self.say(part);
@@ -308,7 +308,8 @@ impl Session {
             Content::Rows(_) if in_block => attempt.missed = true,
             Content::Rows(memo) => {
                 let size = frame::split(memo.rows()).take(limit).map(<[u8]>::len).sum();
-                self.say_rows(attempt, memo, &memo.rows()[..size]);
+                // A copy: a slice would keep the whole memo alive for a client that reads slowly.
+                self.say(&memo.rows()[..size]);
                 self.say(reply::PORTAL_SUSPENDED);
             }
             Content::Unread => {}
