@@ -74,10 +74,10 @@ fn writes_under_way_are_no_violation() {
 #[test]
 fn tables_and_columns_may_have_the_names_of_our_aliases() {
     let names = "v t u s z n i c0 c1 s0 k0_0 r0 v0 line value excluded";
-    let columns: String = names.split(' ').map(|name| format!(", {name} int DEFAULT 7")).collect();
+    let columns = names.replace(' ', " int DEFAULT 7, ");
     let table = |name: &str| {
         format!(
-            "CREATE TABLE {name} (id int PRIMARY KEY, up int, body text{columns});
+            "CREATE TABLE {name} (id int PRIMARY KEY, up int, body text, {columns} int);
              ALTER TABLE {name} ALTER body SET STORAGE EXTERNAL;
              INSERT INTO {name} SELECT g, g / 2, repeat('x', 9000) FROM generate_series(1, 9) g;"
         )
