@@ -5,7 +5,11 @@ set -euo pipefail
 
 is_installed() {
   command -v "$1" >/dev/null || [ -x "/usr/sbin/$1" ] && return
-  [ "$1" = postgres ] && compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null
+  case $1 in
+    postgres) compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null ;;
+    postgis) compgen -G '/usr/share/postgresql/*/extension/postgis.control' >/dev/null ;;
+    *) false ;;
+  esac
 }
 
 as_root() {
@@ -14,7 +18,8 @@ as_root() {
 
 install() {
   if command -v apt-get >/dev/null; then
-    case $1 in postgres) set -- postgresql ;; pgpool) set -- pgpool2 ;; node | npm) set -- nodejs npm ;;
+    case $1 in postgres) set -- postgresql ;; pgpool) set -- pgpool2 ;; postgis) set -- postgresql-postgis ;;
+      node | npm) set -- nodejs npm ;;
       java | javac) set -- default-jdk-headless ;; esac
     as_root apt-get update -qq
     as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "$@"

@@ -25,6 +25,9 @@ GRANT SELECT ON :tables TO accache;
 -- lost its primary key, and `accache uninstall` can drop it. Only a table's owner can add that table.
 CREATE PUBLICATION accache FOR TABLE :tables
   WITH (publish = 'insert, update, delete, truncate', publish_via_partition_root = true);
+-- From PostgreSQL 18 on, generated columns can be streamed, and must be under REPLICA IDENTITY FULL.
+SELECT 'ALTER PUBLICATION accache SET (publish_generated_columns = stored)'
+WHERE current_setting('server_version_num')::int >= 180000 \gexec
 -- Without a superuser, handing it over takes these two grants.
 GRANT accache TO CURRENT_USER;
 GRANT CREATE ON DATABASE :"DBNAME" TO accache;

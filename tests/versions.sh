@@ -18,10 +18,12 @@ installed=$(dirname "${installed:?found no initdb}")
 folder=$(mktemp -d /tmp/accache-postgres-XXXXXX)
 trap 'rm -rf "$folder"' EXIT
 chmod a+rx "$folder"
-for major in 14 18; do
-  "$conda" create --quiet --yes --prefix "$folder/$major" --override-channels --channel conda-forge \
-    "postgresql=$major" >/dev/null
-done
+fetch() {
+  "$conda" create --quiet --yes --prefix "$folder/$1" --override-channels --channel conda-forge \
+    "postgresql=$1" "${@:2}" >/dev/null
+}
+fetch 14
+fetch 18 pgvector
 oldest=$folder/14/bin
 newest=$folder/18/bin
 

@@ -62,7 +62,11 @@ impl Console for Admin {
             Ok(match Statement::parse(sql) {
                 Err(refusal) => Err(refusal),
                 Ok(Statement::Explain(query)) => Ok(explain::rows(&session.explain(query.as_bytes()).await?)),
-                Ok(Statement::Status) => Ok(show::status(&session.proxy).await),
+                Ok(Statement::Status) => {
+                    let has_secrets = !session.proxy.cache.queries.distrusted().is_empty();
+                    let is_admin = has_secrets && session.is_admin().await?;
+                    Ok(show::status(&session.proxy, is_admin).await)
+                }
                 Ok(statement) if session.is_admin().await? => administer(statement, &session.proxy, &self.reloads).await,
                 Ok(_) => Err(Refusal("42501", "permission denied: only superusers, the backend URL's role and the roles in admins may administer the cache".into())),
             })
@@ -103,7 +107,9 @@ async fn administer(
         }
         Statement::Flush => {
             generation()?;
-            ask(writer, TIMEOUT, Command::Flush).await?
+            let flushed = ask(writer, TIMEOUT, Command::Flush).await?;
+            proxy.cache.queries.trust_all();
+            flushed
         }
         Statement::Verify => {
             generation()?;

@@ -19,9 +19,11 @@ pub fn pairs(lines: Vec<(&str, String)>) -> Rows {
     lines.into_iter().map(|(name, value)| row([name.into(), value])).collect()
 }
 
-pub async fn status(proxy: &Proxy) -> Rows {
+/// Only an administrator gets the text of other roles' queries.
+pub async fn status(proxy: &Proxy, is_admin: bool) -> Rows {
     let (cache, counters) = (&proxy.cache, &proxy.cache.counters);
-    let Status { state, reason, lag, clients, contents, suspended } = Status::read(cache).await;
+    let Status { state, reason, lag, clients, contents, suspended, uncached, distrusted } =
+        Status::read(cache).await;
     let (memo_hits, store_hits) = (counters.memo_hits.get(), counters.store_hits.get());
     let mut lines = vec![
         ("state", state.into()),
@@ -45,9 +47,16 @@ pub async fn status(proxy: &Proxy) -> Rows {
         ("size_bytes", contents.size_bytes),
         ("memos", contents.memos),
         ("memo_bytes", contents.memo_bytes),
+        ("samples", counters.samples.get()),
+        ("differences", counters.differences.get()),
     ];
     lines.extend(numbers.map(|(name, number)| (name, number.to_string())));
     lines.extend(suspended.iter().map(|(name, why)| ("suspended", format!("{name}: {why}"))));
+    lines.extend(uncached.iter().map(|(subject, why)| ("uncached", format!("{subject}: {why}"))));
+    let shown = |text: &Arc<str>| {
+        if is_admin { text } else { "a shape that only administrators may see" }.into()
+    };
+    lines.extend(distrusted.iter().map(|text| ("distrusted", shown(text))));
     pairs(lines)
 }
 

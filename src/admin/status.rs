@@ -1,5 +1,7 @@
 //! The state of the cache, as `SHOW CACHE STATUS` and the monitor report it.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -16,6 +18,10 @@ pub struct Status {
     pub contents: Contents,
     /// The groups that do not fit the schema, and why.
     pub suspended: Vec<(String, String)>,
+    /// The tables, columns, values, time zones and sessions that are not cached, and why.
+    pub uncached: Vec<(String, String)>,
+    /// The shapes of which a sample has differed from the backend's answer.
+    pub distrusted: BTreeSet<Arc<str>>,
 }
 
 #[derive(Default)]
@@ -52,6 +58,8 @@ impl Status {
             suspended: suspended
                 .map(|(name, problem)| (name.clone(), problem.message.clone()))
                 .collect(),
+            uncached: cache.uncached(),
+            distrusted: cache.queries.distrusted(),
             contents: match &generation {
                 Ok(generation) => Contents::of(generation).await,
                 Err(_) => Contents::default(),

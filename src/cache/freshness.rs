@@ -210,12 +210,28 @@ impl Freshness {
         self.wants_heartbeat.notify_one();
     }
 
+    /// Stops all hits while `change` runs, and then until a heartbeat from after it has passed. Only
+    /// one may run at a time.
+    pub async fn behind_barrier<T>(&self, change: impl Future<Output = T>) -> T {
+        struct Lower<'a>(&'a Freshness);
+        impl Drop for Lower<'_> {
+            fn drop(&mut self) {
+                self.0.barrier.store(Moment::now().0, SeqCst);
+                self.0.raise_barrier();
+            }
+        }
+        let _lower = Lower(self);
+        self.barrier.store(u64::MAX, SeqCst);
+        change.await
+    }
+
     /// Waits briefly until the barrier is passed.
     pub async fn pass_barrier(&self) -> bool {
         let barrier = Moment(self.barrier.load(SeqCst));
         let left =
             self.patience().saturating_sub(barrier.elapsed().saturating_sub(self.patience()));
-        self.wait(left.min(self.patience()), || self.fresh_as_of() >= barrier).await
+        let is_passed = || self.fresh_as_of() >= barrier || !self.has_barrier();
+        self.wait(left.min(self.patience()), is_passed).await
     }
 
     /// Has a marker written to the WAL if the stream does not get to `position` by itself.

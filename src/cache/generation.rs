@@ -3,6 +3,7 @@
 //! Plans, admissions and memos all rest on the catalog, so they live in the generation and end with
 //! it. The rows of unchanged tables are handed on to the next.
 
+use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
@@ -15,7 +16,7 @@ use crate::group::Graph;
 use crate::sql::{Asker, Plan, Reason, Shape};
 use crate::store::{Readers, Settings, Statement};
 use crate::wire::frame::Fields;
-use crate::wire::reply::column_types;
+use crate::wire::reply;
 use crate::wire::request::Formats;
 
 const PLAN_BYTES: u64 = 32 << 20;
@@ -60,6 +61,8 @@ pub struct Context {
     pub asker: Asker,
     pub utf8: bool,
     pub utc: bool,
+    /// `TimeZone`, in lower case.
+    pub zone: String,
     /// `standard_conforming_strings`.
     pub standard_strings: bool,
     settings: Arc<Settings>,
@@ -74,8 +77,9 @@ pub struct Prepared {
     pub types: Vec<u32>,
     /// How many of the parameters are the client's own.
     pub own_parameters: usize,
-    /// The type of each result column, by the backend's OIDs, or zero where it has no twin there.
-    pub columns: Vec<u32>,
+    /// The name and type of each result column. A type is by the backend's OIDs, or zero where it
+    /// has no twin there.
+    pub columns: Vec<(Box<[u8]>, u32)>,
     pub admission: OnceLock<Admission>,
     pub query: Arc<Query>,
 }
@@ -85,7 +89,23 @@ pub struct Prepared {
 pub struct Admission {
     pub parameters: Bytes,
     pub description: Bytes,
+    pub layout: Layout,
     columns: Vec<u32>,
+}
+
+/// A hash of what PostgreSQL keeps fixed for a prepared statement: the types of its parameters, and
+/// the names and types of its columns.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Layout(u64);
+
+impl Layout {
+    /// Of a `ParameterDescription` and a `RowDescription`.
+    pub fn of(parameters: &[u8], description: &[u8]) -> Self {
+        let columns = reply::columns(description).unwrap_or_default();
+        let columns: Vec<_> =
+            columns.iter().map(|it| (it.name, it.type_oid, it.modifier)).collect();
+        Self(foldhash::quality::FixedState::default().hash_one((parameters, columns)))
+    }
 }
 
 /// One text of a prepared statement: its plan and its constants.
@@ -116,6 +136,20 @@ impl Generation {
         self.retired.load(SeqCst)
     }
 
+    /// The configured tables and columns that are not cached, each with the reason.
+    pub fn uncached(&self) -> Vec<(String, String)> {
+        let lasting = self.graph.uncached(&self.catalog).into_iter().map(|(subject, why, help)| {
+            (subject, [why].into_iter().chain(help).collect::<Vec<_>>().join("; "))
+        });
+        let tables = self.graph.tables.iter().map(|table| &table.relation);
+        let waiting = tables.filter(|table| !self.catalog.is_streamed(table)).map(|table| {
+            let why = "it waits to be published: a migration or a lock is in the way, \
+                or accache check prints what its owner must run";
+            (format!("table {}", table.label()), why.into())
+        });
+        waiting.chain(lasting).collect()
+    }
+
     pub fn context(&self, profile: &Profile) -> Arc<Context> {
         let create = || Ok::<_, std::convert::Infallible>(Arc::new(Context::new(profile)));
         let Ok(context) = self.contexts.get_or_insert_with(profile, create);
@@ -129,9 +163,8 @@ impl Context {
             let values = [&profile.mirrored, more].concat();
             Arc::new(Settings::new(&profile.encoding, &profile.asker.schemas, &values))
         };
-        let utc = |(name, zone): &(_, String)| {
-            *name == "TimeZone" && matches!(zone.as_str(), "UTC" | "Etc/UTC" | "GMT")
-        };
+        let zone = profile.mirrored.iter().find(|(name, _)| *name == "TimeZone");
+        let zone = zone.map(|(_, zone)| zone.to_ascii_lowercase()).unwrap_or_default();
         Self {
             id: next_id(),
             asker: profile.asker.clone(),
@@ -140,7 +173,8 @@ impl Context {
                 .mirrored
                 .iter()
                 .any(|(name, value)| *name == "standard_conforming_strings" && value == "on"),
-            utc: profile.mirrored.iter().any(utc),
+            utc: matches!(zone.as_str(), "utc" | "etc/utc" | "gmt"),
+            zone,
             settings: settings(&[]),
             with_locales: settings(&profile.locales),
         }
@@ -165,22 +199,26 @@ impl Context {
 
 impl Prepared {
     /// Records that the backend has run the shape, and gave these descriptions of it. That counts
-    /// only if the store agrees on every type, which after a migration it may not.
+    /// only if the store agrees on every type and name, which after a migration it may not.
     pub fn admit(&self, parameters: Bytes, description: Bytes, catalog: &Catalog) -> bool {
         let (Ok(types), Ok(columns)) =
-            (Fields::of(&parameters).list(Fields::u32), column_types(&description))
+            (Fields::of(&parameters).list(Fields::u32), reply::columns(&description))
         else {
             return false;
         };
         // The store has no domains, and so no arrays of them, and other row types.
-        let agree = |(backend, store): (&u32, &u32)| {
-            backend == store
-                || (*backend >= FIRST_USER_OID && !catalog.mirrored.types.contains_key(backend))
+        let has_no_twin = |oid| oid >= FIRST_USER_OID && !catalog.mirrored.types.contains_key(&oid);
+        // What an expression is called differs between versions, and tells nothing of the table.
+        let agree = |(backend, (name, type_oid)): (&reply::Column<'_>, &(Box<[u8]>, u32))| {
+            (backend.type_oid == *type_oid || has_no_twin(backend.type_oid))
+                && (backend.table == 0 || *backend.name == **name)
         };
         let same = types == self.types[..self.own_parameters]
             && columns.len() == self.columns.len()
             && columns.iter().zip(&self.columns).all(agree);
-        let admission = Admission { parameters, description, columns };
+        let columns = columns.iter().map(|column| column.type_oid).collect();
+        let layout = Layout::of(&parameters, &description);
+        let admission = Admission { parameters, description, layout, columns };
         same && *self.admission.get_or_init(|| admission.clone()) == admission
     }
 }

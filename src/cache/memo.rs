@@ -105,6 +105,14 @@ impl<V: Clone> Bounded<V> {
         agreed
     }
 
+    pub fn remove(&self, key: &[u8]) {
+        self.0.remove(key);
+    }
+
+    pub fn clear(&self) {
+        self.0.clear();
+    }
+
     pub fn count(&self) -> usize {
         self.0.len()
     }

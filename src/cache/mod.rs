@@ -7,29 +7,34 @@
 //! stamp, before and after the query. The same test tells whether a [`Memo`] still holds.
 
 mod alarm;
+mod exceptions;
 mod freshness;
 mod generation;
 mod index;
 mod memo;
 mod probe;
 mod queries;
+mod sample;
 mod stamps;
 mod tally;
 mod watcher;
+mod zones;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::Notify;
 
 pub use alarm::Alarm;
 pub use freshness::{Freshness, Moment, Sounding};
-pub use generation::{Bound, Context, Generation, Prepared, Profile};
+pub use generation::{Bound, Context, Generation, Layout, Prepared, Profile};
 pub use index::{Entry, Index, Row, RowId};
 pub use memo::{Credit, Memo};
 pub use probe::{Miss, Proof, probe};
 pub use queries::{Latencies, Queries, Query};
+pub use sample::Sample;
 pub use stamps::{Stamps, Stripe};
 pub use tally::{Counter, Latency, Tally};
 pub use watcher::Watcher;
@@ -39,6 +44,9 @@ use crate::group::KeyId;
 
 /// A value of a key column.
 pub type Value = (KeyId, Key);
+
+const OTHER_RULES: &str =
+    "the store has other rules for it than the backend; give both the same time zone data";
 
 pub struct Cache {
     /// The running generation, or why there is none.
@@ -50,6 +58,11 @@ pub struct Cache {
     pub queries: Queries,
     pub latencies: Latencies,
     pub watcher: OnceLock<Arc<dyn Watcher>>,
+    pub exceptions: exceptions::Exceptions,
+    pub sampler: sample::Sampler,
+    pub zones: zones::Zones,
+    /// A session has found itself on another server than the cache.
+    pub suspects_switchover: Notify,
     /// The memos that were hit since the hit counter last looked.
     used: Mutex<Vec<Arc<Credit>>>,
 }
@@ -64,6 +77,9 @@ pub struct Counters {
     pub relayed: Counter,
     pub fills: Counter,
     pub evictions: Counter,
+    /// Hits that were compared with the backend's answer, and those that really differed.
+    pub samples: Counter,
+    pub differences: Counter,
     pub connections: Counter,
     pub disconnections: Counter,
 }
@@ -79,6 +95,10 @@ impl Cache {
             queries: Queries::default(),
             latencies: Latencies::default(),
             watcher: OnceLock::new(),
+            exceptions: exceptions::Exceptions::default(),
+            sampler: sample::Sampler::default(),
+            zones: zones::Zones::default(),
+            suspects_switchover: Notify::new(),
             used: Mutex::default(),
         }
     }
@@ -94,6 +114,24 @@ impl Cache {
             generation.retired.store(true, SeqCst);
         }
         self.freshness.wake();
+    }
+
+    /// Records whether the store has the backend's rules for a time zone.
+    pub fn judge_zone(&self, zone: &str, same: bool) {
+        let was_trusted = self.zones.record(zone, same);
+        if !same {
+            tracing::warn!("time zone {zone} is not cached: {OTHER_RULES}");
+            self.generation().iter().filter(|_| was_trusted).for_each(|it| it.memos.clear());
+        }
+    }
+
+    /// All that is configured or asked for and yet not cached, each with the reason.
+    pub fn uncached(&self) -> Vec<(String, String)> {
+        let mut all = self.generation().map(|it| it.uncached()).unwrap_or_default();
+        let zones = self.zones.differing().into_iter();
+        all.extend(zones.map(|zone| (format!("time zone {zone}"), OTHER_RULES.into())));
+        all.extend(self.exceptions.list());
+        all
     }
 
     /// Counts a hit. Only a memo's first hit since the last [`Self::take_used`] takes a lock.

@@ -1,6 +1,8 @@
 //! Statistics per query shape, and how long each route takes.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
@@ -20,6 +22,8 @@ pub struct Query {
     pub hits: Tally,
     pub misses: Tally,
     reason: Mutex<Option<Reason>>,
+    /// Whether a sample has shown an answer of the cache to differ from the backend's.
+    distrusted: AtomicBool,
 }
 
 /// From a query's arrival to the end of its reply, by route.
@@ -31,16 +35,20 @@ pub struct Latencies {
 }
 
 #[derive(Default)]
-pub struct Queries(RwLock<HashMap<Arc<str>, Arc<Query>>>);
+pub struct Queries {
+    shapes: RwLock<HashMap<Arc<str>, Arc<Query>>>,
+    /// These are remembered also when their statistics make room.
+    distrusted: Mutex<Vec<Arc<Query>>>,
+}
 
 impl Queries {
     /// The statistics that a statement with these tokens counts towards.
     pub fn of(&self, tokens: &[Token<'_>]) -> Arc<Query> {
         let text = without_constants(tokens);
-        if let Some(known) = self.0.read().get(text.as_str()) {
+        if let Some(known) = self.shapes.read().get(text.as_str()) {
             return Arc::clone(known);
         }
-        let mut shapes = self.0.write();
+        let mut shapes = self.shapes.write();
         if shapes.len() >= MAX_SHAPES {
             let mut ranked: Vec<_> = shapes.values().map(|query| query.calls()).collect();
             let median = *ranked.select_nth_unstable(MAX_SHAPES / 2).1;
@@ -48,14 +56,35 @@ impl Queries {
         }
         let text = Arc::<str>::from(text);
         let (hits, misses, reason) = Default::default();
-        let new = Query { text: Arc::clone(&text), hits, misses, reason };
-        Arc::clone(shapes.entry(text).or_insert(new.into()))
+        let new = Query { text: Arc::clone(&text), hits, misses, reason, distrusted: false.into() };
+        let distrusted = self.distrusted.lock().iter().find(|query| query.text == text).cloned();
+        Arc::clone(shapes.entry(text).or_insert(distrusted.unwrap_or_else(|| new.into())))
+    }
+
+    /// Has a shape relayed from now on.
+    pub fn distrust(&self, query: &Arc<Query>) {
+        // A plan may hold statistics that have since made room, and been started again.
+        let current = self.shapes.read().get(&query.text).cloned();
+        for query in [Arc::clone(query)].into_iter().chain(current) {
+            if !query.distrusted.swap(true, Relaxed) {
+                self.distrusted.lock().push(query);
+            }
+        }
+    }
+
+    pub fn trust_all(&self) {
+        self.distrusted.lock().drain(..).for_each(|query| query.distrusted.store(false, Relaxed));
+    }
+
+    /// The texts of the distrusted shapes.
+    pub fn distrusted(&self) -> BTreeSet<Arc<str>> {
+        self.distrusted.lock().iter().map(|query| Arc::clone(&query.text)).collect()
     }
 
     /// The shapes that have been run, the most missed first.
     pub fn list(&self) -> Vec<Arc<Query>> {
         let mut all: Vec<_> =
-            self.0.read().values().filter(|query| query.calls() > 0).cloned().collect();
+            self.shapes.read().values().filter(|query| query.calls() > 0).cloned().collect();
         all.sort_by_cached_key(|query| std::cmp::Reverse((query.misses.count(), query.calls())));
         all
     }
@@ -64,6 +93,10 @@ impl Queries {
 impl Query {
     pub fn calls(&self) -> u64 {
         self.hits.count() + self.misses.count()
+    }
+
+    pub fn is_distrusted(&self) -> bool {
+        self.distrusted.load(Relaxed)
     }
 
     pub fn set_reason(&self, reason: &Reason) {

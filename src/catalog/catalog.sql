@@ -1,8 +1,47 @@
 -- Columns that only some versions have are read through to_jsonb.
+publication AS (
+  SELECT oid, xmin AS version, puballtables,
+    pubinsert AND pubupdate AND pubdelete AND pubtruncate AND pubviaroot AS complete,
+    to_jsonb(p) ->> 'pubgencols' = 's' AS generated,
+    ARRAY(SELECT pnnspid FROM pg_publication_namespace s WHERE pnpubid = p.oid ORDER BY 1) AS schemas,
+    ARRAY(SELECT s.oid FROM pg_publication_namespace s WHERE pnpubid = p.oid ORDER BY 1) AS schema_entries
+  FROM pg_publication p WHERE pubname = $2::text::name
+),
+listed AS (SELECT * FROM pg_publication_rel WHERE prpubid = (SELECT oid FROM publication)),
 tree(root, oid) AS (
-  SELECT oid, oid FROM named
+  SELECT oid, oid FROM (TABLE named UNION SELECT prrelid FROM listed) roots
   UNION
   SELECT root, inhrelid FROM pg_inherits JOIN tree ON inhparent = tree.oid
+),
+ancestry(oid, ancestor) AS (
+  SELECT inhrelid, inhparent FROM pg_inherits JOIN pg_class c ON c.oid = inhrelid
+  WHERE relispartition AND inhrelid IN (TABLE named)
+  UNION
+  SELECT oid, inhparent FROM pg_inherits JOIN ancestry ON inhrelid = ancestor
+),
+-- Printing a definition would wait for these, and a long migration of one must not stop all caching.
+locked(oid) AS (
+  SELECT relation FROM pg_locks WHERE mode = 'AccessExclusiveLock' AND relation IS NOT NULL
+    AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+),
+blocked(oid, cause) AS (
+  SELECT root, oid FROM tree JOIN locked USING (oid)
+  UNION
+  SELECT ev_class, refobjid FROM locked l
+  JOIN pg_depend ON (refclassid, refobjid, classid) = ('pg_class'::regclass, l.oid, 'pg_rewrite'::regclass)
+  JOIN pg_rewrite r ON r.oid = objid AND ev_type = '1'
+),
+-- The tables that refuse UPDATE and DELETE while they are published: some part has no replica
+-- identity, or from 18 on has a generated column in it that the publication does not send.
+keyless(oid) AS (
+  SELECT root FROM tree JOIN pg_class p USING (oid)
+  LEFT JOIN pg_index i ON indrelid = p.oid AND indisvalid AND indimmediate
+    AND CASE p.relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END
+  WHERE p.relkind = 'r' AND ((indrelid IS NULL AND p.relreplident <> 'f')
+    OR (current_setting('server_version_num')::int >= 180000 AND EXISTS (
+      SELECT FROM pg_attribute
+      WHERE attrelid = p.oid AND NOT attisdropped AND (p.relreplident = 'f' OR attnum = ANY (indkey))
+        AND (attgenerated = 'v' OR (attgenerated = 's' AND (SELECT NOT generated FROM publication))))))
 ),
 used(oid) AS (
   SELECT atttypid FROM pg_attribute
@@ -32,21 +71,31 @@ columns(relation, list) AS (
       FROM pg_collation WHERE oid = attcollation AND oid <> 100),
     'generated', (
       SELECT json_build_object(
-        'expression', pg_get_expr(adbin, adrelid),
-        'built_in', NOT EXISTS (
-          SELECT FROM pg_depend
-          WHERE refclassid <> 'pg_class'::regclass AND refobjid >= 16384
-            AND refclassid <> 'pg_type'::regclass
-            AND ((classid, objid) = ('pg_attrdef'::regclass, d.oid)
-              OR (classid, objid, objsubid) = ('pg_class'::regclass, attrelid, attnum))))
+        'id', d.oid::int8, 'stored', attgenerated = 's',
+        'streamed', attgenerated = 's' AND coalesce((SELECT generated FROM publication), false),
+        'expression', CASE WHEN a.attrelid NOT IN (SELECT oid FROM blocked) THEN pg_get_expr(adbin, adrelid) END,
+        -- A partition may have an expression of its own.
+        'uniform', CASE WHEN a.attrelid NOT IN (SELECT oid FROM blocked) THEN NOT EXISTS (
+          SELECT FROM tree JOIN pg_attribute part ON part.attrelid = tree.oid AND part.attname = a.attname
+          LEFT JOIN pg_attrdef own ON (own.adrelid, own.adnum) = (part.attrelid, part.attnum)
+          WHERE root = a.attrelid AND (part.attgenerated, pg_get_expr(own.adbin, own.adrelid))
+            IS DISTINCT FROM (a.attgenerated, pg_get_expr(d.adbin, d.adrelid))) ELSE false END,
+        -- What the expression is made of is read off its stored tree.
+        'nodes', ARRAY(SELECT m[1] FROM regexp_matches(adbin::text, '\{(\w+)', 'g') m),
+        'calls', ARRAY(
+          SELECT CASE m[1] WHEN 'funcid' THEN (SELECT proname FROM pg_proc WHERE oid = m[2]::oid AND oid < 16384)
+            ELSE (SELECT oprname FROM pg_operator WHERE oid = m[2]::oid AND oid < 16384) END
+          FROM regexp_matches(adbin::text, ':(funcid|opno) (\d+)', 'g') m),
+        'types', ARRAY(
+          SELECT m[1]::int8 FROM regexp_matches(adbin::text, ':(?:var|const|\w*result|refres)type (\d+)', 'g') m),
+        'inputs', ARRAY(SELECT m[1]::int FROM regexp_matches(adbin::text, ':varattno (-?\d+)', 'g') m))
       FROM pg_attrdef d WHERE adrelid = attrelid AND adnum = attnum AND attgenerated <> '')
   ) ORDER BY attnum)
-  FROM pg_attribute
+  FROM pg_attribute a
   WHERE attnum > 0 AND NOT attisdropped
     AND attrelid IN (TABLE named UNION SELECT typrelid FROM pg_type JOIN used USING (oid))
   GROUP BY attrelid
 ),
-publication AS (SELECT oid, xmin AS version FROM pg_publication WHERE pubname = $2::text::name),
 exclusive(oid) AS (
   SELECT oid FROM pg_type t
   WHERE oid >= 16384 AND typtype IN ('b', 'e') AND typcategory <> 'A'
@@ -74,15 +123,21 @@ catalog(document) AS (SELECT json_build_object(
   'table_fingerprint', (TABLE table_fingerprint),
   'server', json_build_object(
     'major', current_setting('server_version_num')::int / 10000,
+    'minor', current_setting('server_version_num')::int % 10000,
+    'started', (extract(epoch FROM pg_postmaster_start_time()) * 1e6)::int8,
     'role', current_user,
     'wal_level', current_setting('wal_level'),
     'in_recovery', pg_is_in_recovery(),
     'locale', (TABLE locale),
     'flush_function', 'pg_current_wal_flush_lsn'::regproc::oid::int8,
     'insert_function', 'pg_current_wal_insert_lsn'::regproc::oid::int8,
+    'start_function', 'pg_postmaster_start_time'::regproc::oid::int8,
+    'settings_visible', (
+      SELECT bool_and(has_function_privilege('public', function, 'EXECUTE'))
+      FROM unnest('{pg_show_all_settings,pg_postmaster_start_time,pg_current_xact_id_if_assigned}'::regproc[]) function),
     'fences_allowed', (
       SELECT bool_and(has_function_privilege('public', function, 'EXECUTE'))
-      FROM unnest('{pg_current_wal_flush_lsn,pg_current_wal_insert_lsn}'::regproc[]) function)),
+      FROM unnest('{pg_current_wal_flush_lsn,pg_current_wal_insert_lsn,pg_postmaster_start_time}'::regproc[]) function)),
   'relations', ARRAY(
     SELECT json_build_object(
       'oid', c.oid::int8, 'schema', n.nspname, 'name', c.relname, 'kind', c.relkind,
@@ -100,11 +155,20 @@ catalog(document) AS (SELECT json_build_object(
       'logged', parts.logged,
       'inherited', c.relkind = 'r' AND parts.count > 1,
       'replica_identity', CASE WHEN parts.named THEN c.relreplident ELSE 'n' END,
-      'ancestors', ARRAY(SELECT root::int8 FROM tree WHERE oid = c.oid AND root <> c.oid),
+      'ancestors', ARRAY(SELECT ancestor::int8 FROM ancestry WHERE oid = c.oid),
+      'refuses_updates', c.oid IN (TABLE keyless),
+      'locked_by', ARRAY(SELECT cause::int8 FROM blocked WHERE oid = c.oid),
+      'published_unlisted', EXISTS (
+        SELECT FROM publication WHERE puballtables OR c.relnamespace = ANY (schemas)),
+      'ancestor_published_unlisted', EXISTS (
+        SELECT FROM publication, ancestry a JOIN pg_class parent ON parent.oid = a.ancestor
+        WHERE a.oid = c.oid AND (puballtables OR parent.relnamespace = ANY (schemas))),
       'storage', parts.files,
-      'membership', concat_ws(' ', (SELECT version FROM publication), (
-        SELECT r.oid FROM pg_publication_rel r
-        WHERE prrelid = c.oid AND prpubid = (SELECT oid FROM publication))),
+      'membership', (
+        SELECT concat_ws(' ', version, schema_entries, ARRAY(
+          SELECT oid FROM listed
+          WHERE prrelid = c.oid OR prrelid IN (SELECT ancestor FROM ancestry WHERE oid = c.oid) ORDER BY 1))
+        FROM publication),
       'columns', coalesce((SELECT list FROM columns WHERE relation = c.oid), '[]'),
       'indexes', ARRAY(
         SELECT json_build_object(
@@ -112,9 +176,16 @@ catalog(document) AS (SELECT json_build_object(
           'unique', indisunique AND indimmediate AND indpred IS NULL
             AND NOT EXISTS (SELECT FROM pg_opclass o WHERE o.oid = ANY (indclass) AND NOT opcdefault),
           'primary', indisprimary, 'replica_identity', indisreplident,
-          'method', coalesce(substring(pg_get_indexdef(indexrelid) FROM ' (USING \w+ \(.*)$'), ''))
-        FROM pg_index WHERE indrelid = c.oid AND indisvalid ORDER BY indexrelid),
-      'definition', CASE WHEN c.relkind = 'v' AND c.oid IN (TABLE above) THEN pg_get_viewdef(c.oid) END)
+          'method', amname,
+          'orders_by', ARRAY(
+            SELECT DISTINCT oprname FROM pg_opclass o
+            JOIN pg_amop ON amopfamily = opcfamily AND amoppurpose = 'o' JOIN pg_operator r ON r.oid = amopopr
+            WHERE o.oid = ANY (indclass)),
+          'definition', CASE WHEN c.oid NOT IN (SELECT oid FROM blocked)
+            THEN substring(pg_get_indexdef(indexrelid) FROM ' (USING \w+ \(.*)$') END)
+        FROM pg_index JOIN pg_class i ON i.oid = indexrelid JOIN pg_am am ON am.oid = i.relam
+        WHERE indrelid = c.oid AND indisvalid ORDER BY indexrelid),
+      'definition', CASE WHEN c.relkind = 'v' AND c.oid NOT IN (SELECT oid FROM blocked) THEN pg_get_viewdef(c.oid) END)
     FROM pg_class c JOIN named USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace, LATERAL (
       SELECT count(*),
         bool_and(p.relpersistence = 'p' AND p.relkind <> 'f') AS logged,
@@ -131,6 +202,10 @@ catalog(document) AS (SELECT json_build_object(
       FROM tree JOIN pg_class p USING (oid) WHERE root = c.oid
     ) parts
     ORDER BY c.oid),
+  'namesakes', coalesce((
+    SELECT json_object_agg(relname, schemas) FROM (
+      SELECT relname, array_agg(nspname) AS schemas
+      FROM namesakes JOIN pg_namespace n ON n.oid = relnamespace GROUP BY relname) s), '{}'),
   'table_names', ARRAY(
     SELECT relname FROM pg_class WHERE oid >= 16384 AND relkind IN ('r', 'p') LIMIT 10000),
   'active_names', ARRAY(
@@ -160,6 +235,7 @@ catalog(document) AS (SELECT json_build_object(
       FROM pg_type t JOIN pg_namespace n ON n.oid = t.typnamespace
       WHERE typname IN (SELECT typname FROM pg_type JOIN used USING (oid) WHERE oid >= 16384)
       GROUP BY typname) s), '{}'),
+  'built_in_calls', ARRAY(SELECT name FROM built_in UNION SELECT oprname FROM pg_operator WHERE oid < 16384),
   'immutable_functions', ARRAY(SELECT name FROM built_in WHERE immutable),
   'volatile_functions', ARRAY(SELECT name FROM built_in WHERE volatile),
   'overloads', coalesce((
@@ -181,16 +257,17 @@ catalog(document) AS (SELECT json_build_object(
   'hidden_settings', EXISTS (
     SELECT FROM pg_proc WHERE oid >= 16384
       AND concat(prosrc, proconfig, pg_get_function_sqlbody(oid))
-        ~* 'synchronous_commit|set_config|accache\.consistency'),
+        ~* 'synchronous_commit|set_config|accache\.consistency|(^|[;'']|\m(begin|then|else|loop))\s*(re)?set\M'),
   'bypass_row_security', ARRAY(SELECT rolname FROM pg_roles WHERE rolsuper OR rolbypassrls),
   'publication', (
     SELECT json_build_object(
-      'complete', pubinsert AND pubupdate AND pubdelete AND pubtruncate AND pubviaroot,
-      'all_tables', puballtables,
+      'version', version::text, 'complete', complete,
+      'unlisted', puballtables OR schemas <> '{}',
       'tables', ARRAY(
         SELECT json_build_object(
-          'oid', prrelid::int8, 'spelled', prrelid::regclass::text,
+          'oid', prrelid::int8, 'entry', r.oid::int8, 'spelled', prrelid::regclass::text,
+          'refuses_updates', prrelid IN (TABLE keyless),
           'filtered', coalesce(to_jsonb(r) ->> 'prqual', to_jsonb(r) ->> 'prattrs') IS NOT NULL)
-        FROM pg_publication_rel r WHERE prpubid = p.oid))
-    FROM pg_publication p WHERE pubname = $2::text::name)
+        FROM listed r))
+    FROM publication)
 ))

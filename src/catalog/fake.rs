@@ -13,6 +13,10 @@ pub fn catalog(tables: &str) -> Catalog {
         mirrored: Mirrored { default_collation: true, ..Mirrored::default() },
         immutable_functions: ["count", "sum", "max", "lower", "row_number"].map(Into::into).into(),
         volatile_functions: ["random", "nextval", "set_config"].map(Into::into).into(),
+        built_in_calls: "count sum max lower row_number random nextval set_config = < > + *"
+            .split(' ')
+            .map(Into::into)
+            .collect(),
         ..Catalog::default()
     };
     for (name, oid) in types {
@@ -43,7 +47,9 @@ pub fn catalog(tables: &str) -> Catalog {
             }
         }
         catalog.table_names.push(relation.name.clone());
+        catalog.namesakes.insert(relation.name.clone(), vec![relation.schema.clone()]);
         catalog.relations.push(Arc::new(relation));
     }
+    catalog.plain_names.store(Arc::new(catalog.table_names.iter().cloned().collect()));
     catalog
 }

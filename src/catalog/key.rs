@@ -36,6 +36,21 @@ pub mod oid {
     pub const TIMETZ_ARRAY: u32 = 1270;
     pub const UUID: u32 = 2950;
     pub const TSVECTOR: u32 = 3614;
+
+    /// The types whose values are names in the server's own catalog: `aclitem`, `regclass` and the
+    /// other `reg*` types, `record`, and their arrays.
+    pub const LOCAL: [std::ops::RangeInclusive<u32>; 10] = [
+        24..=24,
+        1008..=1008,
+        1033..=1034,
+        2202..=2211,
+        2249..=2249,
+        2287..=2287,
+        3734..=3735,
+        3769..=3770,
+        4089..=4097,
+        4191..=4192,
+    ];
 }
 
 /// Day zero of PostgreSQL's binary dates and timestamps.

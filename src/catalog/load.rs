@@ -1,16 +1,22 @@
 //! Reading the catalog and its fingerprint from the backend.
 
+use std::collections::HashSet;
+use std::sync::Arc;
+
 use anyhow::Context;
-use parking_lot::Mutex;
+use arc_swap::ArcSwap;
+use tokio_postgres::error::SqlState;
+use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Statement};
 
 use super::{Catalog, Lsn, Snapshot};
-use crate::config::Config;
+use crate::config::{Config, TableName};
 use crate::wire::connect_daemon;
 
-/// Takes the configured table names as `$1` and the publication's name as `$2`.
-pub const TABLE_FINGERPRINT_SQL: &str = include_str!("tables.sql");
 pub const LOCALE_SQL: &str = include_str!("locale.sql");
+
+/// The expression for a [`super::Server::started`].
+pub const STARTED_SQL: &str = "(extract(epoch FROM pg_catalog.pg_postmaster_start_time()) OPERATOR(pg_catalog.*) 1e6)::pg_catalog.int8";
 
 /// What one heartbeat saw.
 pub struct Pulse {
@@ -22,68 +28,185 @@ pub struct Pulse {
     pub standbys: String,
 }
 
+/// The last fingerprint, and what it was read under.
+struct Known {
+    /// The snapshot, and when `postgresql.conf` was loaded. While both stay, nothing has changed.
+    moment: String,
+    scope: Scope,
+    fingerprint: String,
+    /// A hash of the names of all relations.
+    names: String,
+}
+
+/// The configured table names, and the schemas in which they may be found.
+#[derive(Default, Clone, PartialEq, Eq)]
+pub struct Scope {
+    pub names: Vec<String>,
+    pub schemas: Vec<String>,
+}
+
 /// A connection to the backend that reads its catalog.
 pub struct CatalogReader {
     pub client: Client,
-    /// Statements that the last catalog called for, and that a lock was in the way of.
-    pub postponed: Mutex<Vec<String>>,
+    major: u32,
+    /// The schemas that our role's names are found in.
     search_path: Vec<String>,
+    /// Its `search_path` as written, with the schemas that it may not use.
+    pub written_path: Vec<String>,
     pulse: Statement,
+    known: Option<Known>,
+    plain_names: Arc<ArcSwap<HashSet<String>>>,
 }
 
 impl CatalogReader {
-    pub async fn connect(config: &Config) -> anyhow::Result<Self> {
-        let client = connect_daemon(&config.backend, &format!("{} heartbeat", config.name)).await?;
-        let path = "SELECT pg_catalog.current_schemas(false)::pg_catalog.text[]";
-        let search_path = client.query_one(path, &[]).await?.try_get(0)?;
+    /// `purpose` is shown in `pg_stat_activity`, after the proxy's name.
+    pub async fn connect(config: &Config, purpose: &str) -> anyhow::Result<Self> {
+        let client = connect_daemon(&config.backend, &format!("{} {purpose}", config.name)).await?;
+        let facts = "SELECT pg_catalog.current_schemas(false)::pg_catalog.text[], \
+            pg_catalog.current_setting('search_path'), pg_catalog.current_setting('server_version_num')";
+        let facts = client.query_one(facts, &[]).await?;
+        let written = facts.try_get::<_, &str>(1)?.split(',').filter_map(TableName::parse);
+        let major = facts.try_get::<_, &str>(2)?.parse::<u32>()? / 10_000;
         // With this path PostgreSQL qualifies every name that it prints, and no user's function
         // runs under our role. Printing a definition takes a lock, which a migration may hold.
         let settings = "SET search_path = pg_catalog; SET lock_timeout = '500ms'; \
-            SET plan_cache_mode = force_generic_plan";
+            SET plan_cache_mode = force_generic_plan; SET max_parallel_workers_per_gather = 0";
         client.batch_execute(settings).await?;
+        // The subqueries in a `CASE` run only if their arm is taken.
         let pulse = format!(
-            "{} SELECT (TABLE table_fingerprint) || '/' || (TABLE rest_fingerprint), \
-             pg_current_snapshot()::text, pg_current_wal_flush_lsn()::text, \
-             pg_current_wal_insert_lsn()::text, current_setting('synchronous_standby_names')",
+            "{} SELECT moment, pg_current_snapshot()::text, pg_current_wal_flush_lsn()::text, \
+             pg_current_wal_insert_lsn()::text, current_setting('synchronous_standby_names'), \
+             CASE WHEN moment <> $4 THEN ARRAY[(TABLE table_fingerprint) || '/' || (TABLE rest_fingerprint), \
+               (SELECT concat(every) FROM name_hashes)] END \
+             FROM concat(pg_current_snapshot(), ' ', pg_conf_load_time()) moment",
             fingerprints()
         );
-        let pulse = client.prepare(&pulse).await;
-        let pulse =
-            pulse.context("cannot read the catalog; accache needs PostgreSQL 14 or later")?;
-        Ok(Self { client, postponed: Mutex::default(), search_path, pulse })
+        let pulse = client.prepare(&for_version(&pulse, major)).await;
+        Ok(Self {
+            pulse: pulse
+                .context("cannot read the catalog; accache needs PostgreSQL 14 or later")?,
+            client,
+            major,
+            search_path: facts.try_get(0)?,
+            written_path: written.map(|schema| schema.name).collect(),
+            known: None,
+            plain_names: Arc::default(),
+        })
     }
 
+    fn scope(&self, config: &Config) -> Scope {
+        let schemas = [&self.search_path[..], &self.written_path, &config.schema_names()].concat();
+        Scope { names: config.table_names(), schemas }
+    }
+
+    /// Reads the catalog, and tries again a few times if a migration gets in the way.
     pub async fn catalog(&self, config: &Config) -> anyhow::Result<Catalog> {
+        const TRIES: usize = 3;
+        for _ in 1..TRIES {
+            match self.read_catalog(config).await {
+                Err(error) if met_a_migration(&error) => {}
+                result => return result,
+            }
+        }
+        self.read_catalog(config).await
+    }
+
+    async fn read_catalog(&self, config: &Config) -> anyhow::Result<Catalog> {
+        // The names in a SQL_ASCII database may be any bytes, which UTF-8 would refuse.
         let sql = format!(
-            "{}, locale AS ({LOCALE_SQL}), {} SELECT document::text FROM catalog",
+            "{}, locale AS ({LOCALE_SQL}), {} SELECT {} FROM catalog",
             fingerprints(),
-            include_str!("catalog.sql")
+            include_str!("catalog.sql"),
+            as_bytes("document::text")
         );
-        let row = self.client.query_one(&sql, &[&config.table_names(), &config.name]).await;
-        let mut catalog: Catalog =
-            serde_json::from_str(row.context("cannot read the catalog")?.try_get(0)?)?;
+        let scope = self.scope(config);
+        let arguments: [&(dyn ToSql + Sync); 3] = [&scope.names, &config.name, &scope.schemas];
+        let row = self.client.query_one(&for_version(&sql, self.major), &arguments).await;
+        let row = row.context("cannot read the catalog")?;
+        let mut catalog: Catalog = serde_json::from_str(&String::from_utf8_lossy(row.try_get(0)?))?;
         catalog.search_path.clone_from(&self.search_path);
+        (catalog.scope, catalog.plain_names) = (scope, Arc::clone(&self.plain_names));
         Ok(catalog)
     }
 
-    pub async fn pulse(&self, config: &Config) -> anyhow::Result<Pulse> {
-        let row =
-            self.client.query_one(&self.pulse, &[&config.table_names(), &config.name]).await?;
+    /// Where the backend is, and its catalog's fingerprint. That is computed only if some
+    /// transaction has ended since the last time, so an idle backend pays next to nothing.
+    pub async fn pulse(&mut self, config: &Config) -> anyhow::Result<Pulse> {
+        let scope = self.scope(config);
+        let known = self.known.take().filter(|known| known.scope == scope);
+        let moment = known.as_ref().map_or("", |known| &known.moment);
+        let arguments: [&(dyn ToSql + Sync); 4] =
+            [&scope.names, &config.name, &scope.schemas, &moment];
+        let row = self.client.query_one(&self.pulse, &arguments).await?;
+        let hashes: Option<Vec<String>> = row.try_get(5)?;
+        let known = if let Some(Ok([fingerprint, names])) = hashes.map(<[String; 2]>::try_from) {
+            if known.is_none_or(|known| known.names != names) {
+                self.read_plain_names().await?;
+            }
+            Known { moment: row.try_get(0)?, scope, fingerprint, names }
+        } else {
+            known.context("the catalog has no fingerprint")?
+        };
         Ok(Pulse {
-            fingerprint: row.try_get(0)?,
+            fingerprint: self.known.insert(known).fingerprint.clone(),
             snapshot: row.try_get::<_, &str>(1)?.parse()?,
             flushed: row.try_get::<_, &str>(2)?.parse()?,
             inserted: row.try_get::<_, &str>(3)?.parse()?,
             standbys: row.try_get(4)?,
         })
     }
+
+    async fn read_plain_names(&self) -> anyhow::Result<()> {
+        let sql = format!(
+            "SELECT DISTINCT {} FROM pg_class WHERE relpersistence <> 't' AND NOT relrowsecurity \
+             AND (relkind IN ('r', 'p', 'm', 'S') OR (relkind = 'v' AND oid < 16384))",
+            as_bytes("relname::text")
+        );
+        let rows = self.client.query(&sql, &[]).await?;
+        let names = rows.iter().map(|row| Ok(String::from_utf8_lossy(row.try_get(0)?).into()));
+        self.plain_names.store(Arc::new(names.collect::<anyhow::Result<_>>()?));
+        Ok(())
+    }
+
+    /// Whether all of these relations are locked against readers.
+    pub async fn are_all_locked(&self, relations: &[u32]) -> anyhow::Result<bool> {
+        let sql = "SELECT $1 <@ ARRAY(SELECT relation FROM pg_locks WHERE mode = 'AccessExclusiveLock' \
+            AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))";
+        Ok(self.client.query_one(sql, &[&relations]).await?.try_get(0)?)
+    }
+}
+
+/// Whether a migration was in the way: it holds a lock, or dropped what we were reading.
+pub fn met_a_migration(error: &anyhow::Error) -> bool {
+    let passing =
+        [SqlState::LOCK_NOT_AVAILABLE, SqlState::UNDEFINED_TABLE, SqlState::INTERNAL_ERROR];
+    let state = error.downcast_ref::<tokio_postgres::Error>().and_then(tokio_postgres::Error::code);
+    state.is_some_and(|state| passing.contains(state)) || error.is::<serde_json::Error>()
+}
+
+/// The query for [`Catalog::table_fingerprint`]. It takes a [`Scope`]'s names as `$1`, the
+/// publication's name as `$2` and the scope's schemas as `$3`.
+pub fn table_fingerprint_sql(major: u32) -> String {
+    for_version(include_str!("tables.sql"), major)
+}
+
+fn for_version(sql: &str, major: u32) -> String {
+    // A publication can have whole schemas from 15 on.
+    let none = "(SELECT 0::oid AS oid, 0::oid AS pnpubid, 0::oid AS pnnspid WHERE false)";
+    if major < 15 { sql.replace("pg_publication_namespace", none) } else { sql.into() }
+}
+
+fn as_bytes(text: &str) -> String {
+    format!(
+        "convert_to({text}, CASE getdatabaseencoding() WHEN 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END)"
+    )
 }
 
 fn fingerprints() -> String {
     format!(
-        "WITH RECURSIVE {}, table_fingerprint(hash) AS ({TABLE_FINGERPRINT_SQL}), \
-         rest_fingerprint(hash) AS ({})",
+        "WITH RECURSIVE {}, table_fingerprint(hash) AS ({}), rest_fingerprint(hash) AS ({})",
         include_str!("named.sql"),
+        include_str!("tables.sql"),
         include_str!("rest.sql")
     )
 }

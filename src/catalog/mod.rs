@@ -3,20 +3,27 @@
 //! A [`Catalog`] is read in one snapshot, together with a fingerprint of everything in it. The
 //! heartbeat reads the fingerprint again and again, and a new one makes us read a new catalog.
 
+mod encoding;
 #[cfg(test)]
 pub mod fake;
 mod key;
 mod load;
 mod position;
+mod trust;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use serde::Deserialize;
 
+pub use encoding::Encoding;
 pub use key::{Key, KeyClass, oid};
-pub use load::{CatalogReader, LOCALE_SQL, TABLE_FINGERPRINT_SQL};
+pub use load::{
+    CatalogReader, LOCALE_SQL, STARTED_SQL, Scope, met_a_migration, table_fingerprint_sql,
+};
 pub use position::{Lsn, Snapshot};
+pub use trust::{among, is_exact_index, is_listed_call, is_self_contained};
 
 use crate::config::{TableName, quote};
 
@@ -29,18 +36,25 @@ pub struct Catalog {
     /// The part of the fingerprint that a fill checks.
     pub table_fingerprint: String,
     pub server: Server,
-    /// Every relation with a configured name, in any schema; the views over those; and every
-    /// relation that shares the name of such a view.
+    /// The relations that the configuration's names can mean, and the views over those.
     pub relations: Vec<Arc<Relation>>,
+    /// For each of their names, all schemas that have a relation of that name.
+    pub namesakes: HashMap<String, Vec<String>>,
     /// The names of other tables, for suggestions.
     pub table_names: Vec<String>,
     /// Names that may run users' code when used: of views, foreign tables, tables under row
     /// security, and domains whose constraints call a function.
     pub active_names: HashSet<String>,
+    /// The names of the relations whose reading runs no user's code. They are kept current beside the
+    /// fingerprint, so that a new table does not end the generation.
+    #[serde(skip)]
+    pub plain_names: Arc<ArcSwap<HashSet<String>>>,
     /// The types of the columns of `relations`, and the types inside those.
     pub types: HashMap<u32, Type>,
     /// The schemas that have a type of each name in `types`.
     pub type_schemas: HashMap<String, Vec<String>>,
+    /// The names of all built-in functions and operators.
+    pub built_in_calls: HashSet<String>,
     /// Built-in functions whose every overload is immutable and open to all.
     pub immutable_functions: HashSet<String>,
     /// Built-in functions with an overload that is volatile or not open to all.
@@ -48,13 +62,15 @@ pub struct Catalog {
     /// Users' functions and operators, by name.
     pub overloads: HashMap<String, Vec<Overload>>,
     pub casts: Vec<Cast>,
-    /// Whether some function could change the commit mode behind a plain write.
+    /// Whether some function could change a setting behind a plain write.
     pub hidden_settings: bool,
     pub bypass_row_security: HashSet<String>,
     pub publication: Option<Publication>,
     /// Our own role's `search_path`, by which the configuration's names are resolved.
     #[serde(skip)]
     pub search_path: Vec<String>,
+    #[serde(skip)]
+    pub scope: Scope,
     /// What the store can reproduce. [`crate::store`] fills this in.
     #[serde(skip)]
     pub mirrored: Mirrored,
@@ -63,15 +79,23 @@ pub struct Catalog {
 #[derive(Deserialize, Default, Clone)]
 pub struct Server {
     pub major: u32,
+    pub minor: u32,
+    /// When it was started, in microseconds since 1970. This tells it from every other server, also
+    /// from a promoted standby, which has the same system identifier and the same OIDs.
+    pub started: i64,
     pub role: String,
     pub wal_level: String,
     pub in_recovery: bool,
     pub locale: Locale,
-    /// The OIDs of `pg_current_wal_flush_lsn` and `pg_current_wal_insert_lsn`.
+    /// The OIDs of `pg_current_wal_flush_lsn`, `pg_current_wal_insert_lsn` and
+    /// `pg_postmaster_start_time`.
     pub flush_function: u32,
     pub insert_function: u32,
-    /// Whether every role may call those two.
+    pub start_function: u32,
+    /// Whether every role may call those three.
     pub fences_allowed: bool,
+    /// Whether every role may call the functions by which we read a session's state.
+    pub settings_visible: bool,
 }
 
 /// How a database encodes and orders text.
@@ -95,10 +119,17 @@ pub struct Mirrored {
     pub default_collation: bool,
     /// Whether the store is of another major version than the backend.
     pub other_version: bool,
+    pub major: u32,
     pub collations: HashSet<String>,
     pub extensions: HashSet<String>,
     /// The store's OID for each of the backend's user-defined types that it has.
     pub types: HashMap<u32, u32>,
+    /// Types, as SQL, whose modifiers it does not accept.
+    pub refused_types: HashSet<String>,
+    /// The generated columns that it computes, by [`Generated::id`].
+    pub computed: HashSet<u32>,
+    /// The names and abbreviations of its time zones, in lower case.
+    pub zone_names: Arc<HashSet<String>>,
 }
 
 #[derive(Deserialize, Default, Clone)]
@@ -128,10 +159,18 @@ pub struct Relation {
     pub replica_identity: char,
     /// The partitioned tables that it is a part of.
     pub ancestors: Vec<u32>,
+    /// Whether PostgreSQL would refuse updates of it while it is published.
+    pub refuses_updates: bool,
+    /// The relations whose locks kept us from reading its definitions.
+    pub locked_by: Vec<u32>,
+    /// Whether the publication has it without listing it, as one of all tables or of a schema.
+    pub published_unlisted: bool,
+    /// The same of one of its `ancestors`.
+    pub ancestor_published_unlisted: bool,
     /// Its file nodes, partitions and keys. When they change, the stream may not have told all.
     pub storage: String,
     /// Changes when it joins the publication, or the publication's options change.
-    pub membership: String,
+    pub membership: Option<String>,
     pub columns: Vec<Column>,
     pub indexes: Vec<Index>,
     /// A view's query, with every name qualified.
@@ -160,9 +199,24 @@ pub struct Collation {
 
 #[derive(Deserialize, Clone, PartialEq, Eq)]
 pub struct Generated {
-    pub expression: String,
-    /// Whether the expression uses nothing that a user defined.
-    pub built_in: bool,
+    /// The OID of its expression.
+    pub id: u32,
+    /// If not, it is virtual.
+    pub stored: bool,
+    /// Whether the change stream carries its values, as it can from PostgreSQL 18 on.
+    pub streamed: bool,
+    /// `None` while the table is locked.
+    pub expression: Option<String>,
+    /// Whether all partitions have the same expression.
+    pub uniform: bool,
+    /// The kinds of node in the expression.
+    pub nodes: Vec<String>,
+    /// The names of its functions and operators. `None` is a user's.
+    pub calls: Vec<Option<String>>,
+    /// The types of its parts.
+    pub types: Vec<u32>,
+    /// The numbers of the columns that it reads.
+    pub inputs: Vec<i16>,
 }
 
 #[derive(Deserialize, Default, Clone, PartialEq, Eq)]
@@ -173,8 +227,12 @@ pub struct Index {
     pub unique: bool,
     pub primary: bool,
     pub replica_identity: bool,
-    /// The definition from `USING` on.
+    /// The access method, such as `btree`.
     pub method: String,
+    /// The operators by whose result it can return rows in order, such as `<->`.
+    pub orders_by: Vec<String>,
+    /// The definition from `USING` on. `None` while the table is locked.
+    pub definition: Option<String>,
 }
 
 #[derive(Deserialize, Default, Clone)]
@@ -222,14 +280,20 @@ pub struct Cast {
 pub struct Publication {
     /// Whether it publishes all four kinds of change, with partitions under their root's name.
     pub complete: bool,
-    pub all_tables: bool,
+    /// Changes with its options.
+    pub version: String,
+    /// Whether it has tables that it does not list: all, or those of a schema.
+    pub unlisted: bool,
     pub tables: Vec<Published>,
 }
 
 #[derive(Deserialize, Clone)]
 pub struct Published {
     pub oid: u32,
+    /// The OID of its place in the list, which is new each time that it is added.
+    pub entry: u32,
     pub spelled: String,
+    pub refuses_updates: bool,
     /// Whether a row filter or a column list applies.
     pub filtered: bool,
 }
@@ -238,9 +302,24 @@ impl Catalog {
     /// The relation that `name` means under `search_path`, if it is one that we know.
     pub fn resolve(&self, name: &TableName, search_path: &[String]) -> Option<&Arc<Relation>> {
         let schemas = name.schema.as_ref().map_or(search_path, std::slice::from_ref);
-        schemas.iter().find_map(|schema| {
-            self.relations.iter().find(|found| found.schema == *schema && found.name == name.name)
-        })
+        let homes = self.namesakes.get(&name.name)?;
+        let schema = schemas.iter().find(|schema| homes.contains(schema))?;
+        self.relations.iter().find(|found| found.schema == *schema && found.name == name.name)
+    }
+
+    pub fn encoding(&self) -> Encoding {
+        Encoding::of(&self.server.locale.encoding)
+    }
+
+    /// Whether the change stream has every change of the table, whole and under its own name.
+    pub fn is_streamed(&self, table: &Relation) -> bool {
+        let Some(publication) = self.publication.as_ref().filter(|it| it.complete) else {
+            return false;
+        };
+        let listed = publication.tables.iter().find(|listed| listed.oid == table.oid);
+        listed.map_or(table.published_unlisted, |listed| !listed.filtered)
+            && !table.ancestor_published_unlisted
+            && !publication.tables.iter().any(|listed| table.ancestors.contains(&listed.oid))
     }
 
     /// The type itself, or what is beneath a domain.
@@ -282,43 +361,6 @@ impl Catalog {
         self.type_class(column.type_oid).filter(|_| bytewise && column.generated.is_none())
     }
 
-    /// The column's type in the store. `None` makes the column *opaque*: the store keeps it as
-    /// plain text, and every query that touches it is relayed.
-    pub fn store_type(&self, column: &Column) -> Option<String> {
-        if column.generated.as_ref().is_some_and(|generated| !generated.built_in) {
-            return None;
-        }
-        let spelled = self.spell(column.type_oid, &column.spelled)?;
-        match &column.collation {
-            None => Some(spelled),
-            Some(collation) if collation.built_in => (self.mirrored.collations)
-                .contains(&collation.name)
-                .then(|| format!("{spelled} COLLATE pg_catalog.{}", quote(&collation.name))),
-            Some(_) => None,
-        }
-    }
-
-    fn spell(&self, oid: u32, spelled: &str) -> Option<String> {
-        let found = self.types.get(&oid)?;
-        match (found.kind, found.inner) {
-            // A domain's constraints held on the backend, so the store needs only its base type.
-            ('d', Some(base)) => self.spell(base, found.base_spelled.as_ref()?),
-            (_, Some(element)) => {
-                let element = self.spell(element, spelled.strip_suffix("[]")?)?;
-                // Without its domain, an array of arrays would be one array of two dimensions.
-                (!element.ends_with("[]")).then(|| element + "[]")
-            }
-            _ if found.schema == "pg_catalog" && oid < FIRST_USER_OID => {
-                // These print names from the server's own catalog.
-                let local = found.name.starts_with("reg")
-                    || (found.name.starts_with("pg_") && found.name != "pg_lsn")
-                    || found.name == "aclitem";
-                (!local).then(|| spelled.into())
-            }
-            _ => self.mirrored.types.contains_key(&oid).then(|| spelled.into()),
-        }
-    }
-
     /// Adds `oid` and every type inside it to `into`, inner types first.
     pub fn type_closure(&self, oid: u32, into: &mut Vec<u32>) {
         let Some(found) = self.types.get(&oid).filter(|_| !into.contains(&oid)) else { return };
@@ -327,6 +369,44 @@ impl Catalog {
             self.type_closure(inner, into);
         }
         into.push(oid);
+    }
+}
+
+impl Server {
+    /// Whether its stream can miss a table for good that is published while a write to it is open.
+    pub fn can_miss_new_tables(&self) -> bool {
+        let mended_in = [(14, 18), (15, 13), (16, 9), (17, 5)];
+        mended_in.iter().any(|&(major, minor)| self.major == major && self.minor < minor)
+    }
+
+    /// Fails unless `client` is connected to this very server.
+    pub async fn confirm(&self, client: &tokio_postgres::Client) -> anyhow::Result<()> {
+        let started = client.query_one(&format!("SELECT {STARTED_SQL}"), &[]).await?;
+        self.confirm_start(started.try_get(0)?)
+    }
+
+    pub fn confirm_start(&self, started: i64) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            started == self.started,
+            "the backend's address now leads to another server"
+        );
+        Ok(())
+    }
+}
+
+impl Column {
+    /// How it is generated, unless it is not or the change stream carries it all the same.
+    pub fn computed(&self) -> Option<&Generated> {
+        self.generated.as_ref().filter(|generated| !generated.streamed)
+    }
+}
+
+impl Generated {
+    /// What follows the type in the column's definition. A virtual column stays virtual, since its
+    /// expression may fail for a row that the backend holds.
+    pub fn clause(&self) -> String {
+        let kind = if self.stored { "STORED" } else { "VIRTUAL" };
+        format!("GENERATED ALWAYS AS ({}) {kind}", self.expression.as_deref().unwrap_or_default())
     }
 }
 

@@ -1,20 +1,29 @@
 -- A hash of what decides which rows the configured tables hold, and of their layout.
 -- A catalog row's xmin changes with every change to it, even one that is undone later.
-WITH RECURSIVE tree(oid) AS (
-  SELECT oid FROM pg_class WHERE relname = ANY ($1::text[]::name[]) AND relpersistence <> 't'
-  UNION
-  SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = tree.oid
+WITH RECURSIVE roots(oid) AS (
+  SELECT oid FROM pg_class
+  WHERE relname = ANY ($1::text[]::name[]) AND relpersistence <> 't'
+    AND relnamespace = ANY (ARRAY(SELECT oid FROM pg_namespace WHERE nspname = ANY ($3::text[]::name[])))
 ),
-list(oids) AS (SELECT ARRAY(TABLE tree))
-SELECT coalesce(sum(hashtextextended(line, 0)), 0)::text
+below(oid) AS (TABLE roots UNION SELECT inhrelid FROM pg_inherits JOIN below ON inhparent = below.oid),
+-- A published ancestor has a partition's changes sent under its own name.
+above(oid) AS (TABLE roots UNION SELECT inhparent FROM pg_inherits JOIN above ON inhrelid = above.oid),
+list(oids) AS (SELECT ARRAY(TABLE below UNION TABLE above))
+SELECT coalesce(sum(hashtextextended(version, id)), 0)::text
 FROM list, LATERAL (
-  SELECT concat_ws(' ', 'c', oid, xmin) FROM pg_class WHERE oid = ANY (oids)
+  SELECT xmin::text, oid::int8 FROM pg_class WHERE oid = ANY (oids)
   UNION ALL
-  SELECT concat_ws(' ', 'a', attrelid, attnum, xmin) FROM pg_attribute WHERE attrelid = ANY (oids)
+  SELECT xmin::text, attrelid::int8 << 16 | attnum FROM pg_attribute
+  WHERE attrelid = ANY (oids) AND attnum > 0
   UNION ALL
-  SELECT concat_ws(' ', 'h', inhrelid, xmin) FROM pg_inherits WHERE inhrelid = ANY (oids)
+  SELECT 'h' || xmin::text, inhrelid::int8 FROM pg_inherits WHERE inhrelid = ANY (oids)
   UNION ALL
-  SELECT concat_ws(' ', 'p', p.oid, p.xmin, r.oid, r.xmin)
-  FROM pg_publication p LEFT JOIN pg_publication_rel r ON r.prpubid = p.oid
+  SELECT member.* FROM pg_publication p, LATERAL (
+    SELECT p.xmin::text, p.oid::int8
+    UNION ALL
+    SELECT xmin::text, oid::int8 FROM pg_publication_rel WHERE prpubid = p.oid
+    UNION ALL
+    SELECT 's', s.oid::int8 FROM pg_publication_namespace s WHERE pnpubid = p.oid
+  ) member
   WHERE p.pubname = $2::text::name
-) lines(line)
+) lines(version, id)

@@ -22,7 +22,8 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
     // Holding the store keeps a proxy from starting on it meanwhile.
     let home = Home::is_in(dir).then(|| Home::claim(dir)).transpose();
     let home = home.context("nothing was removed; stop the proxy first")?;
-    let reader = CatalogReader::connect(config).await.context("nothing was removed")?;
+    let reader =
+        CatalogReader::connect(config, "uninstall").await.context("nothing was removed")?;
     let start = Instant::now();
     while is_followed(&reader.client, &config.name).await? {
         if start.elapsed() > LINGER {
@@ -71,7 +72,7 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
 fn is_ours(publication: &Publication, configured: impl Fn(u32) -> bool) -> bool {
     let tables = &publication.tables;
     publication.complete
-        && !publication.all_tables
+        && !publication.unlisted
         && tables.iter().all(|table| !table.filtered)
         && (tables.is_empty() || tables.iter().any(|table| configured(table.oid)))
 }

@@ -15,6 +15,8 @@ pub struct File {
     pub name: Text,
     pub consistency: Text,
     pub max_staleness: Text,
+    pub sample_rate: Option<Spanned<f64>>,
+    pub harmless_settings: Vec<String>,
     pub admins: Vec<String>,
     pub max_connections: Option<Spanned<i64>>,
     pub allow_passwordless: bool,

@@ -6,6 +6,7 @@ mod problem;
 mod units;
 pub mod web;
 
+use std::collections::BTreeSet;
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -55,6 +56,10 @@ pub struct Config {
     pub name: String,
     pub consistency: Consistency,
     pub max_staleness: Duration,
+    /// The share of hits that go to the backend instead, and are compared.
+    pub sample_rate: f64,
+    /// Patterns of further settings that the user knows to change no result.
+    pub harmless_settings: Vec<String>,
     pub admins: Vec<String>,
     pub max_connections: usize,
     /// Whether a login that needed no password may come from another host.
@@ -160,6 +165,8 @@ impl Config {
                     units::parse_duration(text).filter(|time| allowed.contains(time))
                 },
             )?,
+            sample_rate: sample_rate(file.sample_rate)?,
+            harmless_settings: file.harmless_settings,
             admins: file.admins,
             max_connections: file::count(file.max_connections, "max_connections", 10_000)?,
             allow_passwordless: file.allow_passwordless,
@@ -188,6 +195,13 @@ impl Config {
         names.dedup();
         names
     }
+
+    /// The schemas that the groups name.
+    pub fn schema_names(&self) -> Vec<String> {
+        let tables = self.groups.iter().flat_map(Group::tables);
+        let names: BTreeSet<_> = tables.filter_map(|table| table.schema.clone()).collect();
+        names.into_iter().collect()
+    }
 }
 
 impl Group {
@@ -208,6 +222,17 @@ fn setting<T>(
     let invalid =
         || Problem::at(Place::of(&given), format!("invalid value {:?}", given.get_ref()), help);
     parse(given.get_ref()).ok_or_else(invalid)
+}
+
+fn sample_rate(given: Option<Spanned<f64>>) -> Result<f64, Problem> {
+    match given {
+        None => Ok(0.0001),
+        Some(rate) if (0.0..=1.0).contains(rate.get_ref()) => Ok(rate.into_inner()),
+        Some(rate) => {
+            let help = "write a share from 0, which is off, to 1, such as 0.0001";
+            Err(Problem::at(Place::of(&rate), "sample_rate is out of range", help))
+        }
+    }
 }
 
 fn listen_address(given: Option<Spanned<String>>, default: &str) -> Result<SocketAddr, Problem> {

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::{CacheTable, FillColumn, Graph, KeyColumn, KeyId, TableId, zones};
+use super::{CacheTable, Exclusion, FillColumn, Graph, KeyColumn, KeyId, TableId, zones};
 use crate::catalog::{Catalog, Key, KeyClass, Relation};
 use crate::config::{self, ColumnName, Place, Problem, TableName, quote, suggest};
 
@@ -21,27 +21,98 @@ pub type Unfit<'a> = (&'a config::Group, Problem);
 /// Builds the graph of all groups that fit the catalog. The others are listed as suspended.
 pub fn bind(groups: &[config::Group], catalog: &Catalog) -> Graph {
     let mut suspended: Vec<(String, Problem)> = Vec::new();
+    let mut excluded = Vec::new();
+    // The tables of the round before.
+    let mut bound = Vec::new();
     loop {
         let active =
             groups.iter().filter(|group| suspended.iter().all(|(name, _)| *name != group.name));
-        match bind_all(active, catalog) {
-            Ok(graph) => return Graph { suspended, ..graph },
+        let before = std::mem::take(&mut bound);
+        match bind_all(active, catalog, &excluded) {
+            Ok(graph) => {
+                bound.extend(graph.tables.iter().map(|table| Arc::clone(&table.relation)));
+                let mut more: Vec<_> =
+                    graph.tables.iter().filter_map(|table| obstacle(catalog, table)).collect();
+                if more.is_empty() {
+                    let is_new = |it: &Exclusion| {
+                        excluded.iter().all(|old| old.relation.oid != it.relation.oid)
+                    };
+                    more.extend(cut_off(&graph, before).filter(is_new));
+                }
+                if more.is_empty() {
+                    return Graph { suspended, excluded, ..graph };
+                }
+                excluded.extend(more);
+            }
             Err((group, problem)) => suspended.push((group.name.clone(), problem)),
         }
     }
 }
 
+/// What keeps a table from being cached, through no fault of the configuration.
+fn obstacle(catalog: &Catalog, table: &CacheTable) -> Option<Exclusion> {
+    let relation = &table.relation;
+    let identity = relation.identity().and_then(|index| relation.positions(index))?;
+    let mut identity = identity.into_iter().map(|at| &relation.columns[at]);
+    let (why, help) = if let Some(column) = identity.find(|it| !catalog.can_name_rows(it)) {
+        (
+            format!(
+                "its key has the type {}, whose text may not always name the same row",
+                column.spelled
+            ),
+            format!(
+                "run ALTER TABLE {} REPLICA IDENTITY USING INDEX a_unique_index, on other columns",
+                relation.quoted()
+            ),
+        )
+    } else if relation.refuses_updates {
+        (
+            "its replica identity has a generated column that cannot be published, so publishing it would make its updates fail".into(),
+            format!("run ALTER TABLE {} REPLICA IDENTITY DEFAULT, and the same for its partitions", relation.quoted()),
+        )
+    } else if relation.ancestor_published_unlisted {
+        (
+            "the publication has its parent as one of all tables or of a schema, and sends its changes under that name".into(),
+            "cache the parent, or give the proxy a name whose publication lists its tables".into(),
+        )
+    } else if relation.columns.iter().any(|column| !catalog.encoding().keeps(&column.name)) {
+        (
+            "the name of one of its columns has no exact form in UTF-8".into(),
+            "rename that column".into(),
+        )
+    } else {
+        return None;
+    };
+    Some(Exclusion { relation: Arc::clone(relation), why, help })
+}
+
+/// Those of `tables` that nothing fills, now that others are excluded.
+fn cut_off(graph: &Graph, tables: Vec<Arc<Relation>>) -> impl Iterator<Item = Exclusion> {
+    let filled = graph.reach(graph.fill_keys());
+    let is_unfilled = move |relation: &Arc<Relation>| {
+        filled.iter().all(|&key| graph[graph[key].table].relation.oid != relation.oid)
+    };
+    tables.into_iter().filter(is_unfilled).map(|relation| Exclusion {
+        relation,
+        why: "only a table that is not cached leads to it".into(),
+        help: "give it a fill column, or list it under whole".into(),
+    })
+}
+
 fn bind_all<'a>(
     groups: impl Iterator<Item = &'a config::Group>,
     catalog: &Catalog,
+    excluded: &[Exclusion],
 ) -> Result<Graph, Unfit<'a>> {
-    let mut binder = Binder { catalog, graph: Graph::default(), rccs: Vec::new() };
+    let graph = Graph { encoding: catalog.encoding(), ..Graph::default() };
+    let mut binder = Binder { catalog, excluded, graph, rccs: Vec::new() };
     for group in groups {
         binder.group(group).map_err(|problem| (group, problem))?;
     }
     let Binder { mut graph, rccs, .. } = binder;
     let filled = graph.reach(graph.key_ids().filter(|&key| !graph[key].fill.is_empty()));
-    for rcc in &rccs {
+    // The first round, before any table is excluded, has judged the configuration.
+    for rcc in rccs.iter().filter(|_| excluded.is_empty()) {
         let table = graph[rcc.source].table;
         if filled.iter().all(|&key| graph[key].table != table) {
             let name = graph[table].relation.label();
@@ -73,6 +144,7 @@ type Fault = (String, String);
 
 struct Binder<'a, 'c> {
     catalog: &'c Catalog,
+    excluded: &'c [Exclusion],
     graph: Graph,
     rccs: Vec<WrittenRcc<'a>>,
 }
@@ -82,17 +154,23 @@ impl<'a> Binder<'a, '_> {
         let at = |place, what: String| {
             move |(message, help): Fault| Problem::at(place, format!("{what}: {message}"), help)
         };
-        for fill in &group.fill {
+        let (catalog, excluded) = (self.catalog, self.excluded);
+        let stays = |name: &TableName| {
+            let oid = catalog.resolve(name, &catalog.search_path).map(|relation| relation.oid);
+            excluded.iter().all(|table| Some(table.relation.oid) != oid)
+        };
+        for fill in group.fill.iter().filter(|fill| stays(&fill.column.table)) {
             let what = format!("fill \"{}\"", fill.column);
             self.fill(fill, group).map_err(at(fill.place, what))?;
         }
-        for (name, place) in &group.whole {
+        for (name, place) in group.whole.iter().filter(|(name, _)| stays(name)) {
             let table = self.table(name).map_err(at(*place, format!("whole \"{name}\"")))?;
             let key = self.key(table, Vec::new());
             self.graph.tables[table.0].whole = Some(key);
             self.add_fill(key, FillColumn::default(), group);
         }
-        for rcc in &group.rccs {
+        for rcc in group.rccs.iter().filter(|it| stays(&it.source.table) && stays(&it.target.table))
+        {
             let what = format!("rcc \"{} -> {}\"", rcc.source, rcc.target);
             self.rcc(rcc, group).map_err(at(rcc.place, what))?;
         }
@@ -180,9 +258,8 @@ impl<'a> Binder<'a, '_> {
     fn table(&mut self, name: &TableName) -> Result<TableId, Fault> {
         let catalog = self.catalog;
         let relation = catalog.resolve(name, &catalog.search_path).ok_or_else(|| {
-            let elsewhere = catalog.relations.iter().find(|other| other.name == name.name);
-            let help =
-                elsewhere.map(|other| format!("did you mean {}.{}?", other.schema, other.name));
+            let elsewhere = catalog.namesakes.get(&name.name).and_then(|homes| homes.first());
+            let help = elsewhere.map(|schema| format!("did you mean {schema}.{}?", name.name));
             let help = help
                 .or_else(|| suggest(&name.name, catalog.table_names.iter().map(String::as_str)));
             let general = "check the name, its schema, and the database in the backend URL";
@@ -196,6 +273,11 @@ impl<'a> Binder<'a, '_> {
         self.graph.tables.push(CacheTable {
             relation: Arc::clone(relation),
             tracked: Vec::new(),
+            copied: (relation.columns.iter())
+                .map(|column| {
+                    column.computed().is_none() && catalog.unlisted_type(column).is_none()
+                })
+                .collect(),
             identity: KeyId(self.graph.keys.len()),
             keys: Vec::new(),
             whole: None,
@@ -265,11 +347,12 @@ impl<'a> Binder<'a, '_> {
             return known;
         }
         let id = KeyId(self.graph.keys.len());
-        let CacheTable { relation, tracked, keys, .. } = &mut self.graph.tables[table.0];
+        let CacheTable { relation, tracked, copied, keys, .. } = &mut self.graph.tables[table.0];
         let class = |&at: &usize| self.catalog.key_class(&relation.columns[at]);
         let mut cell = |at: &usize| {
             tracked.iter().position(|(column, _)| column == at).unwrap_or_else(|| {
                 tracked.push((*at, class(at)));
+                copied[*at] = true;
                 tracked.len() - 1
             })
         };

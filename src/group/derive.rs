@@ -66,7 +66,9 @@ pub fn objection(catalog: &Catalog, table: &Relation) -> Option<String> {
     let mut group = empty_group(String::new());
     let name = TableName { schema: Some(table.schema.clone()), name: table.name.clone() };
     group.whole.push((name, Place(0)));
-    bind(&[group], catalog).suspended.first().map(|(_, problem)| cause(problem))
+    let graph = bind(&[group], catalog);
+    let excluded = graph.excluded.first().map(|it| format!("{}: {}", table.label(), it.why));
+    graph.suspended.first().map(|(_, problem)| cause(problem)).or(excluded)
 }
 
 fn empty_group(name: String) -> Group {

@@ -13,8 +13,8 @@
 //! In a zone with a cycle, a recursive CTE first follows the values until no new one appears.
 
 use super::{AtomicZone, Graph, KeyId, TableId};
-use crate::catalog::{Catalog, Key, KeyClass};
-use crate::config::{quote, quote_literal};
+use crate::catalog::{Catalog, Encoding, Key, KeyClass};
+use crate::config::quote;
 
 pub struct FillStatement {
     /// Yields a table's number and a row of it as a record literal. More rows than the limit, or
@@ -28,11 +28,11 @@ pub struct FillStatement {
 pub const MAX_SEEDS: usize = 500;
 
 /// Values of one key as the arguments of an `EXECUTE`: one array for each column.
-pub fn arguments(values: &[(KeyId, Key)]) -> String {
+pub fn arguments(values: &[(KeyId, Key)], encoding: &Encoding) -> String {
     let width = values.first().map_or(0, |(_, value)| value.parts().count());
     let array = |at| {
         let parts = values.iter().filter_map(|(_, value)| value.parts().nth(at)?);
-        format!("ARRAY[{}]", list(parts.map(quote_literal)))
+        format!("ARRAY[{}]", list(parts.map(|part| encoding.literal(part))))
     };
     if width == 0 { String::new() } else { format!("({})", list((0..width).map(array))) }
 }
@@ -193,18 +193,18 @@ impl Writer<'_> {
         let cached = &self.graph[table];
         let columns = &cached.relation.columns;
         let name = |at: usize| format!("t.{}", quote(&columns[at].name));
-        // The store computes generated columns itself, as it must for streamed rows.
-        let line = list(
-            (0..columns.len())
-                .map(|at| if columns[at].generated.is_some() { "NULL".into() } else { name(at) }),
-        );
         let cells = cached.tracked.iter().enumerate().filter(|(_, (_, class))| class.is_some());
         let cells = cells.map(|(cell, &(at, _))| format!("{} AS c{cell}", name(at)));
-        let outputs = list([format!("ROW({line})::text AS line")].into_iter().chain(cells));
+        let outputs = [
+            format!("{} AS line", line(self.graph, table)),
+            "t.tableoid AS part, t.ctid AS place".into(),
+        ];
+        let outputs = list(outputs.into_iter().chain(cells));
         let select = format!("SELECT {outputs} FROM {} t", cached.relation.quoted());
         let keys = self.keys_in(&[table]);
         let most = self.limit + 1;
-        let arms: Vec<_> = if cached.whole.is_some_and(|whole| keys.contains(&whole)) {
+        let is_whole = cached.whole.is_some_and(|whole| keys.contains(&whole));
+        let arms: Vec<_> = if is_whole {
             vec![select]
         } else {
             let arm = |&key: &KeyId| {
@@ -217,12 +217,27 @@ impl Writer<'_> {
             keys.iter().map(arm).collect()
         };
         let id = table.0;
+        // Without ORDER BY, applications see rows in the order in which they lie, so the store gets
+        // them in that order. A scan of the whole table has it already.
+        let order = if is_whole { "" } else { " ORDER BY part, place" };
         self.ctes.push(format!(
-            "r{id} AS MATERIALIZED (SELECT * FROM ({}) s LIMIT {most})",
+            "r{id} AS MATERIALIZED (SELECT * FROM ({}) s{order} LIMIT {most})",
             arms.join(" UNION ")
         ));
         self.outputs.push(format!("SELECT {id}, line FROM r{id}"));
     }
+}
+
+/// The copied columns of the table aliased `t`, as a record literal for [`Encoding::receive`].
+pub fn line(graph: &Graph, table: TableId) -> String {
+    let columns = graph[table].relation.columns.iter().zip(&graph[table].copied);
+    let fields =
+        columns.map(
+            |(column, &copied)| {
+                if copied { format!("t.{}", quote(&column.name)) } else { "NULL".into() }
+            },
+        );
+    graph.encoding.sent(&format!("ROW({})::text", list(fields)))
 }
 
 /// The fields of a record literal such as `(1,"a ""b""",)`. An empty one is NULL.

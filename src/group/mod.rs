@@ -28,7 +28,7 @@ pub use derive::{Derivation, Origin, Remarks, objection};
 pub use estimate::{ColumnStatistics, Estimate, Statistics, TableStatistics};
 pub use foreign::{ForeignKey, Schema};
 
-use crate::catalog::{Catalog, Key, KeyClass, Relation};
+use crate::catalog::{Catalog, Encoding, Key, KeyClass, Relation};
 use crate::config::{ColumnName, Problem};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -45,6 +45,16 @@ pub struct Graph {
     pub zones: Vec<AtomicZone>,
     /// The groups that do not fit the catalog, and so are not part of the graph.
     pub suspended: Vec<(String, Problem)>,
+    /// The tables that are rightly configured, and that we cannot cache all the same. Their groups go
+    /// on without them.
+    pub excluded: Vec<Exclusion>,
+    pub encoding: Encoding,
+}
+
+pub struct Exclusion {
+    pub relation: Arc<Relation>,
+    pub why: String,
+    pub help: String,
 }
 
 pub struct CacheTable {
@@ -52,6 +62,8 @@ pub struct CacheTable {
     /// The columns that are part of some key. A row's values in them are its *cells*, which is all
     /// of it that we keep in memory. Only an identity column can be without a class.
     pub tracked: Vec<(usize, Option<KeyClass>)>,
+    /// For each column, whether its values are taken from the backend. The others are NULL in a tuple.
+    pub copied: Vec<bool>,
     /// The key by which the change stream names a row.
     pub identity: KeyId,
     pub keys: Vec<KeyId>,
@@ -253,6 +265,22 @@ impl Graph {
             return relation.label().to_string();
         }
         ColumnName { table: relation.label(), columns }.to_string()
+    }
+
+    /// The configured tables and columns that are not cached, each with the reason and any remedy.
+    pub fn uncached(&self, catalog: &Catalog) -> Vec<(String, String, Option<String>)> {
+        let subject = |table: &Relation| format!("table {}", table.label());
+        let excluded = self.excluded.iter();
+        let mut all: Vec<_> = excluded
+            .map(|it| (subject(&it.relation), it.why.clone(), Some(it.help.clone())))
+            .collect();
+        for table in self.tables.iter().map(|table| &table.relation) {
+            all.extend(table.columns.iter().filter_map(|column| {
+                let name = ColumnName { table: table.label(), columns: vec![column.name.clone()] };
+                Some((format!("column {name}"), catalog.store_type(column).err()?, None))
+            }));
+        }
+        all
     }
 
     /// The names of a zone's tables.

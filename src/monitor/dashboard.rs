@@ -14,7 +14,8 @@ const MAX_MISSES: usize = 10;
 
 pub async fn snapshot(proxy: &Proxy, history: &History) -> Value {
     let (cache, config) = (&proxy.cache, proxy.config());
-    let Status { state, reason, lag, clients, contents, suspended, .. } = Status::read(cache).await;
+    let Status { state, reason, lag, clients, contents, suspended, uncached, distrusted } =
+        Status::read(cache).await;
     let graph = match cache.generation() {
         Ok(generation) => graph(&generation).await,
         Err(_) => json!({ "zones": [], "rccs": [] }),
@@ -27,6 +28,10 @@ pub async fn snapshot(proxy: &Proxy, history: &History) -> Value {
         "state": if proxy.is_draining() { "draining" } else { state },
         "reason": headline(&reason),
         "suspended": suspended,
+        "uncached": uncached,
+        "distrusted": distrusted,
+        "samples": cache.counters.samples.get(),
+        "differences": cache.counters.differences.get(),
         "lag": lag.map(|lag| lag.as_secs_f64()),
         "maxStaleness": config.max_staleness.as_secs_f64(),
         "clients": clients,

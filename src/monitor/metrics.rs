@@ -75,6 +75,12 @@ impl Scrape {
             ("relayed", "Statements that were relayed, misses included.", &counters.relayed),
             ("fills", "Values that were loaded.", &counters.fills),
             ("evictions", "Fill values that were evicted.", &counters.evictions),
+            ("samples", "Hits that were compared with the backend's answer.", &counters.samples),
+            (
+                "differences",
+                "Samples that differed, with no write to explain it.",
+                &counters.differences,
+            ),
             ("connections", "Client sessions that were started.", &counters.connections),
         ] {
             encoder
@@ -85,7 +91,8 @@ impl Scrape {
     }
 
     fn gauges(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
-        let Status { state, lag, clients, contents, suspended, .. } = &self.status;
+        let Status { state, lag, clients, contents, suspended, uncached, distrusted, .. } =
+            &self.status;
         let help = "1 for the state that the cache is in.";
         let mut states = encoder.encode_descriptor("state", help, None, MetricType::Gauge)?;
         for name in ["serving", "stale", "paused", "relaying"] {
@@ -106,6 +113,16 @@ impl Scrape {
             ("memos", "Replies kept in memory.", contents.memos),
             ("memo_bytes", "The size of those replies.", contents.memo_bytes),
             ("suspended_groups", "Groups that do not fit the schema.", suspended.len() as u64),
+            (
+                "uncached",
+                "Tables, columns and the like that cannot be cached.",
+                uncached.len() as u64,
+            ),
+            (
+                "distrusted_shapes",
+                "Shapes that are relayed since a sample differed.",
+                distrusted.len() as u64,
+            ),
         ] {
             encoder.encode_descriptor(name, help, None, MetricType::Gauge)?.encode_gauge(&value)?;
         }

@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 use super::Session;
 use super::notes::Notes;
 use super::route::{Execution, Route, View};
-use super::statement::{Meaning, Statement, Trial};
+use super::statement::{Agreement, Meaning, Statement, Trial};
 use crate::cache::{Bound, Memo};
 use crate::sql::{Begin, Control, Reason};
 use crate::wire::request::{Arguments, Request, Target};
@@ -59,6 +59,8 @@ pub struct Attempt<'a> {
     pub statements: SmallVec<[Staged<'a>; 2]>,
     pub portal: Option<Portal<'a>>,
     pub portals: Portals,
+    /// The statements that the backend has yet to get, and whose layout the batch shows the client.
+    pub told: SmallVec<[Arc<Statement>; 1]>,
     /// The answers so far, and for each whether the store had to compute it.
     pub answers: SmallVec<[(Arc<Memo>, bool); 1]>,
     /// The large replies, each with its place in the client's output, and their size together.
@@ -114,9 +116,10 @@ impl Session {
                 let statement = Statement::new(frame, self.settings.literals);
                 notes.statements.push((at, Arc::clone(&statement)));
                 if let Meaning::Query(bound) = self.meaning(&attempt.view, &statement).await? {
-                    statement.state.lock().typed_as = Some(Arc::clone(&bound.prepared));
+                    let layout = bound.prepared.admission.get().map(|admission| admission.layout);
+                    statement.state.lock().layout = layout;
                     // Only the backend can tell whether a shape that it has not admitted is valid.
-                    attempt.missed |= bound.prepared.admission.get().is_none();
+                    attempt.missed |= layout.is_none();
                     attempt.snapshot = true;
                 }
                 attempt.missed |= !free;
@@ -159,9 +162,11 @@ impl Session {
                         .get()
                         .filter(|_| statement.state.lock().is_typed_as(&bound))
                     {
-                        Some(admission) => [&admission.parameters, &admission.description]
-                            .into_iter()
-                            .for_each(|part| self.say(part)),
+                        Some(admission) => {
+                            self.say(&admission.parameters);
+                            self.say(&admission.description);
+                            attempt.told.push(statement);
+                        }
                         None => attempt.missed = true,
                     },
                     _ => [reply::NO_PARAMETERS, reply::NO_DATA]
@@ -203,23 +208,27 @@ impl Session {
         notes: &mut Notes,
     ) -> Option<()> {
         let (view, allowed) = (&attempt.view, self.is_read_committed(attempt));
-        let route = if allowed && let Some(memo) = self.recall(view, view.context.id, sql) {
+        let recalled = allowed.then(|| self.recall(view, view.context.id, sql)).flatten();
+        let sampled = self.is_sample_due(attempt);
+        let route = if let Some(memo) = recalled.filter(|_| !sampled) {
             Some(Route::Memo(memo))
         } else {
             match Box::pin(self.understand(view, sql, None)).await {
                 Meaning::Query(_) if !allowed => return self.relay_because(Reason::Transaction),
                 Meaning::Query(bound) => {
-                    notes.trials.extend(
-                        bound
-                            .prepared
-                            .admission
-                            .get()
-                            .is_none()
-                            .then(|| (0, Trial::new(&bound.prepared, None))),
-                    );
+                    let admitted = bound.prepared.admission.get().is_some();
+                    notes
+                        .trials
+                        .extend((!admitted).then(|| (0, Trial::new(&bound.prepared, None, None))));
                     let execution =
                         Execution { bound: &bound, arguments: None, key: (view.context.id, sql) };
-                    Some(Box::pin(self.route(view, &execution)).await)
+                    let route = Box::pin(self.route(view, &execution)).await;
+                    if sampled && admitted {
+                        notes.trials.extend(
+                            self.sample(attempt, &route, &execution, None).map(|it| (0, it)),
+                        );
+                    }
+                    Some(route)
                 }
                 Meaning::Control(control) => self.control(attempt, control).map(|()| None)?,
                 Meaning::Other(reason) => return self.relay_because(reason),
@@ -247,6 +256,13 @@ impl Session {
     ) -> Content {
         let (typed, literals) = {
             let state = statement.state.lock();
+            let is_new = attempt
+                .statements
+                .iter()
+                .any(|(_, it)| it.as_ref().is_some_and(|it| Arc::ptr_eq(it, statement)));
+            if (state.owed || is_new) && state.agreement == Agreement::Agreed {
+                attempt.told.push(Arc::clone(statement));
+            }
             (state.is_typed_as(bound), state.literals)
         };
         // The backend read `'2024-01-01'` in the time zone that the session had at the Parse, and
@@ -255,9 +271,10 @@ impl Session {
         {
             attempt.missed = true;
         } else if !typed || bound.prepared.admission.get().is_none() {
-            notes.trials.push((at, Trial::new(&bound.prepared, Some(statement))));
+            notes.trials.push((at, Trial::new(&bound.prepared, Some(statement), None)));
             attempt.missed = true;
         }
+        let execution = Execution { bound, arguments: Some(arguments), key: (bound.id, arguments) };
         let route = if let Some(memo) =
             self.recall(&attempt.view, bound.id, arguments).filter(|_| !attempt.missed)
         {
@@ -267,12 +284,13 @@ impl Session {
                 rehearsal: attempt.view.rehearsal || attempt.missed,
                 ..attempt.view.clone()
             };
-            Box::pin(self.route(
-                &view,
-                &Execution { bound, arguments: Some(arguments), key: (bound.id, arguments) },
-            ))
-            .await
+            Box::pin(self.route(&view, &execution)).await
         };
+        if self.is_sample_due(attempt) {
+            notes.trials.extend(
+                self.sample(attempt, &route, &execution, Some(statement)).map(|it| (at, it)),
+            );
+        }
         self.take_route(attempt, route)
     }
 

@@ -14,6 +14,7 @@ use super::Session;
 use super::legs::consume;
 use super::reading::Reading;
 use super::replies::{Awaited, Kind, Shown};
+use super::statement::Agreement;
 use crate::sql::Does;
 use crate::wire::frame;
 use crate::wire::request::{Request, Target};
@@ -68,6 +69,7 @@ impl Session {
             && self.owed.is_empty()
             && self.console.is_empty()
             && !self.fence.awaits_visibility(&self.proxy.cache.freshness)
+            && !self.proxy.cache.freshness.has_barrier()
             && !self.is_backlogged()
     }
 
@@ -78,8 +80,12 @@ impl Session {
         let (under, reading) = state.reading.as_ref()?;
         let plain = (Does::READ | Does::WRITE).contains(reading.effect.does)
             && reading.effect.deallocates.is_empty();
-        (plain && !state.owed && *under == generation.id && reading.needs_backend())
-            .then(|| reading.clone())
+        (plain
+            && !state.owed
+            && state.agreement == Agreement::Agreed
+            && *under == generation.id
+            && reading.needs_backend())
+        .then(|| reading.clone())
     }
 }
 

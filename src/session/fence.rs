@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use super::Session;
 use super::legs::BACKLOG;
 use super::replies::{Awaited, Kind, Shown};
-use super::settings::Doubt;
+use super::settings::{Doubt, Server};
 use crate::cache::{Freshness, Moment};
 use crate::catalog::Lsn;
 use crate::config::Consistency;
@@ -90,7 +90,7 @@ impl Fence {
         self.unfenced.get_or_insert_with(Instant::now);
     }
 
-    pub fn take_position(&mut self, position: Lsn, covers_commits: bool) {
+    fn take_position(&mut self, position: Lsn, covers_commits: bool) {
         (self.floor, self.saw_backend) = (self.floor.max(position), None);
         if covers_commits && self.unfenced.take().is_some() {
             self.uncovered = Some(position);
@@ -108,7 +108,7 @@ impl Fence {
 
 impl Session {
     /// How far the settings can be trusted once the backend has run all that was sent.
-    fn doubt_after_sent(&mut self) -> Doubt {
+    pub(super) fn doubt_after_sent(&mut self) -> Doubt {
         let sent = self.flow.sent;
         let Ok(generation) = self.generation().cloned() else { return Doubt::Full };
         let doubt = self.settings.doubt_under(&generation);
@@ -122,7 +122,27 @@ impl Session {
 
     /// Whether this session's writes must be in the cache before they are acknowledged.
     pub(super) fn is_fenced(&mut self) -> bool {
-        self.settings.level >= Consistency::Session || self.doubt_after_sent() == Doubt::Full
+        (self.settings.level >= Consistency::Session || self.doubt_after_sent() == Doubt::Full)
+            && !self.is_elsewhere()
+    }
+
+    /// Whether the session is known to be on another server than the cache, as after a switchover.
+    /// Its positions then mean nothing to the cache, nor the cache's rows to it.
+    pub(super) fn is_elsewhere(&mut self) -> bool {
+        let Server::Started(own) = self.settings.server else { return false };
+        let is = self.generation().is_ok_and(|generation| generation.catalog.server.started != own);
+        if is {
+            self.proxy.cache.suspects_switchover.notify_one();
+        }
+        is
+    }
+
+    pub(super) fn take_fence(&mut self, position: Lsn, covers_commits: bool) {
+        if self.is_elsewhere() {
+            self.fence.unfenced = None;
+        } else {
+            self.fence.take_position(position, covers_commits);
+        }
     }
 
     /// Sends whatever should follow the batch that was just relayed, and did `batch`.
@@ -180,6 +200,11 @@ impl Session {
     }
 
     pub(super) fn send_fence(&mut self, function: u32, covers_commits: bool) {
+        if let (Server::Unknown, Some(generation)) = (self.settings.server, &self.generation) {
+            self.settings.server = Server::Asked;
+            request::call(&mut self.backend.output, generation.catalog.server.start_function);
+            self.expect(Awaited::new(Kind::Server, Shown::Nothing));
+        }
         request::call(&mut self.backend.output, function);
         self.expect(Awaited::new(Kind::Fence { covers_commits }, Shown::Nothing));
     }

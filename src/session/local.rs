@@ -12,7 +12,9 @@ use super::attempt::{Attempt, Content, Portal, Portals};
 use super::notes::Notes;
 use super::owed::Unnamed;
 use super::route::View;
+use super::statement::Agreement;
 use crate::cache::Moment;
+use crate::sql::Reason;
 use crate::wire::frame;
 
 /// A named statement that lives this long is sent to the backend, so that the backend fixes its
@@ -52,6 +54,7 @@ impl Session {
             statements: SmallVec::new(),
             portal: None,
             portals: Portals::default(),
+            told: SmallVec::new(),
             answers: SmallVec::new(),
             large: Vec::new(),
             large_bytes: 0,
@@ -69,7 +72,8 @@ impl Session {
         }
         let hit = possible && !attempt.missed && self.keeps_portal(&attempt);
         let cache = &self.proxy.cache;
-        if !hit {
+        notes.binds = attempt.portals.bound;
+        if !hit && self.flow.reason != Some(Reason::Sampled) {
             cache.counters.misses.add(attempt.queries);
         }
         if !hit || attempt.view.rehearsal {
@@ -129,6 +133,12 @@ impl Session {
                 && replaced.is_none_or(|old| !old.state.lock().owed)
             {
                 self.owed.closes.push(name.into());
+            }
+        }
+        for statement in attempt.told {
+            let mut state = statement.state.lock();
+            if state.owed {
+                state.agreement = Agreement::Told;
             }
         }
         match attempt.portal {

@@ -16,7 +16,9 @@ use super::settings::Settings;
 use crate::wire::frame::{Fields, HEADER, Malformed, put_string};
 use crate::wire::reply::{self, auth};
 use crate::wire::request::{CANCEL_CODE, GSS_CODE, TLS_CODE};
-use crate::wire::{MAX_AUTH, REJECTED, Socket, User, log_in};
+use crate::wire::{
+    Credentials, Demands, MAX_AUTH, REJECTED, Socket, Started, log_in, start_client,
+};
 
 /// PostgreSQL's own limits on a start-up packet and the time to log in.
 const MAX_STARTUP: usize = 10_000;
@@ -84,12 +86,12 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<(Login, boo
         match name.as_str() {
             "user" => user = value,
             "database" => database = Some(value).filter(|name| !name.is_empty()),
-            "replication" => replication = true,
+            "replication" => replication = !is_false(&value),
             _ => {}
         }
     }
-    let (mut backend, first) = match config.backend.start(User::Client, &packet).await {
-        Ok((socket, first, input)) => (Leg::new(socket, input), first),
+    let (mut backend, first) = match start_client(&config.backend, &packet).await {
+        Ok(Started { socket, first, input }) => (Leg::new(socket, input), first),
         Err(error) => {
             return refuse(client, "08006", &format!("accache cannot reach the backend: {error}"))
                 .await;
@@ -105,7 +107,8 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<(Login, boo
             require a password in pg_hba.conf, or set allow_passwordless = true";
         return refuse(client, REJECTED, message).await;
     }
-    let cached = !replication && *database.as_ref().unwrap_or(&user) == config.backend.database;
+    let database = database.as_ref().unwrap_or(&user);
+    let cached = !replication && as_name(database) == as_name(&config.backend.database);
     let (mut settings, mut cancel_key) = (Settings::new(user, config.consistency), Bytes::new());
     loop {
         let frame = backend.socket.frame(&mut backend.input, usize::MAX).await?;
@@ -118,6 +121,19 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<(Login, boo
             _ => {}
         }
     }
+}
+
+/// Whether PostgreSQL reads this as false: `0`, or the start of `false`, `no` or `off`.
+fn is_false(value: &str) -> bool {
+    let value = value.to_ascii_lowercase();
+    !["", "o"].contains(&&*value)
+        && ["0", "false", "no", "off"].iter().any(|word| word.starts_with(&value))
+}
+
+/// The bytes of a name in the start-up packet that PostgreSQL looks at.
+fn as_name(name: &str) -> &[u8] {
+    const SIGNIFICANT: usize = 63;
+    &name.as_bytes()[..name.len().min(SIGNIFICANT)]
 }
 
 async fn refuse<T>(mut client: Leg, code: &str, message: &str) -> io::Result<Option<T>> {
@@ -180,9 +196,9 @@ async fn authenticate(
             _ if binds && client.socket.is_tls() => {
                 reply::authentication(&mut client.output, auth::CLEARTEXT, &[]);
                 let answer = answer(client).await?;
-                let password = Fields::of(&answer).string()?;
-                frame =
-                    log_in(&mut backend.socket, &mut backend.input, frame, user, password).await?;
+                let password = Some(Fields::of(&answer).string()?);
+                let credentials = Credentials { user, password, demands: &Demands::default() };
+                frame = log_in(&mut backend.socket, &mut backend.input, frame, credentials).await?;
                 challenged = true;
                 continue;
             }
@@ -201,7 +217,17 @@ async fn authenticate(
             None | Some(auth::SASL_FINAL) => {}
             Some(_) => {
                 challenged = true;
-                backend.socket.send(&answer(client).await?).await?;
+                client.flush().await?;
+                // Only the two ends know whether a request needs an answer: the last token of a
+                // Kerberos exchange does not. So whichever speaks next is heard.
+                tokio::select! {
+                    biased;
+                    next = backend.socket.frame(&mut backend.input, MAX_AUTH) => {
+                        frame = next?;
+                        continue;
+                    }
+                    answer = answer(client) => backend.socket.send(&answer?).await?,
+                }
             }
         }
         frame = backend.socket.frame(&mut backend.input, MAX_AUTH).await?;

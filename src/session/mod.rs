@@ -11,6 +11,8 @@ mod attempt;
 mod console;
 mod express;
 mod fence;
+mod harmless;
+mod layout;
 mod legs;
 mod local;
 mod login;
@@ -22,6 +24,7 @@ mod reading;
 mod relay;
 mod replies;
 mod route;
+mod sampling;
 mod settings;
 mod statement;
 
@@ -43,11 +46,12 @@ use tokio::time::Instant;
 
 pub use console::{Console, Refusal, Rows};
 pub use route::{Explanation, Route};
+pub use settings::is_known_setting;
 
 use crate::cache::{Alarm, Cache, Generation, Moment};
 use crate::config::Config;
 use crate::sql::{Does, Reason};
-use crate::upkeep::Command;
+use crate::upkeep::{Command, Lease, Withdrawals};
 use crate::wire::frame::Malformed;
 use crate::wire::{reply, request};
 use legs::Leg;
@@ -57,6 +61,7 @@ pub struct Proxy {
     config: ArcSwap<Config>,
     pub cache: Arc<Cache>,
     pub commands: mpsc::Sender<Command>,
+    withdrawals: Arc<Withdrawals>,
     console: Box<dyn Console>,
     /// The sessions by their `BackendKeyData`.
     cancels: Mutex<HashMap<Bytes, Arc<Cancel>>>,
@@ -88,10 +93,21 @@ impl Proxy {
         config: Arc<Config>,
         cache: Arc<Cache>,
         commands: mpsc::Sender<Command>,
+        withdrawals: Arc<Withdrawals>,
         console: Box<dyn Console>,
     ) -> Self {
+        cache.sampler.set_rate(config.sample_rate);
         let (cancels, open, draining) = Default::default();
-        Self { config: ArcSwap::new(config), cache, commands, console, cancels, open, draining }
+        Self {
+            config: ArcSwap::new(config),
+            cache,
+            commands,
+            withdrawals,
+            console,
+            cancels,
+            open,
+            draining,
+        }
     }
 
     /// The running configuration. `CACHE RELOAD` replaces it.
@@ -100,6 +116,7 @@ impl Proxy {
     }
 
     pub fn set_config(&self, config: Arc<Config>) {
+        self.cache.sampler.set_rate(config.sample_rate);
         self.config.store(config);
     }
 
@@ -176,6 +193,8 @@ pub struct Session {
     owed: owed::Owed,
     fence: fence::Fence,
     console: console::Conversation,
+    /// The tables that are out of the publication until its migration's transaction ends.
+    lease: Option<Lease>,
     /// Whether it has run `LISTEN`.
     listens: bool,
     /// Scratch space for the keys of lookups.
@@ -210,6 +229,7 @@ impl Session {
             owed: owed::Owed::default(),
             fence: fence::Fence::default(),
             console: console::Conversation::default(),
+            lease: None,
             listens: false,
             key: Vec::new(),
         }
@@ -273,7 +293,13 @@ impl Session {
     }
 
     fn next_timer(&self) -> Option<Instant> {
-        let timers = [self.fence.deadline(), self.owed.parses_due, self.keepalive, self.recancel];
+        let timers = [
+            self.fence.deadline(),
+            self.owed.parses_due,
+            self.keepalive,
+            self.recancel,
+            self.flow.sync_due,
+        ];
         timers.into_iter().flatten().min()
     }
 
@@ -321,6 +347,7 @@ impl Session {
         if is_due(&mut self.owed.parses_due) {
             self.send_owed_parses(None);
         }
+        self.flow.sync_overdue |= is_due(&mut self.flow.sync_due);
         if is_due(&mut self.keepalive) && self.is_quiet() {
             self.send_sync();
         }

@@ -11,6 +11,8 @@ use super::statement::{Statement, Trial};
 pub struct Notes {
     pub statements: SmallVec<[(usize, Arc<Statement>); 1]>,
     pub trials: Vec<(usize, Arc<Trial>)>,
+    /// Whether the batch has a Bind, and so most likely runs the unnamed statement that it parses.
+    pub binds: bool,
 }
 
 impl Notes {

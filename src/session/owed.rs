@@ -168,9 +168,16 @@ impl Session {
     }
 
     fn send_late(&mut self, statement: Arc<Statement>, shown: Shown) {
-        statement.state.lock().owed = false;
+        let has_layout = {
+            let mut state = statement.state.lock();
+            state.owed = false;
+            state.layout.is_some()
+        };
         self.backend.output.extend_from_slice(&statement.frame);
-        self.expect(Awaited::new(Kind::LateParse(statement), shown));
+        self.expect(Awaited::new(Kind::LateParse(Arc::clone(&statement)), shown));
+        if has_layout {
+            self.send_describe(statement, shown);
+        }
     }
 
     /// Makes the backend's statement of this name what the client takes it to be.

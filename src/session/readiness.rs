@@ -12,7 +12,7 @@ use super::Session;
 use super::notes::Notes;
 use super::replies::Shown;
 use super::route::View;
-use super::settings::Doubt;
+use super::settings::{Doubt, Server};
 use super::statement::Meaning;
 use crate::config::Consistency;
 use crate::sql::{Control, Does, Reason, lexer, mentions_any};
@@ -35,10 +35,22 @@ impl Session {
             return Some(Err(Reason::Paused));
         } else if status == b'E' || done.contains(Does::WRITE) || read_committed == Some(false) {
             return Some(Err(Reason::Transaction));
+        } else if !generation.catalog.server.settings_visible {
+            return Some(Err(Reason::Privilege(
+                "EXECUTE on the functions that show its settings".into(),
+            )));
         } else if self.settings.doubt_under(&generation) > Doubt::None
             || (status == b'T' && read_committed.is_none())
         {
             return None;
+        }
+        if self.settings.server != Server::Started(generation.catalog.server.started) {
+            self.proxy.cache.suspects_switchover.notify_one();
+            return Some(Err(Reason::OtherServer));
+        } else if let Some(name) =
+            self.settings.unlisted.as_ref().filter(|_| self.settings.level != Consistency::Off)
+        {
+            return Some(Err(Reason::Setting(name.clone())));
         }
         Some(match self.settings.context(&generation) {
             _ if self.settings.level == Consistency::Off => Err(Reason::Off),

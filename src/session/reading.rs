@@ -44,13 +44,24 @@ impl Session {
         &self,
         query: Option<(Arc<Query>, bool)>,
     ) -> Option<(Arc<Query>, Moment)> {
-        let (query, cacheable) = query?;
+        let (query, cacheable) = query.filter(|_| self.flow.reason != Some(Reason::Sampled))?;
         query.set_reason(match &self.flow.reason {
             _ if !cacheable => &Reason::NoTable,
             Some(reason) => reason,
             None => &Reason::Protocol,
         });
         Some((query, Moment::now()))
+    }
+
+    /// What `read` finds. While a change of the catalog has yet to be seen, any query may write: its
+    /// view or function may just have been replaced.
+    pub(super) fn read_warily(&mut self, read: impl FnOnce(&mut Self) -> Reading) -> Reading {
+        let is_outdated = self.proxy.cache.freshness.has_barrier();
+        let mut reading = read(self);
+        if is_outdated && reading.effect.does.contains(Does::READ) {
+            reading.effect.does |= Does::WRITE | Does::SET;
+        }
+        reading
     }
 
     pub(super) fn read(&mut self, sql: &[u8]) -> Reading {

@@ -12,12 +12,17 @@ use super::notes::Notes;
 use super::reading::{Reading, is_empty};
 use super::replies::{Awaited, Kind, Shown};
 use super::statement::{Statement, Trial};
-use crate::sql::{Does, Effect, MAX_STATEMENT, Reason};
+use crate::sql::{Alteration, Does, Effect, MAX_STATEMENT, Reason};
+use crate::upkeep::Lease;
 use crate::wire::frame::{self, Fields};
 use crate::wire::request::{self, Request, Target};
 
 /// By then the backend has begun a statement that was relayed after its cancel request.
 pub const RECANCEL: Duration = Duration::from_millis(50);
+
+/// How long messages that could be answered here wait for the Sync that ends their batch. A client
+/// may write each message by itself. But the backend runs them as they come, Sync or not.
+const SYNC_WAIT: Duration = Duration::from_millis(20);
 
 /// The state of the conversation with the backend.
 #[derive(Default)]
@@ -43,6 +48,11 @@ pub struct Flow {
     pub last_in_buffer: bool,
     /// Why the current batch is relayed.
     pub reason: Option<Reason>,
+    /// When the messages in the client's input have waited long enough for a Sync, and whether they have.
+    pub sync_due: Option<Instant>,
+    pub sync_overdue: bool,
+    /// What the statement that is being relayed does to tables.
+    alterations: Vec<Alteration>,
 }
 
 /// What running a portal means.
@@ -61,6 +71,8 @@ enum Next {
     Single(usize),
     /// A message of this size that is passed on as it arrives.
     Passing(usize),
+    /// Whole messages, the first of this size, with no end of their batch yet.
+    Unsynced(usize),
     Incomplete,
 }
 
@@ -84,20 +96,31 @@ fn next(input: &[u8]) -> io::Result<Next> {
         size += frame.len();
     }
     let stuck = flushed || input.len() > MAX_STATEMENT || frame::peek(&input[size..]).is_err();
-    Ok(if stuck { Next::Single(first) } else { Next::Incomplete })
+    Ok(match size {
+        _ if stuck => Next::Single(first),
+        0 => Next::Incomplete,
+        _ => Next::Unsynced(first),
+    })
 }
 
 impl Session {
     pub(super) async fn take_requests(&mut self) -> io::Result<()> {
         while self.client.pass_to(&mut self.backend) && !self.is_backlogged() {
             let (size, is_batch) = match next(&self.client.input)? {
-                Next::Incomplete => break,
+                Next::Incomplete => {
+                    (self.flow.sync_due, self.flow.sync_overdue) = (None, false);
+                    break;
+                }
+                Next::Unsynced(_) if self.waits_for_sync() => break,
                 Next::Passing(size) => {
                     Box::pin(self.relay_unread(size)).await?;
                     continue;
                 }
-                Next::Batch(size) => (size, true),
-                Next::Single(size) => (size, false),
+                Next::Batch(size) => {
+                    (self.flow.sync_due, self.flow.sync_overdue) = (None, false);
+                    (size, true)
+                }
+                Next::Single(size) | Next::Unsynced(size) => (size, false),
             };
             let frames = self.client.input.split_to(size);
             self.flow.last_in_buffer = self.client.input.is_empty();
@@ -114,10 +137,20 @@ impl Session {
                 self.recancel = Some(Instant::now() + RECANCEL);
             }
             for (at, frame) in frame::split(&frames).enumerate() {
-                self.relay(frame, notes.statement(at), notes.trial(at)).await?;
+                self.relay(frame, &notes, at).await?;
             }
         }
         Ok(())
+    }
+
+    /// Whether the start of a batch should wait for the rest, in the hope of a hit.
+    fn waits_for_sync(&mut self) -> bool {
+        let waits = !(self.flow.sync_overdue || self.flow.unsynced || self.client.ended)
+            && self.generation().is_ok()
+            && self.is_candidate(&self.client.input);
+        self.flow.sync_due =
+            waits.then(|| self.flow.sync_due.unwrap_or(Instant::now() + SYNC_WAIT));
+        waits
     }
 
     /// Starts to pass on a message without reading it: `COPY` data, or one too large to hold.
@@ -165,13 +198,8 @@ impl Session {
         Ok(())
     }
 
-    /// Passes on one message. `statement` is what a Parse prepares, if that is known already.
-    async fn relay(
-        &mut self,
-        frame: &[u8],
-        statement: Option<Arc<Statement>>,
-        trial: Option<Arc<Trial>>,
-    ) -> io::Result<()> {
+    /// Passes on message number `at` of the batch that `notes` are of.
+    async fn relay(&mut self, frame: &[u8], notes: &Notes, at: usize) -> io::Result<()> {
         let request = Request::read(frame)?;
         if self.flow.copying {
             // The backend ignores these during COPY, unless it has just failed. We could not tell
@@ -193,11 +221,27 @@ impl Session {
             Box::pin(self.await_batch(batch)).await?;
         }
         self.catch_up(&request);
+        if let Request::Bind { statement, .. } = request
+            && self.is_layout_in_doubt(statement)
+        {
+            Box::pin(self.check_layout(statement)).await?;
+        }
         let statement = matches!(request, Request::Parse { .. })
-            .then(|| statement.unwrap_or_else(|| Statement::new(frame, 0)));
+            .then(|| notes.statement(at).unwrap_or_else(|| Statement::new(frame, 0)));
+        let trial = notes.trial(at);
         let tried = trial.is_some();
-        let does = self.prepare(request, statement, trial);
+        let does = self.prepare(request, statement.clone(), trial);
         self.backend.output.extend_from_slice(frame);
+        if let Some(statement) = statement
+            && statement.state.lock().is_query()
+            && !(notes.binds && statement.name().is_empty())
+        {
+            self.send_describe(statement, Shown::Errors);
+        }
+        // Nothing is written to the backend before the next turn, so this comes first.
+        if !self.flow.alterations.is_empty() {
+            Box::pin(self.withdraw_altered()).await;
+        }
         // Behind the Bind, so that any error is the one that the client has asked for.
         if tried
             && let Request::Bind { portal, statement, .. } = request
@@ -223,6 +267,14 @@ impl Session {
         Ok(())
     }
 
+    /// Takes the tables that a migration is about to alter out of the publication, if they need it.
+    async fn withdraw_altered(&mut self) {
+        let (config, alterations) =
+            (self.proxy.config(), std::mem::take(&mut self.flow.alterations));
+        let lease = self.lease.get_or_insert_with(|| Lease::new(&self.proxy.withdrawals));
+        lease.extend(&config, &alterations, self.flow.open).await;
+    }
+
     /// Sends what must come just before `request`, and notes what to expect of it. Returns what it does.
     fn prepare(
         &mut self,
@@ -236,7 +288,7 @@ impl Session {
                 change = self.rename(b"", None);
                 // Only a query that has a statement replaces the unnamed portal.
                 self.owed.portal.take_if(|_| !is_empty(sql));
-                let Reading { effect, query } = self.read(sql);
+                let Reading { effect, query } = self.read_warily(|session| session.read(sql));
                 timed = self.start_miss(query);
                 does = self.note_statement(&effect);
                 Kind::Query(effect, trial)
@@ -248,6 +300,7 @@ impl Session {
             }
             Request::Parse { name, .. } => {
                 let statement = parsed.unwrap_or_else(|| Statement::new(&[], 0));
+                statement.state.lock().layout = None;
                 // The backend must have the old one in order to refuse the new.
                 if !name.is_empty() {
                     self.send_statement(name);
@@ -259,7 +312,7 @@ impl Session {
                 self.send_statement(statement);
                 let trial = trial.filter(|trial| trial.is_of(self.statements.get(statement)));
                 self.owed.portal.take_if(|_| portal.is_empty());
-                let reading = self.read_statement(statement);
+                let reading = self.read_warily(|session| session.read_statement(statement));
                 self.prune_portals();
                 self.portals
                     .insert(portal.into(), Portal { reading, trial, batch: self.names.batch });
@@ -309,6 +362,7 @@ impl Session {
     fn note_statement(&mut self, effect: &Effect) -> Does {
         self.proxy.cache.counters.relayed.add(1);
         self.owed.portal.take_if(|_| effect.does.contains(Does::END));
+        self.flow.alterations.clone_from(&effect.alterations);
         self.flow.batch |= effect.does;
         self.flow.sent |= effect.does;
         self.flow.read_committed &= !effect.does.intersects(Does::BEGIN | Does::SET | Does::END);
@@ -344,7 +398,9 @@ mod tests {
                 bytes[random.usize(..valid.len())] = byte;
             }
             let mut input = &bytes[..random.usize(..=bytes.len())];
-            while let Ok(Next::Batch(size) | Next::Single(size) | Next::Passing(size)) = next(input)
+            while let Ok(
+                Next::Batch(size) | Next::Single(size) | Next::Unsynced(size) | Next::Passing(size),
+            ) = next(input)
             {
                 let Some(piece) = input.split_off(..size) else {
                     assert_eq!(input[0], b'd');

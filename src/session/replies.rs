@@ -8,7 +8,7 @@ use super::legs::consume;
 use super::names::Change;
 use super::settings::Doubt;
 use super::statement::{Statement, Trial};
-use crate::cache::{Generation, Moment, Query};
+use crate::cache::{Generation, Moment, Query, Sample};
 use crate::catalog::Lsn;
 use crate::sql::{Control, Does, Effect};
 use crate::wire::frame::{self, Fields, Malformed};
@@ -42,6 +42,10 @@ pub enum Kind {
     /// A Close, or a Parse or Bind of our own.
     Plain,
     Describe(Option<Arc<Trial>>),
+    /// Our own Describe of a statement that has just been parsed.
+    Layout(Arc<Statement>),
+    /// Our own Parse that fails in the place of the client's next Bind.
+    Refusal,
     Execute(Effect, Option<Arc<Trial>>),
     Sync,
     /// A simple query or a function call.
@@ -51,6 +55,8 @@ pub enum Kind {
     Fence {
         covers_commits: bool,
     },
+    /// The call that asks which server the session is on.
+    Server,
     /// The whole batch that asks for the settings, under this generation.
     Settings(Option<Arc<Generation>>),
 }
@@ -70,19 +76,35 @@ impl Awaited {
         }
     }
 
+    /// What its rows are to be compared with.
+    fn sample(&self) -> Option<&Arc<Sample>> {
+        match &self.kind {
+            Kind::Execute(_, Some(trial)) | Kind::Query(_, Some(trial)) => trial.sample.as_ref(),
+            _ => None,
+        }
+    }
+
     /// Whether a reply with this tag is its last.
     fn ends_with(&self, tag: u8) -> bool {
         match self.kind {
-            Kind::Parse(_) | Kind::LateParse(_) | Kind::Bind(_) | Kind::Plain => {
+            Kind::Parse(_) | Kind::LateParse(_) | Kind::Bind(_) | Kind::Plain | Kind::Refusal => {
                 matches!(tag, b'1' | b'2' | b'3')
             }
-            Kind::Describe(_) => matches!(tag, b'T' | b'n'),
+            Kind::Describe(_) | Kind::Layout(_) => matches!(tag, b'T' | b'n'),
             Kind::Execute(..) => matches!(tag, b'C' | b'I' | b's'),
-            Kind::Sync | Kind::Query(..) | Kind::Begin | Kind::Fence { .. } | Kind::Settings(_) => {
-                tag == b'Z'
-            }
+            Kind::Sync
+            | Kind::Query(..)
+            | Kind::Begin
+            | Kind::Fence { .. }
+            | Kind::Server
+            | Kind::Settings(_) => tag == b'Z',
         }
     }
+}
+
+/// The eight bytes that a `FunctionCallResponse` holds.
+fn call_result(frame: &[u8]) -> Result<u64, Malformed> {
+    Fields(Fields::of(frame).value()?.ok_or(Malformed)?).u64()
 }
 
 impl Session {
@@ -119,8 +141,9 @@ impl Session {
             let shown = first.map_or(Shown::All, |awaited| awaited.shown);
             // Of a query that is not on trial we need only the end.
             let whole = first.is_some_and(|awaited| matches!(awaited.kind, Kind::Query(_, None)));
+            let unread = shown == Shown::All && first.is_none_or(|it| it.sample().is_none());
             let mut size = 0;
-            while shown == Shown::All
+            while unread
                 && let Ok(Some((tag, length))) = frame::peek(input.get(size..).unwrap_or_default())
                 && (matches!(tag, b'D' | b'd') || (whole && matches!(tag, b'2' | b'T' | b'n')))
             {
@@ -176,7 +199,16 @@ impl Session {
     }
 
     fn follow(&mut self, awaited: &Awaited, frame: &[u8]) -> Result<(), Malformed> {
+        match (awaited.sample(), frame[0]) {
+            (Some(sample), b'D') => sample.add_row(frame),
+            (Some(sample), b'C') => {
+                tokio::spawn(Arc::clone(sample).judge(Arc::clone(&self.proxy.cache)));
+            }
+            _ => {}
+        }
         match (&awaited.kind, frame[0]) {
+            (Kind::Layout(statement), b't' | b'T' | b'n') => statement.state.lock().describe(frame),
+            (Kind::Refusal, b'E') => self.refuse_outdated(frame),
             (kind, b'Z') => {
                 self.names.answered += u64::from(matches!(kind, Kind::Sync));
                 self.ready(Fields::of(frame).u8()?, awaited.shown);
@@ -207,8 +239,10 @@ impl Session {
             (Kind::Begin, b'C') => self.transaction.read_committed = Some(true),
             (Kind::Query(effect, _), b'V') => self.complete(effect, frame, true),
             (Kind::Fence { covers_commits }, b'V') => {
-                let position = Fields(Fields::of(frame).value()?.ok_or(Malformed)?).u64()?;
-                self.fence.take_position(Lsn(position).reachable(), *covers_commits);
+                self.take_fence(Lsn(call_result(frame)?).reachable(), *covers_commits);
+            }
+            (Kind::Server, b'V') => {
+                self.settings.take_start_time(call_result(frame)?.cast_signed());
             }
             (Kind::Settings(generation), b'D') => self.take_settings(frame, generation.as_deref()),
             _ => {}
@@ -319,6 +353,7 @@ impl Session {
             self.names.settle();
             if status == b'I' {
                 self.portals.clear();
+                self.lease = None;
             }
         }
     }

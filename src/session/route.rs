@@ -43,6 +43,32 @@ pub struct Execution<'a> {
     pub key: (u64, &'a [u8]),
 }
 
+impl View {
+    pub fn parameters<'a>(
+        &'a self,
+        prepared: &'a Prepared,
+        values: &'a [Argument<'a>],
+    ) -> Parameters<'a> {
+        let Context { utc, utf8, .. } = *self.context;
+        Parameters { catalog: &self.generation.catalog, values, types: &prepared.types, utc, utf8 }
+    }
+}
+
+impl<'a> Execution<'a> {
+    /// The client's parameters, followed by the lifted constants.
+    pub fn arguments(&self) -> Result<Arguments<'a>, Reason> {
+        let given = self.arguments.map_or(Ok(Arguments::default()), Arguments::read);
+        let mut arguments = given.map_err(|_| Reason::Protocol)?;
+        if arguments.values.len() != self.bound.prepared.own_parameters {
+            return Err(Reason::Protocol);
+        }
+        arguments
+            .values
+            .extend(self.bound.constants.iter().map(|constant| Argument::text(constant)));
+        Ok(arguments)
+    }
+}
+
 /// All that went into the choice of a route.
 pub struct Explanation {
     pub route: Route,
@@ -51,7 +77,7 @@ pub struct Explanation {
 }
 
 impl Session {
-    fn key(&mut self, id: u64, bytes: &[u8]) -> &[u8] {
+    pub(super) fn key(&mut self, id: u64, bytes: &[u8]) -> &[u8] {
         self.key.clear();
         self.key.shrink_to(4096);
         self.key.extend_from_slice(&id.to_le_bytes());
@@ -65,7 +91,8 @@ impl Session {
         // In this order: the stamps of a batch are in place before its position is published.
         let holds = self.is_fresh()
             && memo.holds(&self.proxy.cache.stamps)
-            && !view.generation.is_retired();
+            && !view.generation.is_retired()
+            && !memo.prepared.query.is_distrusted();
         (holds && self.may_show(memo.changed)).then_some(memo)
     }
 
@@ -176,7 +203,7 @@ impl Session {
     async fn try_route(&mut self, view: &View, execution: &Execution<'_>) -> Result<Route, Reason> {
         let (generation, prepared) = (&view.generation, &execution.bound.prepared);
         let cache = Arc::clone(&self.proxy.cache);
-        let arguments = arguments(execution)?;
+        let arguments = execution.arguments()?;
         let mut fresh = false;
         for _ in 0..TRIES {
             let (as_of, proof) = self
@@ -265,16 +292,20 @@ impl Session {
         prepared: &Prepared,
         values: &[Argument<'_>],
     ) -> Result<(u64, Proof), Miss> {
-        let View { generation, context, .. } = view;
+        let generation = &view.generation;
         let miss = |reason| Miss { reason, wishes: Vec::new() };
-        let parameters = Parameters {
-            catalog: &generation.catalog,
-            values,
-            types: &prepared.types,
-            utc: context.utc,
-            utf8: context.utf8,
-        };
+        let parameters = view.parameters(prepared, values);
         parameters.check(prepared.plan.casts_to_time).map_err(miss)?;
+        if prepared.query.is_distrusted() {
+            return Err(miss(Reason::Distrusted));
+        } else if let Some(named) = &prepared.plan.zones {
+            let own = named.iter().chain([&view.context.zone]).map(String::as_str);
+            // Each is asked about, so that all are compared by the next time.
+            let verdicts = own
+                .chain(parameters.zones(&prepared.plan))
+                .map(|zone| self.proxy.cache.zones.check(zone));
+            verdicts.filter_map(Result::err).last().map_or(Ok(()), |reason| Err(miss(reason)))?;
+        }
         let freshness = &self.proxy.cache.freshness;
         let index = match generation.index.try_read() {
             Ok(index) => index,
@@ -349,21 +380,6 @@ fn compares_null(tokens: &[lexer::Token<'_>]) -> bool {
     tokens.windows(2).any(|pair| pair[1].is("null") && !pair[0].is_any(&["is", "not"]))
 }
 
-/// The client's parameters, followed by the lifted constants.
-fn arguments<'a>(execution: &Execution<'a>) -> Result<Arguments<'a>, Reason> {
-    let mut arguments = execution
-        .arguments
-        .map_or(Ok(Arguments::default()), Arguments::read)
-        .map_err(|_| Reason::Protocol)?;
-    if arguments.values.len() != execution.bound.prepared.own_parameters {
-        return Err(Reason::Protocol);
-    }
-    arguments
-        .values
-        .extend(execution.bound.constants.iter().map(|constant| Argument::text(constant)));
-    Ok(arguments)
-}
-
 /// Analyses a new shape, and has the store resolve its types.
 async fn prepare(
     View { generation, context, .. }: &View,
@@ -400,12 +416,13 @@ async fn prepare(
     if description.parameters.len() != shape.types.len() {
         return Err(Reason::Protocol);
     }
+    let columns = reply::columns(&description.columns).map_err(|_| Reason::Protocol)?;
     Ok(Arc::new(Prepared {
         plan,
         statement,
         types: description.parameters.into_iter().map(on_backend).collect(),
         own_parameters: shape.own_parameters(),
-        columns: description.columns.into_iter().map(on_backend).collect(),
+        columns: columns.iter().map(|it| (it.name.into(), on_backend(it.type_oid))).collect(),
         admission: OnceLock::new(),
         query,
     }))

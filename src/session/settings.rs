@@ -1,18 +1,22 @@
 //! The session's settings, as far as they shape an answer.
 //!
 //! We never interpret a `SET`. The backend reports only a few settings, and any function can change
-//! any of them, so after a statement that could have, we ask for all before the next hit.
+//! any of them, so after a statement that could have, we ask for all before the next hit. Those
+//! that shape an answer are given to the store's session. Any other must be [`super::harmless`].
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::BytesMut;
+use serde::Deserialize;
 
 use super::Session;
+use super::harmless::is_harmless;
 use super::replies::{Awaited, Shown};
 use crate::cache::{Context, Generation, Profile};
+use crate::catalog::STARTED_SQL;
 use crate::config::Consistency;
-use crate::sql::{Asker, Reason};
+use crate::sql::{Asker, Does, Reason};
 use crate::wire::frame::{Fields, Malformed};
 use crate::wire::reply;
 use crate::wire::request::{self, Arguments, Target};
@@ -52,9 +56,48 @@ const OWN: [&str; 9] = [
     "idle_in_transaction_session_timeout",
 ];
 
+/// How long `SHOW CACHE STATUS` shows a setting that has kept a session from being served.
+const SHOWN: Duration = Duration::from_mins(10);
+
 /// Reported settings that decide what a string in a statement means.
 const REPORTED: [&str; 5] =
     ["client_encoding", "standard_conforming_strings", "TimeZone", "DateStyle", "IntervalStyle"];
+
+/// The settings that a session can change, and that differ from their built-in defaults. A string
+/// is left out, since it may not be legible in the client's encoding.
+const CHANGED: &str = "ARRAY(SELECT pg_catalog.json_build_array(name, CASE WHEN vartype OPERATOR(pg_catalog.=) 'integer' THEN setting ELSE '' END) \
+    FROM pg_catalog.pg_show_all_settings() WHERE source OPERATOR(pg_catalog.<>) 'default' \
+    AND setting OPERATOR(pg_catalog.<>) coalesce(boot_val, '') \
+    AND context OPERATOR(pg_catalog.=) ANY ('{user,superuser,backend,superuser-backend}'))";
+
+/// Whether a session in which this setting differs from its default can be served from the cache.
+pub fn is_known_setting(name: &str, value: &str, vouched: &[String]) -> bool {
+    MIRRORED.contains(&name) || LOCALES.contains(&name) || is_harmless(name, value, vouched)
+}
+
+/// Which server the session's backend connection leads to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Server {
+    Unknown,
+    Asked,
+    /// The one with this [`crate::catalog::Server::started`].
+    Started(i64),
+}
+
+/// The answer to [`Session::send_settings_query`].
+#[derive(Deserialize)]
+struct Answer {
+    role: String,
+    schemas: Vec<String>,
+    /// The names of the temporary objects, if we asked.
+    temporary: Option<Vec<String>>,
+    /// Those of `MIRRORED`, `LOCALES` and `OWN`.
+    values: Vec<Option<String>>,
+    /// Those of `CHANGED`, if we asked.
+    changed: Option<Vec<(String, String)>>,
+    started: Option<i64>,
+    has_written: Option<bool>,
+}
 
 /// How far what we know of the settings can be trusted.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -80,6 +123,9 @@ pub struct Settings {
     pub superuser: bool,
     /// Whether the backend sends its log messages to the client.
     pub verbose: bool,
+    /// A changed setting that may change a result, and that the store does not get.
+    pub unlisted: Option<String>,
+    pub server: Server,
     /// Whether any statement so far may have set something.
     ever_set: bool,
     has_temporary_schema: bool,
@@ -109,6 +155,8 @@ impl Settings {
             synchronous_commit: false,
             superuser: false,
             verbose: false,
+            unlisted: None,
+            server: Server::Unknown,
             ever_set: false,
             has_temporary_schema: false,
             idle_limit: None,
@@ -172,18 +220,26 @@ impl Settings {
         self.context.as_ref().filter(|_| self.read_under == generation.id)
     }
 
-    /// Takes in the row that [`Session::send_settings_query`] asked for, and returns whether the
-    /// current transaction is READ COMMITTED.
+    /// Takes in the binary form of `pg_postmaster_start_time()`, which counts from the year 2000.
+    pub fn take_start_time(&mut self, microseconds: i64) {
+        const UNIX_TO_POSTGRES: i64 = 946_684_800_000_000;
+        self.server = Server::Started(microseconds.saturating_add(UNIX_TO_POSTGRES));
+    }
+
+    /// Takes in an answer, and returns whether the current transaction is READ COMMITTED. `is_ascii`
+    /// says whether the answer was, and so is legible in any client encoding.
     fn take(
         &mut self,
-        frame: &[u8],
+        Answer { role, schemas, temporary, values, changed: others, .. }: Answer,
+        is_ascii: bool,
         generation: Option<&Generation>,
         client: &mut BytesMut,
     ) -> Option<bool> {
-        type Row = (String, Vec<String>, Option<Vec<String>>, Vec<Option<String>>);
-        let json = Fields::of(frame).list(Fields::value).ok()?.pop()??;
-        let (role, schemas, temporary, values): Row =
-            serde_json::from_str(&String::from_utf8_lossy(json)).ok()?;
+        // A `SET` that was ahead of the question may have changed what we did not ask for.
+        let is_whole = others.is_some()
+            || generation.is_none_or(|it| {
+                !it.catalog.server.settings_visible || self.doubt_under(it) < Doubt::Full
+            });
         let mut values = values.into_iter().map(Option::unwrap_or_default);
         let mirrored: Vec<_> = MIRRORED.into_iter().zip(&mut values).collect();
         let locales: Vec<_> = LOCALES.into_iter().zip(&mut values).collect();
@@ -229,14 +285,14 @@ impl Settings {
         self.has_temporary_schema |= schemas.iter().any(|schema| schema.starts_with("pg_temp"));
         // The number in its name differs between sessions, and only its contents matter.
         let schemas = schemas.into_iter().filter(|schema| !schema.starts_with("pg_temp")).collect();
-        let readable = encoding == "UTF8" || json.is_ascii();
+        let readable = encoding == "UTF8" || is_ascii;
         self.profile = Profile {
             asker: Asker { role, schemas, temporary: temporary.unwrap_or_default() },
             encoding,
             mirrored,
             locales,
         };
-        if asked_for_names == self.has_temporary_schema {
+        if asked_for_names == self.has_temporary_schema && is_whole {
             self.doubt = Doubt::None;
             self.read_under = generation.map_or(0, |generation| generation.id);
             self.context =
@@ -258,9 +314,18 @@ impl Session {
         } else {
             "NULL"
         };
+        let generation = self.generation().ok().cloned();
+        let visible = generation.as_ref().is_some_and(|it| it.catalog.server.settings_visible);
+        // To go through all settings takes the backend several times as long as the rest.
+        let changed =
+            if visible && self.doubt_after_sent() == Doubt::Full { CHANGED } else { "NULL" };
+        let [started, has_written] =
+            [STARTED_SQL, "pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL"]
+                .map(|sql| if visible { sql } else { "NULL" });
         let sql = format!(
             "SELECT pg_catalog.json_build_array(current_user, pg_catalog.current_schemas(true), {temporary}, \
-             ARRAY(SELECT pg_catalog.current_setting(pg_catalog.unnest('{{{names}}}'::pg_catalog.text[]), true)))"
+             ARRAY(SELECT pg_catalog.current_setting(pg_catalog.unnest('{{{names}}}'::pg_catalog.text[]), true)), \
+             {changed}, {started}, {has_written})"
         );
         let out = &mut self.backend.output;
         // An earlier try may have failed half way.
@@ -271,16 +336,45 @@ impl Session {
         request::close(out, Target::Portal, NAME);
         request::close(out, Target::Statement, NAME);
         request::sync(out);
-        let generation = self.generation().ok().cloned();
         self.expect(Awaited::new(super::replies::Kind::Settings(generation), Shown::Nothing));
     }
 
     #[cold]
     pub(super) fn take_settings(&mut self, frame: &[u8], generation: Option<&Generation>) {
-        self.settings.default_level = self.proxy.config().consistency;
-        let read_committed = self.settings.take(frame, generation, &mut self.client.output);
+        let json = Fields::of(frame).list(Fields::value).ok().and_then(|mut row| row.pop()?);
+        let json = json.unwrap_or_default();
+        let Ok(answer) = serde_json::from_str::<Answer>(&String::from_utf8_lossy(json)) else {
+            return;
+        };
+        let config = self.proxy.config();
+        self.settings.default_level = config.consistency;
+        self.settings.server = answer.started.map_or(self.settings.server, Server::Started);
+        if let Some(changed) = &answer.changed {
+            let unlisted = changed
+                .iter()
+                .find(|(name, value)| !is_known_setting(name, value, &config.harmless_settings));
+            self.settings.unlisted = unlisted.map(|(name, _)| name.clone());
+            if let Some(name) = &self.settings.unlisted {
+                let why = format!(
+                    "it may change results; {}",
+                    Reason::Setting(name.clone()).remedy().unwrap_or_default()
+                );
+                self.proxy.cache.exceptions.note(
+                    &format!("a session with {name} set"),
+                    &why,
+                    SHOWN,
+                );
+            }
+        }
+        // The transaction may have written through something that our catalog did not have then.
+        let has_written = answer.has_written == Some(true);
+        let read_committed =
+            self.settings.take(answer, json.is_ascii(), generation, &mut self.client.output);
         if self.transaction.status == b'T' {
             self.transaction.read_committed = read_committed;
+            self.transaction
+                .done
+                .set(Does::WRITE, has_written || self.transaction.done.contains(Does::WRITE));
         }
     }
 }

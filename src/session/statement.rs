@@ -6,7 +6,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::reading::Reading;
-use crate::cache::{Bound, Prepared};
+use crate::cache::{Bound, Layout, Prepared, Sample};
 use crate::catalog::Catalog;
 use crate::sql::{Control, Reason};
 use crate::wire::reply;
@@ -28,9 +28,24 @@ pub struct State {
     pub meaning: Option<(u64, Meaning)>,
     /// What it does under the generation with this id.
     pub reading: Option<(u64, Reading)>,
-    /// The plan whose types the backend gave it. If a migration or another `search_path` changes
-    /// those, the backend refuses to run it, and so must we.
-    pub typed_as: Option<Arc<Prepared>>,
+    /// The names and types that it was given when it was prepared. If a migration or another
+    /// `search_path` changes those, the backend refuses to run it, and so must we.
+    pub layout: Option<Layout>,
+    pub agreement: Agreement,
+    /// The backend's `ParameterDescription`, until its `RowDescription` arrives.
+    parameters: Bytes,
+}
+
+/// Whether the client and the backend have the same layout of a statement.
+#[derive(Default, Clone, Copy, PartialEq, Eq)]
+pub enum Agreement {
+    /// They have, or the client knows none that the backend has not given it.
+    #[default]
+    Agreed,
+    /// We have told the client one, and the backend has yet to confirm it.
+    Told,
+    /// The backend has fixed another.
+    Outdated,
 }
 
 #[derive(Clone)]
@@ -56,6 +71,13 @@ impl Statement {
         }
     }
 
+    pub fn name(&self) -> &[u8] {
+        match Request::read(&self.frame) {
+            Ok(Request::Parse { name, .. }) => name,
+            _ => b"",
+        }
+    }
+
     pub fn has_ascii_text(&self) -> bool {
         self.definition().is_some_and(|definition| definition.sql.is_ascii())
     }
@@ -68,11 +90,26 @@ impl Statement {
 impl State {
     /// Whether the backend would run the statement as `bound`.
     pub fn is_typed_as(&self, bound: &Bound) -> bool {
-        self.typed_as.as_ref().is_some_and(|known| {
-            let now = &bound.prepared;
-            Arc::ptr_eq(known, now)
-                || known.admission.get().is_some_and(|known| Some(known) == now.admission.get())
-        })
+        self.agreement != Agreement::Outdated
+            && bound.prepared.admission.get().is_some_and(|it| Some(it.layout) == self.layout)
+    }
+
+    pub fn is_query(&self) -> bool {
+        matches!(self.meaning, Some((_, Meaning::Query(_))))
+    }
+
+    /// Takes in the backend's `ParameterDescription`, and then its `RowDescription` or `NoData`.
+    pub fn describe(&mut self, frame: &[u8]) {
+        if frame[0] == b't' {
+            self.parameters = Bytes::copy_from_slice(frame);
+            return;
+        }
+        let layout = Some(Layout::of(&std::mem::take(&mut self.parameters), frame));
+        if self.agreement == Agreement::Agreed || self.layout == layout {
+            (self.layout, self.agreement) = (layout, Agreement::Agreed);
+        } else {
+            self.agreement = Agreement::Outdated;
+        }
     }
 }
 
@@ -83,16 +120,23 @@ pub struct Trial {
     statement: Option<Arc<Statement>>,
     parameters: OnceLock<Bytes>,
     description: OnceLock<Bytes>,
+    /// If the shape is admitted already and the execution is a sample: what to compare it with.
+    pub sample: Option<Arc<Sample>>,
 }
 
 impl Trial {
-    pub fn new(prepared: &Arc<Prepared>, statement: Option<&Arc<Statement>>) -> Arc<Self> {
+    pub fn new(
+        prepared: &Arc<Prepared>,
+        statement: Option<&Arc<Statement>>,
+        sample: Option<Sample>,
+    ) -> Arc<Self> {
         let (prepared, statement) = (Arc::clone(prepared), statement.cloned());
         Arc::new(Self {
             prepared,
             statement,
             parameters: OnceLock::new(),
             description: OnceLock::new(),
+            sample: sample.map(Arc::new),
         })
     }
 
@@ -114,7 +158,7 @@ impl Trial {
         if self.prepared.admit(parameters, description, catalog)
             && let Some(statement) = &self.statement
         {
-            statement.state.lock().typed_as = Some(Arc::clone(&self.prepared));
+            statement.state.lock().layout = self.prepared.admission.get().map(|it| it.layout);
         }
     }
 }

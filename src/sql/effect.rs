@@ -3,7 +3,9 @@
 //! The judgement errs on the side of more: an effect that is assumed in vain costs a fence or a
 //! look at the settings, and one that is missed would cost a wrong answer.
 
+use super::ddl::{Alteration, changes_no_catalog};
 use super::lexer::{Kind, Token};
+use super::unseen::uses_unseen;
 use crate::catalog::Catalog;
 
 bitflags::bitflags! {
@@ -58,6 +60,8 @@ pub struct Effect {
     pub control: Option<Control>,
     /// The prepared statements that it drops by name.
     pub deallocates: Vec<String>,
+    /// Its statements that could take a table's key away.
+    pub alterations: Vec<Alteration>,
 }
 
 impl Effect {
@@ -81,13 +85,16 @@ impl Effect {
         for statement in statements {
             // The semicolons in a function's `BEGIN ATOMIC` body end no statement.
             if all.does.contains(Does::DEFINE) && tokens.iter().any(|token| token.is("atomic")) {
-                return Self::unknown();
+                return Self { alterations: Alteration::all(tokens), ..Self::unknown() };
             }
             let next = single(statement, catalog);
             all.does |= next.does;
             all.leaves_open = next.leaves_open.or(all.leaves_open);
             all.control = None;
             all.deallocates.extend(next.deallocates);
+        }
+        if all.does.contains(Does::DEFINE) {
+            all.alterations = Alteration::all(tokens);
         }
         all
     }
@@ -99,7 +106,7 @@ fn single(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Effect {
         does,
         leaves_open: open,
         control: Control::of(tokens),
-        deallocates: vec![],
+        ..Effect::default()
     };
     let anything = Does::READ | Does::WRITE | Does::SET;
     Effect::doing(match tokens[0].text.to_ascii_lowercase().as_str() {
@@ -134,6 +141,7 @@ fn single(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Effect {
         "lock" | "notify" => Does::READ | Does::WRITE,
         "declare" | "fetch" | "move" | "execute" => anything,
         "call" => anything | Does::COMMIT,
+        _ if changes_no_catalog(tokens, catalog) => anything | Does::COMMIT,
         _ => anything | Does::COMMIT | Does::DEFINE,
     })
 }
@@ -141,7 +149,7 @@ fn single(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Effect {
 fn query(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Does {
     let anything = Does::READ | Does::WRITE | Does::SET;
     let Some(catalog) = catalog else { return anything };
-    let mut does = Does::READ;
+    let mut does = if uses_unseen(tokens, catalog) { anything } else { Does::READ };
     for (at, token) in tokens.iter().enumerate() {
         let after = |words: &[&str]| at > 0 && tokens[at - 1].is_any(words);
         let runs_code = match (token.kind, token.name()) {
@@ -166,7 +174,9 @@ fn query(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Does {
         } else if token.is("into") && !after(&["insert", "merge"])
             || (token.is("create") && !after(&[".", "as"]))
         {
-            does |= anything | Does::DEFINE;
+            let temporary =
+                tokens[at..].iter().take(3).any(|word| word.is_any(&["temp", "temporary"]));
+            does |= if temporary { anything } else { anything | Does::DEFINE };
         } else if token.is_any(&["insert", "update", "delete", "merge"])
             || (token.is("share") && after(&["for", "key"]))
         {
@@ -250,8 +260,8 @@ pub fn mentions_any(tokens: &[Token<'_>], catalog: &Catalog) -> Result<(), super
     {
         return Err(super::Reason::NotSelect);
     }
-    let known = |name: &str| catalog.relations.iter().any(|relation| relation.name == name);
-    let found = tokens.iter().filter_map(Token::name).any(|name| known(&name));
+    let found =
+        tokens.iter().filter_map(Token::name).any(|name| catalog.namesakes.contains_key(&*name));
     if found { Ok(()) } else { Err(super::Reason::NoTable) }
 }
 
@@ -261,7 +271,7 @@ mod tests {
 
     #[test]
     fn effects_are_never_underrated() {
-        let mut catalog = crate::catalog::fake::catalog("");
+        let mut catalog = crate::catalog::fake::catalog("t: id");
         catalog.overloads.insert("mine".into(), vec![]);
         catalog.active_names.insert("a_view".into());
         let anything = Does::READ | Does::WRITE | Does::SET;
@@ -273,7 +283,12 @@ mod tests {
             ("SELECT t.mine FROM t", anything, None),
             ("SELECT * FROM a_view", anything, None),
             ("SELECT set_config('a', 'b', false)", anything, None),
-            ("SELECT 1 INTO TEMP t", anything | Does::DEFINE, None),
+            ("SELECT 1 INTO t", anything | Does::DEFINE, None),
+            ("SELECT 1 INTO TEMP t", anything, None),
+            ("CREATE TEMP TABLE s AS TABLE t; DROP TABLE s", anything | Does::COMMIT, None),
+            ("CREATE TEMP TABLE s () INHERITS (t)", anything | Does::COMMIT | Does::DEFINE, None),
+            ("DROP TABLE s, t", anything | Does::COMMIT | Does::DEFINE, None),
+            ("SELECT unseen()", anything, None),
             ("BEGIN; SET x = 1", Does::BEGIN | Does::SET, Some(true)),
             ("COMMIT AND CHAIN", Does::COMMIT | Does::END, Some(true)),
             ("ROLLBACK TO a", Does::END, None),

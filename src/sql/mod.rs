@@ -11,6 +11,7 @@
 
 mod analysis;
 mod anchor;
+mod ddl;
 mod effect;
 mod facts;
 pub mod lexer;
@@ -20,9 +21,13 @@ mod shape;
 mod syntax;
 #[cfg(test)]
 mod tests;
+mod unseen;
 mod values;
+mod zones;
 
+pub use analysis::{Certainty, Likeness, is_settled};
 pub use anchor::{Lookup, Occurrence, Way};
+pub use ddl::Alteration;
 pub use effect::{Begin, Control, Does, Effect, mentions_any};
 pub use reason::Reason;
 pub use shape::Shape;
@@ -53,6 +58,12 @@ pub struct Plan {
     pub casts_to_time: bool,
     /// Whether it depends on `lc_monetary`, `lc_numeric` or `lc_time`.
     pub uses_locale: bool,
+    /// If it depends on the rules of time zones: those that its own text names. The session's zone
+    /// and those in its parameters count too.
+    pub zones: Option<Vec<String>>,
+    /// Whether a parameter of any type may be read as a time or a zone.
+    pub text_as_time: bool,
+    pub certainty: Certainty,
 }
 
 /// Analyses a shape. `types` has one entry per parameter, zero where the server infers the type.
@@ -69,6 +80,9 @@ pub fn plan(
         sql: analysed.sql,
         casts_to_time: analysed.casts_to_time,
         uses_locale: analysed.uses_locale,
+        zones: analysed.zones,
+        text_as_time: analysed.text_as_time,
+        certainty: analysed.certainty,
     })
 }
 

@@ -33,6 +33,13 @@ pub enum Reason {
     },
     Pending(String),
     NotAdmitted,
+    /// The store's rules for a time zone have yet to be compared with the backend's.
+    ZoneUnknown,
+    /// A setting that is on no list differs from its default.
+    Setting(String),
+    OtherServer,
+    Sampled,
+    Distrusted,
     Behind,
     Busy,
     Protocol,
@@ -53,6 +60,9 @@ impl Reason {
             Self::Incomplete { column, loads: false } => {
                 Some(format!("add fill = [{column:?}], or widen its only or except list"))
             }
+            Self::Setting(name) => Some(format!(
+                "reset it, or add harmless_settings = [{name:?}] if it cannot change or refuse a result"
+            )),
             _ => None,
         }
     }
@@ -87,6 +97,13 @@ impl fmt::Display for Reason {
             Self::Pending(column) => write!(f, "it joins through a pending value of {column}"),
             Self::NotAdmitted => {
                 f.write_str("the backend has not yet run this shape for this role")
+            }
+            Self::ZoneUnknown => f.write_str("the rules of its time zone are not loaded yet"),
+            Self::Setting(name) => write!(f, "the setting {name} may change the result"),
+            Self::OtherServer => f.write_str("the session is on another server than the cache"),
+            Self::Sampled => f.write_str("it is a sample, to be compared with the cache's answer"),
+            Self::Distrusted => {
+                f.write_str("a sample of this shape differed from the backend's answer")
             }
             Self::Behind => f.write_str("the change stream is behind"),
             Self::Busy => f.write_str("its rows are being changed"),

@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 
 use super::facts::{Bound, Operand, Source, Values};
-use super::{Lookup, Reason};
+use super::zones::zones_in;
+use super::{Certainty, Likeness, Lookup, Plan, Reason};
 use crate::catalog::{Catalog, FIRST_USER_OID, Key, KeyClass, oid};
 use crate::wire::frame::Fields;
 use crate::wire::request::Argument;
@@ -93,16 +94,49 @@ impl<'a> Parameters<'a> {
 
     /// Whether some parameter is a date or time such as `'now'`. With `all`, text counts too.
     fn read_the_clock(&self, all: bool) -> bool {
-        self.values.iter().zip(self.types).any(|(value, &type_oid)| {
+        // A `timetz` without an offset takes today's.
+        self.types.iter().any(|&type_oid| matches!(type_oid, oid::TIMETZ | oid::TIMETZ_ARRAY))
+            || self.possible_times(all).any(names_the_clock)
+    }
+
+    /// The values of a type that is or may hold a date or time. With `all`, every value.
+    fn possible_times(&self, all: bool) -> impl Iterator<Item = &'a [u8]> {
+        let is_temporal = |type_oid: u32| {
             let class = self.catalog.type_class(self.element(type_oid).unwrap_or(type_oid));
-            let temporal = matches!(
+            matches!(
                 class,
                 None | Some(KeyClass::Date | KeyClass::Timestamp | KeyClass::Timestamptz)
-            );
-            // A `timetz` without an offset takes today's.
-            matches!(type_oid, oid::TIMETZ | oid::TIMETZ_ARRAY)
-                || ((all || temporal) && value.bytes.is_some_and(names_the_clock))
-        })
+            )
+        };
+        let values = self.values.iter().zip(self.types);
+        values
+            .filter(move |(_, oid)| all || is_temporal(**oid))
+            .filter_map(|(value, _)| value.bytes)
+    }
+
+    /// The time zones that the values may name.
+    pub fn zones(&self, plan: &Plan) -> impl Iterator<Item = &'a str> {
+        let names = &self.catalog.mirrored.zone_names;
+        self.possible_times(plan.text_as_time).flat_map(|text| zones_in(text, names))
+    }
+
+    /// What any right answer has in common with one of `row_count` rows, if anything.
+    pub fn likeness(&self, certainty: &Certainty, row_count: usize) -> Option<Likeness> {
+        match certainty {
+            Certainty::Always(likeness) => Some(*likeness),
+            Certainty::Open => None,
+            Certainty::BelowLimit(limit) => {
+                let limit = Values::List(vec![limit.clone()]);
+                let limit = self
+                    .expand(&limit, KeyClass::Integer)
+                    .and_then(|all| all.first()?.parse().ok());
+                Some(if limit.is_some_and(|limit: usize| row_count < limit) {
+                    Likeness::Rows
+                } else {
+                    Likeness::Count
+                })
+            }
+        }
     }
 
     /// The keys that `lookup` stands for, or `None` if a value has no certain canonical form.
@@ -180,7 +214,9 @@ impl<'a> Parameters<'a> {
                 class.read(cast, Argument::text(&between), self.utc)?.into_owned().into()
             }
         };
-        (self.utf8 || canonical.is_ascii()).then_some(canonical)
+        let is_comparable =
+            || self.utf8 && self.catalog.encoding().is_as_written(canonical.as_bytes());
+        (canonical.is_ascii() || is_comparable()).then_some(canonical)
     }
 
     /// The canonical values, without NULL, which equals nothing.

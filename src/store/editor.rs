@@ -1,92 +1,50 @@
-//! The writer's connection to the store: a batch of edits in one transaction and one round trip.
+//! The writer's connection to the store: a batch of edits in one transaction, and usually in one
+//! round trip.
 
-use std::time::SystemTime;
+use std::pin::pin;
 
+use bytes::{Bytes, BytesMut};
+use futures_util::SinkExt;
 use futures_util::future::join_all;
 use hashbrown::HashMap;
+use tokio_postgres::Client;
+use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{Client, Statement};
 
-use super::mirror::{control_name, table_name};
+use super::edit::RowStates;
+use super::statements::{Call, ControlStatements, TableStatements};
+use super::{ControlRow, Edit};
 use crate::catalog::{Catalog, Key};
-use crate::config::quote;
-use crate::group::{Graph, KeyId, TableId, fill};
+use crate::group::{Graph, KeyId, TableId};
 use crate::wire::{Address, connect_daemon};
 
-/// One column of a row, as text.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Datum {
-    Null,
-    /// A value in TOAST storage that an update left alone, and that the stream therefore omits.
-    Unchanged,
-    Text(Box<str>),
-}
+/// The most tries in a search for refused rows. What is still in doubt then counts as refused.
+const MAX_TRIES: usize = 200;
 
-/// A row, with one datum per column of its relation. Generated columns are NULL.
-pub type Tuple = Vec<Datum>;
+/// The size of the pieces of a `COPY`.
+const COPY_PIECE: usize = 64 << 10;
 
-/// The row in a record literal, as fills read it.
-pub fn tuple_of(line: &str) -> Tuple {
-    let datum = |field: Option<String>| field.map_or(Datum::Null, |text| Datum::Text(text.into()));
-    fill::record_fields(line).into_iter().map(datum).collect()
-}
-
-impl Datum {
-    pub fn text(&self) -> Option<&str> {
-        if let Self::Text(text) = self { Some(text) } else { None }
-    }
-}
-
-/// A change to one cache table. Rows are named by their identity.
-#[derive(Debug)]
-pub enum Edit {
-    Clear,
-    /// The new state of some rows. `None` deletes.
-    Set(HashMap<Key, Option<Tuple>>),
-    /// An update that leaves some columns as they are.
-    Patch(Key, Tuple),
-}
-
-/// The new state of a value in a control table.
-pub struct ControlRow {
-    pub value: String,
-    pub complete: bool,
-    /// When it was loaded and last used, and its hits, if it is a fill value.
-    pub usage: Option<(SystemTime, SystemTime, i64)>,
-}
+const UNDO: &str = "ROLLBACK TO edit; RELEASE edit";
 
 pub struct Failure {
-    /// The table that refused a value, if that is what went wrong.
-    pub table: Option<TableId>,
+    /// The table that refused a value, if that is what went wrong, and the SQLSTATE.
+    pub refusal: Option<(TableId, String)>,
     pub error: anyhow::Error,
 }
 
-struct TableStatements {
-    clear: Statement,
-    delete: Statement,
-    upsert: Statement,
-    patch: Statement,
-    /// The positions of the columns that are not generated.
-    written: Vec<usize>,
+impl From<tokio_postgres::Error> for Failure {
+    fn from(error: tokio_postgres::Error) -> Self {
+        Self { refusal: None, error: error.into() }
+    }
 }
 
 pub struct Editor {
     client: Client,
-    begin: Statement,
-    commit: Statement,
+    begin: tokio_postgres::Statement,
+    commit: tokio_postgres::Statement,
     tables: Vec<TableStatements>,
-    /// To delete and to insert values.
-    controls: HashMap<KeyId, (Statement, Statement)>,
+    controls: HashMap<KeyId, ControlStatements>,
     in_transaction: bool,
-}
-
-type Argument<'a> = Box<dyn ToSql + Sync + Send + 'a>;
-
-/// A statement to run, its arguments, and the table that it changes.
-type Call<'a> = (&'a Statement, Vec<Argument<'a>>, Option<TableId>);
-
-fn argument<'a>(value: impl ToSql + Sync + Send + 'a) -> Argument<'a> {
-    Box::new(value)
 }
 
 impl Editor {
@@ -106,67 +64,144 @@ impl Editor {
         }
         let mut controls = HashMap::new();
         for key in graph.key_ids().filter(|&key| graph[key].is_control()) {
-            let name = control_name(key);
-            let delete =
-                format!("DELETE FROM {name} USING unnest($1::text[]) u(v) WHERE value = v");
-            let insert = format!(
-                "INSERT INTO {name} SELECT * FROM unnest($1::text[], $2::timestamptz[], $3::timestamptz[], $4::int8[])"
-            );
-            controls.insert(key, (client.prepare(&delete).await?, client.prepare(&insert).await?));
+            controls.insert(key, ControlStatements::prepare(&client, key, &graph.encoding).await?);
         }
         let (begin, commit) = (client.prepare("BEGIN").await?, client.prepare("COMMIT").await?);
         Ok(Self { client, begin, commit, tables, controls, in_transaction: false })
     }
 
     /// Applies `edits` in their order, and then the changes to the control tables. Without `commit`
-    /// the transaction stays open for more. After a failure nothing of it remains.
+    /// the transaction stays open for more. After a refusal, the call can be repeated with other
+    /// edits: what earlier calls have put into the transaction remains.
     pub async fn apply(
         &mut self,
         edits: &[(TableId, Edit)],
         controls: &HashMap<KeyId, Vec<ControlRow>>,
         commit: bool,
     ) -> Result<(), Failure> {
+        let mut copied = Vec::new();
+        for of_table in edits.chunk_by(|a, b| a.0 == b.0).filter(|_| commit) {
+            if let [(table, Edit::Clear), (_, Edit::Set(rows))] = of_table
+                && self.replace_rows(*table, rows).await?
+            {
+                copied.push(*table);
+            }
+        }
+        let at_once = commit && !self.in_transaction;
+        if !at_once {
+            self.set_savepoint().await?;
+        }
         let mut calls: Vec<Call<'_>> = Vec::new();
-        for (table, edit) in edits {
-            self.tables[table.0].calls(*table, edit, &mut calls);
+        for (table, edit) in edits.iter().filter(|(table, _)| !copied.contains(table)) {
+            self.tables[table.0].calls(edit, &mut calls);
         }
         for (key, rows) in controls {
-            let Some((delete, insert)) = self.controls.get(key) else { continue };
-            let values: Vec<_> = rows.iter().map(|row| row.value.as_str()).collect();
-            calls.push((delete, vec![argument(values)], None));
-            let complete = || rows.iter().filter(|row| row.complete);
-            let arguments = vec![
-                argument(complete().map(|row| row.value.as_str()).collect::<Vec<_>>()),
-                argument(complete().map(|row| row.usage.map(|usage| usage.0)).collect::<Vec<_>>()),
-                argument(complete().map(|row| row.usage.map(|usage| usage.1)).collect::<Vec<_>>()),
-                argument(complete().map(|row| row.usage.map(|usage| usage.2)).collect::<Vec<_>>()),
-            ];
-            calls.extend(complete().next().map(|_| (insert, arguments, None)));
+            self.controls.get(key).into_iter().for_each(|control| control.calls(rows, &mut calls));
         }
-        let continued = self.in_transaction;
-        if continued || !commit || calls.len() > 1 {
-            if !continued {
-                calls.insert(0, (&self.begin, Vec::new(), None));
+        if at_once && calls.len() > 1 {
+            calls.insert(0, (&self.begin, Vec::new(), None));
+            calls.push((&self.commit, Vec::new(), None));
+        }
+        let result = self.run(&calls).await;
+        drop(calls);
+        match &result {
+            _ if at_once => {}
+            Err(Failure { refusal: None, .. }) => {}
+            Err(_) => self.client.batch_execute(UNDO).await?,
+            Ok(()) => {
+                self.client.batch_execute(if commit { "COMMIT" } else { "RELEASE edit" }).await?;
+                self.in_transaction = !commit;
             }
-            calls.extend(commit.then(|| (&self.commit, Vec::new(), None)));
         }
+        result
+    }
+
+    async fn run(&self, calls: &[Call<'_>]) -> Result<(), Failure> {
         // tokio-postgres sends requests in the order in which they are first polled.
         let run = async |(statement, arguments, table): &Call<'_>| {
             let arguments = arguments.iter().map(|argument| &**argument as &dyn ToSql);
             self.client.execute_raw(*statement, arguments).await.map_err(|error| Failure {
-                table: table.filter(|_| commit && !continued && is_bad_value(&error)),
+                refusal: table
+                    .zip(error.code().filter(|state| blames_a_value(state)))
+                    .map(|(table, state)| (table, state.code().into())),
                 error: error.into(),
             })
         };
-        let results = join_all(calls.iter().map(run)).await;
-        drop(calls);
-        self.in_transaction = !commit;
-        results.into_iter().try_for_each(|result| result.map(drop))
+        join_all(calls.iter().map(run)).await.into_iter().try_for_each(|result| result.map(drop))
+    }
+
+    async fn set_savepoint(&mut self) -> Result<(), tokio_postgres::Error> {
+        let is_open = std::mem::replace(&mut self.in_transaction, true);
+        self.client
+            .batch_execute(if is_open { "SAVEPOINT edit" } else { "BEGIN; SAVEPOINT edit" })
+            .await
+    }
+
+    /// Gives a table these rows in exactly their order, which an `INSERT` does not: it puts a short
+    /// row into a gap on an earlier page. Returns false, with nothing changed, if a reader's lock or
+    /// a refused value is in the way.
+    ///
+    /// A reader with an older snapshot would find the table empty. Its answer is dropped anyway,
+    /// since a batch that clears a table stamps it.
+    async fn replace_rows(&mut self, table: TableId, rows: &RowStates) -> Result<bool, Failure> {
+        self.set_savepoint().await?;
+        let (client, statements) = (&self.client, &self.tables[table.0]);
+        let copy = async {
+            let empty = format!("SET LOCAL lock_timeout = '50ms'; TRUNCATE {}", statements.name);
+            client.batch_execute(&empty).await?;
+            let mut sink = pin!(client.copy_in::<_, Bytes>(&statements.copy).await?);
+            let mut piece = BytesMut::new();
+            for row in rows.values().flatten() {
+                statements.put_line(row, &mut piece);
+                if piece.len() >= COPY_PIECE {
+                    sink.send(piece.split().freeze()).await?;
+                }
+            }
+            sink.send(piece.freeze()).await?;
+            sink.finish().await
+        };
+        let done = copy.await.is_ok();
+        client.batch_execute(if done { "RESET lock_timeout; RELEASE edit" } else { UNDO }).await?;
+        Ok(done)
+    }
+
+    /// Finds the rows among `rows` that the store refuses, by trying halves of them.
+    pub async fn refused(&mut self, table: TableId, rows: &RowStates) -> anyhow::Result<Vec<Key>> {
+        let rows: Vec<_> =
+            rows.iter().filter_map(|(name, row)| Some((name, row.as_ref()?))).collect();
+        let (mut doubtful, mut refused) = (vec![&rows[..]], Vec::new());
+        for tries in 0.. {
+            let Some(part) = doubtful.pop() else { break };
+            if tries < MAX_TRIES && self.accepts(table, part.iter().map(|(_, row)| *row)).await? {
+                continue;
+            }
+            if tries < MAX_TRIES && part.len() > 1 {
+                doubtful.extend(part.chunks(part.len().div_ceil(2)));
+            } else {
+                refused.extend(part.iter().map(|(name, _)| (*name).clone()));
+            }
+        }
+        Ok(refused)
+    }
+
+    async fn accepts(
+        &mut self,
+        table: TableId,
+        rows: impl Iterator<Item = &super::Tuple> + Clone,
+    ) -> anyhow::Result<bool> {
+        self.set_savepoint().await?;
+        let rows: Vec<_> = rows.collect();
+        let result = self.run(&[self.tables[table.0].upsert(&rows.iter().copied())]).await;
+        self.client.batch_execute(UNDO).await?;
+        match result {
+            Err(Failure { refusal: None, error }) => Err(error),
+            result => Ok(result.is_ok()),
+        }
     }
 
     /// Brings the planner's statistics of a table up to date, which also renews readers' plans.
-    pub async fn analyse(&self, graph: &Graph, table: TableId) -> anyhow::Result<()> {
-        let name = table_name(&graph[table]);
+    pub async fn analyse(&self, table: TableId) -> anyhow::Result<()> {
+        let name = &self.tables[table.0].name;
         let sql = format!("SET LOCAL default_statistics_target = 10; ANALYZE (SKIP_LOCKED) {name}");
         Ok(self.client.batch_execute(&sql).await?)
     }
@@ -177,130 +212,10 @@ impl Editor {
     }
 }
 
-/// Whether a value did not fit: a new enum label, say, or one too long for an index.
-fn is_bad_value(error: &tokio_postgres::Error) -> bool {
-    error.code().is_some_and(|state| ["22", "23", "54"].contains(&&state.code()[..2]))
-}
-
-impl TableStatements {
-    async fn prepare(
-        client: &Client,
-        catalog: &Catalog,
-        graph: &Graph,
-        table: TableId,
-    ) -> anyhow::Result<Self> {
-        let name = table_name(&graph[table]);
-        let columns = &graph[table].relation.columns;
-        let identity = &graph[graph[table].identity].columns;
-        let written: Vec<_> =
-            (0..columns.len()).filter(|&at| columns[at].generated.is_none()).collect();
-        let each =
-            |positions: &[usize], between: &str, part: &dyn Fn(usize, &str, &str) -> String| {
-                let part = |(number, &at): (usize, &usize)| {
-                    let spelled = catalog.store_type(&columns[at]).unwrap_or("text".into());
-                    part(number + 1, &quote(&columns[at].name), &spelled)
-                };
-                positions.iter().enumerate().map(part).collect::<Vec<_>>().join(between)
-            };
-        let unnest = |positions: &[usize]| {
-            let arrays = each(positions, ", ", &|n, _, _| format!("${n}::text[]"));
-            format!("unnest({arrays}) u({})", each(positions, ", ", &|n, _, _| format!("c{n}")))
-        };
-        let equal = |value: &dyn Fn(usize) -> String| {
-            let equal = |n: usize, column: &str, spelled: &str| {
-                format!(
-                    "t.{column} {} ({}::{spelled})",
-                    operator(catalog, &columns[identity[n - 1]]),
-                    value(n)
-                )
-            };
-            each(identity, " AND ", &equal)
-        };
-        let delete = format!(
-            "DELETE FROM {name} t USING {} WHERE {}",
-            unnest(identity),
-            equal(&|n| format!("u.c{n}"))
-        );
-        // Without an alias, a table named `excluded` would be ambiguous.
-        let upsert = format!(
-            "INSERT INTO {name} AS t ({}) SELECT {} FROM {} ON CONFLICT ({}) DO UPDATE SET {}",
-            each(&written, ", ", &|_, column, _| column.into()),
-            each(&written, ", ", &|n, _, spelled| format!("c{n}::{spelled}")),
-            unnest(&written),
-            each(identity, ", ", &|_, column, _| column.into()),
-            each(&written, ", ", &|_, column, _| format!("{column} = excluded.{column}")),
-        );
-        let keep = |n, column: &str, spelled: &str| {
-            format!(
-                "{column} = CASE WHEN ($1::bool[])[{n}] THEN t.{column} ELSE ($2::text[])[{n}]::{spelled} END"
-            )
-        };
-        let patch = format!(
-            "UPDATE {name} t SET {} WHERE {}",
-            each(&written, ", ", &keep),
-            equal(&|n| format!("($3::text[])[{n}]"))
-        );
-        Ok(Self {
-            // TRUNCATE would show an empty table to a reader with an older snapshot.
-            clear: client.prepare(&format!("DELETE FROM {name}")).await?,
-            delete: client.prepare(&delete).await?,
-            upsert: client.prepare(&upsert).await?,
-            patch: client.prepare(&patch).await?,
-            written,
-        })
-    }
-
-    fn calls<'a>(&'a self, table: TableId, edit: &'a Edit, calls: &mut Vec<Call<'a>>) {
-        let mut call = |statement, arguments| calls.push((statement, arguments, Some(table)));
-        match edit {
-            Edit::Clear => call(&self.clear, Vec::new()),
-            Edit::Set(rows) => {
-                let gone: Vec<_> =
-                    rows.iter().filter(|(_, row)| row.is_none()).map(|(key, _)| key).collect();
-                if let Some(first) = gone.first() {
-                    let part = |at| {
-                        argument(
-                            gone.iter()
-                                .map(|key| key.parts().nth(at).flatten())
-                                .collect::<Vec<_>>(),
-                        )
-                    };
-                    call(&self.delete, (0..first.parts().count()).map(part).collect());
-                }
-                if gone.len() < rows.len() {
-                    let column = |&at: &usize| {
-                        argument(
-                            rows.values().flatten().map(|row| row[at].text()).collect::<Vec<_>>(),
-                        )
-                    };
-                    call(&self.upsert, self.written.iter().map(column).collect());
-                }
-            }
-            Edit::Patch(key, row) => {
-                let written = || self.written.iter().map(|&at| &row[at]);
-                let unchanged: Vec<_> = written().map(|datum| *datum == Datum::Unchanged).collect();
-                let values: Vec<_> = written().map(Datum::text).collect();
-                call(
-                    &self.patch,
-                    vec![
-                        argument(unchanged),
-                        argument(values),
-                        argument(key.parts().collect::<Vec<_>>()),
-                    ],
-                );
-            }
-        }
-    }
-}
-
-/// The column's own `=`. An extension's type has it in the extension's schema.
-fn operator(catalog: &Catalog, column: &crate::catalog::Column) -> String {
-    let extension = catalog
-        .types
-        .get(&catalog.base_type(column.type_oid))
-        .and_then(|found| found.extension.as_ref());
-    match extension.filter(|_| catalog.store_type(column).is_some()) {
-        Some(extension) => format!("OPERATOR({}.=)", quote(&extension.schema)),
-        None => "=".into(),
-    }
+/// Whether an error may be a value's fault, and not the server's or the statement's. Types report
+/// a value that they cannot take in many ways: as bad data, as a syntax error, or with no code.
+pub fn blames_a_value(state: &SqlState) -> bool {
+    ["22", "23", "54", "0A", "2F", "38", "39", "P0", "42601", "XX000"]
+        .iter()
+        .any(|class| state.code().starts_with(class))
 }

@@ -1,12 +1,12 @@
-//! The store's schema: a database, types, cache tables and control tables like the backend's.
+//! The store's schema: a database, cache tables and control tables like the backend's.
 
 use std::collections::HashMap;
 
 use tokio_postgres::Client;
 
-use super::given::MARK;
+use super::survey::{Survey, twins};
 use super::{DATABASE, Given, READER};
-use crate::catalog::{Catalog, Column, FIRST_USER_OID, LOCALE_SQL, Locale, Type};
+use crate::catalog::{Catalog, Column, Generated, KeyClass, Locale, is_exact_index};
 use crate::config::{quote, quote_literal};
 use crate::group::{CacheTable, Graph, KeyId};
 use crate::sql::cache_schema;
@@ -19,8 +19,7 @@ pub struct Mirror {
     pub(super) reader: String,
     /// It stands in an unlogged table, and so is lost whenever the cached rows are.
     pub(super) token: String,
-    /// For each user-defined type, the statement that created it.
-    types: HashMap<String, String>,
+    survey: Survey,
     /// For each cache table, the statement that created it and those of its indexes.
     tables: HashMap<String, (String, Vec<String>)>,
     /// The keys that have a control table.
@@ -82,8 +81,8 @@ impl Mirror {
         let token = format!("{:032x}", fastrand::u128(..));
         let create = "CREATE SCHEMA accache_store; CREATE UNLOGGED TABLE accache_store.token";
         client.batch_execute(&format!("{create} AS SELECT text '{token}' AS token")).await?;
-        let (types, tables, controls) = Default::default();
-        Ok(Self { client, address, reader, token, types, tables, controls })
+        let (survey, (tables, controls)) = (Survey::new(&client).await?, Default::default());
+        Ok(Self { client, address, reader, token, survey, tables, controls })
     }
 
     /// Whether the connection that holds our claim on the database is gone.
@@ -91,103 +90,9 @@ impl Mirror {
         self.client.is_closed()
     }
 
-    /// Creates the types that the catalog's tables need, and notes in it what the store can do.
-    /// A type that has changed is dropped, with the cache tables' columns of that type.
+    /// Notes in `catalog` what the store can do, and gives the store the types that it needs.
     pub async fn survey(&mut self, catalog: &mut Catalog) -> anyhow::Result<()> {
-        let own: String = self
-            .client
-            .query_one(&format!("SELECT ({LOCALE_SQL})::text"), &[])
-            .await?
-            .try_get(0)?;
-        let mut own: Locale = serde_json::from_str(&own)?;
-        let backend = &catalog.server.locale;
-        // PostgreSQL 14 does not record the version.
-        if own.version.is_none() || backend.version.is_none() {
-            own.version.clone_from(&backend.version);
-        }
-        catalog.mirrored.default_collation = own == *backend;
-        let major = "SELECT (current_setting('server_version_num')::int / 10000)::oid";
-        let major: u32 = self.client.query_one(major, &[]).await?.try_get(0)?;
-        catalog.mirrored.other_version = major != catalog.server.major;
-        catalog.mirrored.collations.extend(["C".into(), "POSIX".into()]);
-        let version = "SELECT pg_collation_actual_version(oid) FROM pg_collation WHERE oid = to_regcollation($1)";
-        for collation in catalog
-            .relations
-            .iter()
-            .flat_map(|relation| &relation.columns)
-            .flat_map(|column| &column.collation)
-        {
-            let found = self.client.query_opt(version, &[&quote(&collation.name)]).await?;
-            if collation.deterministic
-                && found.is_some_and(|row| row.get::<_, Option<String>>(0) == collation.version)
-            {
-                catalog.mirrored.collations.insert(collation.name.clone());
-            }
-        }
-        let mut ordered = Vec::new();
-        catalog.types.keys().for_each(|&oid| catalog.type_closure(oid, &mut ordered));
-        for oid in ordered.into_iter().filter(|&oid| oid >= FIRST_USER_OID) {
-            let found = catalog.types[&oid].clone();
-            let Some(twin) = self.mirror_type(catalog, &found).await? else { continue };
-            catalog.mirrored.types.insert(oid, twin);
-            catalog.mirrored.extensions.extend(found.extension.map(|extension| extension.name));
-        }
-        Ok(())
-    }
-
-    /// The store's OID for the type, if it can have one like it.
-    async fn mirror_type(
-        &mut self,
-        catalog: &Catalog,
-        found: &Type,
-    ) -> anyhow::Result<Option<u32>> {
-        let twin =
-            async |client: &Client, sql: &str, name: &(dyn tokio_postgres::types::ToSql + Sync)| {
-                anyhow::Ok(client.query_one(sql, &[name]).await?.try_get::<_, Option<u32>>(0)?)
-            };
-        match (found.kind, found.inner) {
-            ('d', _) => return Ok(None),
-            (_, Some(element)) => {
-                let Some(element) = catalog.mirrored.types.get(&element) else { return Ok(None) };
-                return twin(&self.client, "SELECT typarray FROM pg_type WHERE oid = $1", element)
-                    .await;
-            }
-            _ => {}
-        }
-        let name = found.quoted();
-        let Some(definition) = type_definition(catalog, found) else { return Ok(None) };
-        let known = self.types.get(&name) == Some(&definition);
-        if !known {
-            let drop = match &found.extension {
-                Some(extension) if self.types.contains_key(&name) => {
-                    format!("DROP EXTENSION {} CASCADE", quote(&extension.name))
-                }
-                Some(_) => String::new(),
-                None => format!("DROP TYPE IF EXISTS {name} CASCADE"),
-            };
-            let schema = quote(
-                found.extension.as_ref().map_or(&found.schema, |extension| &extension.schema),
-            );
-            let schema = format!("CREATE SCHEMA IF NOT EXISTS {schema}");
-            let schema = if found.schema == "pg_catalog" { "" } else { &schema };
-            let made = match &found.extension {
-                Some(extension) => format!("EXTENSION {}", quote(&extension.name)),
-                None => format!("TYPE {name}"),
-            };
-            let sql = format!("{schema}; {drop}; {definition}; COMMENT ON {made} IS '{MARK}'");
-            match self.client.batch_execute(&sql).await {
-                Ok(()) => self.types.insert(name.clone(), definition),
-                Err(error) if error.as_db_error().is_some() => {
-                    tracing::warn!(
-                        "the store cannot have type {name}, so queries on it are relayed: {:#}",
-                        anyhow::anyhow!(error)
-                    );
-                    return Ok(None);
-                }
-                Err(error) => return Err(error.into()),
-            };
-        }
-        twin(&self.client, "SELECT to_regtype($1)::oid", &name).await
+        self.survey.run(&self.client, catalog).await
     }
 
     /// Makes the tables fit `graph`. Returns for each whether it was left as it was, with its rows,
@@ -202,9 +107,13 @@ impl Mirror {
         let mut kept = Vec::new();
         for (table, &keep) in graph.tables.iter().zip(keep) {
             let name = table_name(table);
-            let (definition, indexes) =
-                (table_definition(catalog, table), index_definitions(graph, table));
+            let definition = table_definition(catalog, table);
             let old = before.remove(&name).filter(|(old, _)| keep && *old == definition);
+            let indexes = match &old {
+                // The definitions of a locked table's indexes could not be read.
+                Some((_, indexes)) if !table.relation.locked_by.is_empty() => indexes.clone(),
+                _ => index_definitions(graph, table),
+            };
             kept.push(old.is_some());
             if old.is_none() {
                 let schema = cache_schema(&table.relation.schema);
@@ -253,61 +162,22 @@ impl Mirror {
     }
 }
 
-fn type_definition(catalog: &Catalog, found: &Type) -> Option<String> {
-    let name = found.quoted();
-    match (&found.extension, found.kind) {
-        (Some(extension), _) => {
-            let (name, schema, version) = (
-                quote(&extension.name),
-                quote(&extension.schema),
-                quote_literal(&extension.version),
-            );
-            Some(format!("CREATE EXTENSION IF NOT EXISTS {name} SCHEMA {schema} VERSION {version}"))
-        }
-        (None, 'e') => {
-            let labels: Vec<_> = found.labels.iter().map(|label| quote_literal(label)).collect();
-            Some(format!("CREATE TYPE {name} AS ENUM ({})", labels.join(", ")))
-        }
-        (None, 'c') => {
-            let field = |field: &Column| {
-                Some(format!("{} {}", quote(&field.name), catalog.store_type(field)?))
-            };
-            let fields = found.fields.iter().map(field).collect::<Option<Vec<_>>>()?;
-            Some(format!(
-                "CREATE TYPE {name} AS ({}) {}",
-                fields.join(", "),
-                twins(catalog, &found.fields)
-            ))
-        }
-        _ => None,
-    }
-}
-
-/// A comment with the store's OIDs of the columns' types. It makes a definition differ from its
-/// earlier self when one of those has been created anew.
-fn twins(catalog: &Catalog, columns: &[Column]) -> String {
-    let mut types = Vec::new();
-    for column in columns {
-        catalog.type_closure(column.type_oid, &mut types);
-    }
-    format!(
-        "/* {:?} */",
-        types.iter().filter_map(|oid| catalog.mirrored.types.get(oid)).collect::<Vec<_>>()
-    )
+/// A column's type in its cache table. An opaque one is plain text, unless it is a key whose
+/// canonical form differs from its text: we delete a `char(4)` `'ab  '` as `'ab'`.
+pub fn column_type(catalog: &Catalog, column: &Column) -> String {
+    catalog.store_type(column).unwrap_or_else(|_| match catalog.key_class(column) {
+        Some(KeyClass::Enum(_)) | None => "text".into(),
+        Some(class) => catalog.widest(class),
+    })
 }
 
 fn table_definition(catalog: &Catalog, table: &CacheTable) -> String {
     let relation = &table.relation;
     let mut parts = Vec::new();
     for column in &relation.columns {
-        let name = quote(&column.name);
-        parts.push(match (catalog.store_type(column), &column.generated) {
-            (None, _) => format!("{name} text"),
-            (Some(spelled), None) => format!("{name} {spelled}"),
-            (Some(spelled), Some(generated)) => {
-                format!("{name} {spelled} GENERATED ALWAYS AS ({}) STORED", generated.expression)
-            }
-        });
+        let computed = column.computed().filter(|_| catalog.store_type(column).is_ok());
+        let clause = computed.map(Generated::clause).unwrap_or_default();
+        parts.push(format!("{} {} {clause}", quote(&column.name), column_type(catalog, column)));
     }
     if let Some(identity) = relation.identity() {
         let columns = relation.positions(identity).unwrap_or_default();
@@ -323,12 +193,13 @@ fn table_definition(catalog: &Catalog, table: &CacheTable) -> String {
     format!("CREATE UNLOGGED TABLE {name} ({}) WITH (fillfactor = 90) {twins}", parts.join(", "))
 }
 
-/// The backend's other indexes, and one for each control column that has none. None is unique
+/// The backend's other exact indexes, and one for each control column that has none. None is unique
 /// here, since a batch writes its rows in any order.
 fn index_definitions(graph: &Graph, table: &CacheTable) -> Vec<String> {
     let relation = &table.relation;
     let others = relation.indexes.iter().filter(|&index| Some(index) != relation.identity());
-    let mut methods: Vec<_> = others.map(|index| index.method.clone()).collect();
+    let exact = others.filter(|index| is_exact_index(&index.method));
+    let mut methods: Vec<_> = exact.filter_map(|index| index.definition.clone()).collect();
     methods.extend(table.keys.iter().filter(|&&key| graph.lacks_index(key)).map(|&key| {
         let names: Vec<_> =
             graph[key].columns.iter().map(|&at| quote(&relation.columns[at].name)).collect();

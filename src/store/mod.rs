@@ -10,17 +10,21 @@
 mod audit;
 mod binaries;
 mod cluster;
+mod edit;
 mod editor;
 mod given;
 mod home;
 mod mirror;
 mod readers;
+mod statements;
+mod survey;
 mod sweeper;
 
 pub use audit::Audit;
 pub use binaries::Binaries;
 pub use cluster::{Cluster, command as unprivileged, hand_over, tie_to_us};
-pub use editor::{ControlRow, Datum, Edit, Editor, Tuple, tuple_of};
+pub use edit::{ControlRow, Datum, Edit, RowStates, Tuple, tuple_of};
+pub use editor::{Editor, blames_a_value};
 pub use given::Given;
 pub use home::Home;
 pub use mirror::Mirror;

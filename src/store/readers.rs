@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
-use bytes::BytesMut;
+use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -16,7 +16,7 @@ use super::Mirror;
 use crate::config::{quote, quote_literal};
 use crate::wire::frame::{self, Fields};
 use crate::wire::request::{self, Arguments, Target};
-use crate::wire::{Address, Connection, ServerError, Socket, reply};
+use crate::wire::{Address, Connection, ServerError, Socket};
 
 /// A larger result is not held in memory: the backend streams it to the client instead.
 const MAX_RESULT: usize = 32 << 20;
@@ -68,7 +68,8 @@ pub struct Statement {
 /// What the store says of a statement, by its own OIDs.
 pub struct Description {
     pub parameters: Vec<u32>,
-    pub columns: Vec<u32>,
+    /// Its `RowDescription`.
+    pub columns: Bytes,
 }
 
 struct Reader {
@@ -108,7 +109,7 @@ impl Readers {
         let find = |tag| frame::split(&replies).find(|frame| frame[0] == tag).unwrap_or_default();
         Ok(Description {
             parameters: Fields::of(find(b't')).list(Fields::u32)?,
-            columns: reply::column_types(find(b'T'))?,
+            columns: Bytes::copy_from_slice(find(b'T')),
         })
     }
 
@@ -166,6 +167,9 @@ impl Readers {
             // Planning would take longer than most of these queries do.
             ("plan_cache_mode", "force_generic_plan"),
             ("jit", "off"),
+            // A database that is given to us may have these set otherwise, and both change results.
+            ("gin_fuzzy_search_limit", "0"),
+            ("synchronize_seqscans", "off"),
             ("max_parallel_workers_per_gather", "0"),
             ("idle_session_timeout", "0"),
             ("client_connection_check_interval", "1s"),

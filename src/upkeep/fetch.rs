@@ -8,15 +8,16 @@ use futures_util::TryStreamExt;
 use hashbrown::HashMap;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::{Mutex, mpsc};
+use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::core::Fetched;
 use super::writer::Event;
 use crate::cache::{Generation, Value};
-use crate::catalog::{Lsn, Snapshot, TABLE_FINGERPRINT_SQL};
+use crate::catalog::{Lsn, Server, Snapshot, table_fingerprint_sql};
 use crate::config::{Config, quote_literal};
 use crate::group::{KeyId, TableId, fill};
-use crate::store::tuple_of;
+use crate::store::{blames_a_value, tuple_of};
 use crate::wire::connect_daemon;
 
 pub const CONNECTIONS: usize = 2;
@@ -49,24 +50,52 @@ pub enum Outcome {
         position: Lsn,
     },
     TooLarge,
+    /// It failed in a way that may be the fault of one of the values. The text quotes none of them.
+    Refused(String),
+    /// It failed for a reason that passes, such as a migration.
     Failed(String),
+}
+
+impl Outcome {
+    fn of_error(error: &anyhow::Error) -> Self {
+        let why = format!("{error:#}");
+        let Some(error) = error.downcast_ref::<tokio_postgres::Error>() else {
+            return Self::Failed(why);
+        };
+        match error.code() {
+            Some(state) if blames_a_value(state) || *state == SqlState::QUERY_CANCELED => {
+                tracing::debug!("a fill was refused: {why}");
+                Self::Refused(format!(
+                    "has rows that the backend could not send (SQLSTATE {})",
+                    state.code()
+                ))
+            }
+            None if std::error::Error::source(error)
+                .is_some_and(<dyn std::error::Error>::is::<std::str::Utf8Error>) =>
+            {
+                Self::Refused("has a row with bytes that are not text".into())
+            }
+            _ => Self::Failed(why),
+        }
+    }
 }
 
 pub async fn run(
     config: &Config,
+    server: &Server,
     jobs: mpsc::UnboundedReceiver<Job>,
     events: UnboundedSender<Event>,
 ) -> anyhow::Result<()> {
     let jobs = Mutex::new(jobs);
     let worker = async |_| {
-        let (client, mut prepared) = (connect(config).await?, Prepared::default());
+        let (client, mut prepared) = (connect(config, server).await?, Prepared::default());
         loop {
             let Some(job) = jobs.lock().await.recv().await else { return anyhow::Ok(()) };
             let outcome = match fetch(&client, &mut prepared, &job).await {
                 Ok(outcome) => outcome,
                 Err(error) => {
                     client.batch_execute("ROLLBACK").await?;
-                    Outcome::Failed(format!("{error:#}"))
+                    Outcome::of_error(&error)
                 }
             };
             events.send(Event::Fetched(job, outcome))?;
@@ -75,7 +104,7 @@ pub async fn run(
     futures_util::future::try_join_all((0..CONNECTIONS).map(worker)).await.map(drop)
 }
 
-async fn connect(config: &Config) -> anyhow::Result<Client> {
+async fn connect(config: &Config, server: &Server) -> anyhow::Result<Client> {
     let client = connect_daemon(&config.backend, &format!("{} fill", config.name)).await?;
     // A fill gives way to a migration before the deadlock detector could pick the migration.
     let sql = format!(
@@ -83,11 +112,12 @@ async fn connect(config: &Config) -> anyhow::Result<Client> {
          SET max_parallel_workers_per_gather = 0; SET statement_timeout = '1min'; \
          SELECT set_config('lock_timeout', least(100, greatest(1, setting::int / 10))::text, false) \
          FROM pg_settings WHERE name = 'deadlock_timeout'; \
-         PREPARE fingerprint(text[], text) AS \
-         SELECT ({TABLE_FINGERPRINT_SQL}), pg_current_snapshot(), pg_current_wal_insert_lsn()"
+         PREPARE fingerprint(text[], text, text[]) AS \
+         SELECT ({}), pg_current_snapshot(), pg_current_wal_insert_lsn()",
+        table_fingerprint_sql(server.major)
     );
     client.batch_execute(&sql).await?;
-    Ok(client)
+    server.confirm(&client).await.map(|()| client)
 }
 
 /// The fill statements that one connection has prepared, for one generation.
@@ -128,15 +158,15 @@ async fn fetch(client: &Client, prepared: &mut Prepared, job: &Job) -> anyhow::R
     let (config, limit) = (&job.config, growth * graph[job.seeds[0].0].max_fill_rows);
     let (name, read) = prepared.get(client, &job.generation, job.seeds[0].0, limit).await?;
     let tables: Vec<_> = read.iter().map(|&table| graph[table].relation.quoted()).collect();
-    let names: Vec<_> = config.table_names().iter().map(|name| quote_literal(name)).collect();
+    let [names, schemas] = [&catalog.scope.names, &catalog.scope.schemas]
+        .map(|all| all.iter().map(|name| quote_literal(name)).collect::<Vec<_>>().join(", "));
     // The locks come before the snapshot: one taken before a table rewrite would see no rows.
     let sql = format!(
         "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; LOCK {} IN ACCESS SHARE MODE; \
-         EXECUTE fingerprint(ARRAY[{}], {}); EXECUTE {name}{}; COMMIT",
+         EXECUTE fingerprint(ARRAY[{names}], {}, ARRAY[{schemas}]); EXECUTE {name}{}; COMMIT",
         tables.join(", "),
-        names.join(", "),
         quote_literal(&config.name),
-        fill::arguments(&job.seeds)
+        fill::arguments(&job.seeds, &graph.encoding)
     );
     let mut fetched = Fetched::new(Arc::clone(graph), &job.seeds, read);
     let (mut header, mut rows, mut bytes) = (None, 0, 0);
@@ -154,7 +184,8 @@ async fn fetch(client: &Client, prepared: &mut Prepared, job: &Job) -> anyhow::R
         else {
             return Ok(Outcome::TooLarge);
         };
-        fetched.add(TableId(table), tuple_of(text(1)?)).context("a row has no identity")?;
+        let row = tuple_of(text(1)?, &graph.encoding).context("a row cannot be read")?;
+        fetched.add(TableId(table), row).context("a row has no identity")?;
     }
     let (snapshot, position) = header.context("the fill returned nothing")?;
     Ok(Outcome::Read { fetched, snapshot, position })

@@ -3,30 +3,26 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::watch;
-use tokio_postgres::error::SqlState;
 
-use super::publication::Amendments;
+use super::publication::Publisher;
 use super::standby::Standbys;
 use super::writer::Event;
 use crate::cache::{Freshness, Moment};
-use crate::catalog::{Catalog, CatalogReader};
+use crate::catalog::{Catalog, CatalogReader, met_a_migration};
 use crate::config::Config;
 use crate::group::{self, Graph};
 
 /// The least time between two beats, however many ask for one.
 const PACE: Duration = Duration::from_millis(5);
 
-/// How often we try again to unpublish a table that is locked.
-const TIDYING: Duration = Duration::from_secs(1);
-
 /// Further behind than this, we drop the slot so that the backend can recycle its WAL.
 const MAX_LAG_BYTES: u64 = 4 << 30;
 
-/// A catalog for which the publication is in order.
+/// A catalog for which the publication is as far in order as locks allow.
 pub struct Schema {
     pub config: Arc<Config>,
     pub catalog: Catalog,
@@ -35,32 +31,13 @@ pub struct Schema {
     pub horizon: u64,
 }
 
-/// Reads the catalog, and brings the publication in line with the groups that fit it.
-pub async fn read_schema(reader: &CatalogReader, config: &Arc<Config>) -> anyhow::Result<Schema> {
-    loop {
-        let catalog = reader.catalog(config).await?;
-        check_server(&catalog)?;
-        let graph = group::bind(&config.groups, &catalog);
-        let mut amendments = Amendments::of(&config.name, &catalog, &graph);
-        if !amendments.apply(&reader.client).await? {
-            *reader.postponed.lock() = amendments.tidying;
-            return Ok(Schema {
-                config: Arc::clone(config),
-                catalog,
-                graph,
-                horizon: horizon(reader).await?,
-            });
-        }
-    }
-}
-
-pub async fn horizon(reader: &CatalogReader) -> anyhow::Result<u64> {
-    Ok(reader
-        .client
-        .query_one("SELECT pg_current_xact_id()::text", &[])
-        .await?
-        .try_get::<_, &str>(0)?
-        .parse()?)
+pub struct Heartbeat {
+    pub reader: CatalogReader,
+    publisher: Publisher,
+    /// The configuration and the fingerprint of the last schema.
+    known: Option<(Arc<Config>, String)>,
+    /// The relations whose locks kept definitions out of that schema.
+    locked: Vec<u32>,
 }
 
 /// Fails if the server cannot stream its changes to us.
@@ -77,70 +54,88 @@ pub fn check_server(catalog: &Catalog) -> anyhow::Result<()> {
     Ok(())
 }
 
-pub async fn run(
-    reader: CatalogReader,
-    configs: &watch::Receiver<Arc<Config>>,
-    (mut known, mut fingerprint): (Arc<Config>, String),
-    freshness: &Freshness,
-    events: UnboundedSender<Event>,
-) -> anyhow::Result<()> {
-    let mut tidied = Instant::now();
-    loop {
-        let sent = Moment::now();
-        let config = &Arc::clone(&configs.borrow());
-        let interval = (config.max_staleness / 8).min(Duration::from_secs(1));
-        let pulse = tokio::time::timeout(config.backend.timeout, reader.pulse(config)).await??;
-        let standbys = Standbys::read(&pulse.standbys, &config.name)?;
-        freshness.synchronous.store(standbys != Standbys::None, SeqCst);
-        let lag = pulse.flushed.0.saturating_sub(freshness.applied().0);
-        anyhow::ensure!(
-            freshness.applied().0 == 0 || lag < MAX_LAG_BYTES,
-            "the change stream is too far behind"
-        );
-        if pulse.fingerprint == fingerprint && Arc::ptr_eq(config, &known) {
-            // A barrier may stand for a commit with `synchronous_commit = off`, which is not flushed.
-            let position =
-                if freshness.has_barrier() { pulse.inserted.reachable() } else { pulse.flushed };
-            freshness.expect(position);
-            events.send(Event::Pulse {
-                sent,
-                position,
-                snapshot: pulse.snapshot,
-                eager: standbys == Standbys::Eager,
-            })?;
-            if tidied.elapsed() > TIDYING {
-                tidied = Instant::now();
-                tokio::time::timeout(config.backend.timeout, tidy(&reader)).await?;
+impl Heartbeat {
+    pub async fn connect(config: &Config, publisher: Publisher) -> anyhow::Result<Self> {
+        let reader = CatalogReader::connect(config, "heartbeat").await?;
+        Ok(Self { reader, publisher, known: None, locked: Vec::new() })
+    }
+
+    /// Reads the catalog, and brings the publication in line with the groups that fit it.
+    pub async fn read_schema(&mut self, config: &Arc<Config>) -> anyhow::Result<Schema> {
+        loop {
+            let epoch = self.publisher.epoch();
+            let catalog = self.reader.catalog(config).await?;
+            check_server(&catalog)?;
+            let graph = group::bind(&config.groups, &catalog);
+            self.publisher.plan(&config.name, &catalog, &graph);
+            if !self.publisher.amend(&self.reader.client, epoch).await? {
+                self.publisher.check_stream(&catalog)?;
+                self.known = Some((Arc::clone(config), catalog.fingerprint.clone()));
+                self.locked =
+                    catalog.relations.iter().flat_map(|it| it.locked_by.clone()).collect();
+                let horizon = self.horizon().await?;
+                return Ok(Schema { config: Arc::clone(config), catalog, graph, horizon });
             }
-            tokio::time::sleep(PACE).await;
-            let _ = tokio::time::timeout(interval, freshness.wants_heartbeat.notified()).await;
-            continue;
-        }
-        freshness.raise_barrier();
-        match read_schema(&reader, config).await {
-            Ok(schema) => {
-                known = Arc::clone(config);
-                fingerprint.clone_from(&schema.catalog.fingerprint);
-                events.send(Event::Schema(Box::new(schema)))?;
-            }
-            Err(error) if is_passing(&error) => tokio::time::sleep(interval).await,
-            Err(error) => return Err(error),
         }
     }
-}
 
-/// Tries again to unpublish the tables that were locked. The next beat sees what has changed.
-async fn tidy(reader: &CatalogReader) {
-    let tidying = std::mem::take(&mut *reader.postponed.lock());
-    let mut amendments = Amendments { tidying, needed: Vec::new() };
-    amendments.tidy(&reader.client).await;
-    *reader.postponed.lock() = amendments.tidying;
-}
+    pub async fn horizon(&self) -> anyhow::Result<u64> {
+        let row = self.reader.client.query_one("SELECT pg_current_xact_id()::text", &[]).await?;
+        Ok(row.try_get::<_, &str>(0)?.parse()?)
+    }
 
-/// Whether a migration was in the way: it holds a lock, or dropped what we were reading.
-fn is_passing(error: &anyhow::Error) -> bool {
-    let passing =
-        [SqlState::LOCK_NOT_AVAILABLE, SqlState::UNDEFINED_TABLE, SqlState::INTERNAL_ERROR];
-    let state = error.downcast_ref::<tokio_postgres::Error>().and_then(tokio_postgres::Error::code);
-    state.is_some_and(|state| passing.contains(state)) || error.is::<serde_json::Error>()
+    /// Whether the last schema is all that there is to know under this fingerprint.
+    async fn is_current(&self, config: &Arc<Config>, fingerprint: &str) -> anyhow::Result<bool> {
+        let is_same =
+            |(known, hash): &(_, String)| Arc::ptr_eq(known, config) && hash == fingerprint;
+        Ok(self.known.as_ref().is_some_and(is_same)
+            && (self.locked.is_empty() || self.reader.are_all_locked(&self.locked).await?))
+    }
+
+    pub async fn run(
+        mut self,
+        configs: &watch::Receiver<Arc<Config>>,
+        freshness: &Freshness,
+        events: UnboundedSender<Event>,
+    ) -> anyhow::Result<()> {
+        loop {
+            let (sent, epoch) = (Moment::now(), self.publisher.epoch());
+            let config = &Arc::clone(&configs.borrow());
+            let (interval, patience) =
+                ((config.max_staleness / 8).min(Duration::from_secs(1)), config.backend.timeout);
+            let pulse = tokio::time::timeout(patience, self.reader.pulse(config)).await??;
+            let standbys = Standbys::read(&pulse.standbys, &config.name)?;
+            freshness.synchronous.store(standbys != Standbys::None, SeqCst);
+            let lag = pulse.flushed.0.saturating_sub(freshness.applied().0);
+            anyhow::ensure!(
+                freshness.applied().0 == 0 || lag < MAX_LAG_BYTES,
+                "the change stream is too far behind"
+            );
+            if tokio::time::timeout(patience, self.is_current(config, &pulse.fingerprint)).await?? {
+                // A barrier may stand for a commit with `synchronous_commit = off`, which is not flushed.
+                let position = if freshness.has_barrier() {
+                    pulse.inserted.reachable()
+                } else {
+                    pulse.flushed
+                };
+                freshness.expect(position);
+                let eager = standbys == Standbys::Eager;
+                events.send(Event::Pulse { sent, position, snapshot: pulse.snapshot, eager })?;
+                if self.publisher.is_due()
+                    && self.publisher.amend(&self.reader.client, epoch).await?
+                {
+                    continue;
+                }
+                tokio::time::sleep(PACE).await;
+                let _ = tokio::time::timeout(interval, freshness.wants_heartbeat.notified()).await;
+                continue;
+            }
+            freshness.raise_barrier();
+            match self.read_schema(config).await {
+                Ok(schema) => events.send(Event::Schema(Box::new(schema)))?,
+                Err(error) if met_a_migration(&error) => tokio::time::sleep(interval).await,
+                Err(error) => return Err(error),
+            }
+        }
+    }
 }

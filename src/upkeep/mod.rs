@@ -20,8 +20,11 @@ mod queue;
 mod sounder;
 mod standby;
 mod stream;
+mod switchover;
 mod usage;
+mod withdrawal;
 mod writer;
+mod zones;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,12 +38,15 @@ pub use heartbeat::check_server;
 pub use publication::Amendments;
 pub use standby::Standbys;
 pub use usage::Usage;
+pub use withdrawal::{Lease, Withdrawals};
 pub use writer::Command;
 
 use crate::cache::Cache;
-use crate::catalog::{CatalogReader, Key, Server};
+use crate::catalog::{Key, Server};
 use crate::config::Config;
 use crate::store::{Binaries, Cluster, Given, Home, Mirror};
+use heartbeat::Heartbeat;
+use publication::Publisher;
 use stream::Stream;
 use writer::Writer;
 
@@ -51,6 +57,7 @@ const PIECE_QUEUE: usize = 1024;
 /// The running upkeep thread.
 pub struct Upkeep {
     pub commands: mpsc::Sender<Command>,
+    pub withdrawals: Arc<Withdrawals>,
     configs: watch::Sender<Arc<Config>>,
     stop: oneshot::Sender<()>,
     stopped: oneshot::Receiver<()>,
@@ -65,7 +72,16 @@ impl Upkeep {
         let (configs, config) = watch::channel(config);
         let (file, shared, writer) = (home.hottest(), Arc::clone(&cache), commands.clone());
         let hottest = hottest::read(&file);
-        let mut supervisor = Supervisor { config, cache, inbox, home, cluster: None, hottest };
+        let withdrawals = Arc::new(Withdrawals::new(Arc::clone(&cache)));
+        let mut supervisor = Supervisor {
+            config,
+            cache,
+            inbox,
+            withdrawals: Arc::clone(&withdrawals),
+            home,
+            cluster: None,
+            hottest,
+        };
         std::thread::Builder::new().name("upkeep".into()).spawn(move || {
             runtime.block_on(async move {
                 let stopping = async {
@@ -84,7 +100,7 @@ impl Upkeep {
             });
             drop(done);
         })?;
-        Ok(Self { commands, configs, stop, stopped })
+        Ok(Self { commands, withdrawals, configs, stop, stopped })
     }
 
     /// Has the next heartbeat follow `config`, as it would a migration.
@@ -103,6 +119,7 @@ struct Supervisor {
     config: watch::Receiver<Arc<Config>>,
     cache: Arc<Cache>,
     inbox: mpsc::Receiver<Command>,
+    withdrawals: Arc<Withdrawals>,
     home: Home,
     cluster: Option<Cluster>,
     /// The fill values to load again, by the names of their columns, hottest last.
@@ -149,28 +166,37 @@ impl Supervisor {
     async fn start(
         &mut self,
         config: &Arc<Config>,
-    ) -> anyhow::Result<(CatalogReader, heartbeat::Schema, Mirror, Stream)> {
-        let reader = CatalogReader::connect(config).await?;
-        let mut schema = heartbeat::read_schema(&reader, config).await?;
-        Standbys::read(&reader.pulse(config).await?.standbys, &config.name)?;
+    ) -> anyhow::Result<(Heartbeat, heartbeat::Schema, Mirror, Stream)> {
+        let publisher = Publisher::new(Arc::clone(&self.withdrawals));
+        let mut heartbeat = Heartbeat::connect(config, publisher).await?;
+        let mut schema = heartbeat.read_schema(config).await?;
+        anyhow::ensure!(
+            schema.catalog.publication.is_some(),
+            "the publication could not be created"
+        );
+        Standbys::read(&heartbeat.reader.pulse(config).await?.standbys, &config.name)?;
         let server = &schema.catalog.server;
         let mirror = match &config.store.url {
             Some(url) => {
                 let adopt = async {
-                    Mirror::adopt(Given::claim(url, &reader.client, &server.locale).await?).await
+                    Mirror::adopt(
+                        Given::claim(url, &heartbeat.reader.client, &server.locale).await?,
+                    )
+                    .await
                 };
                 tokio::time::timeout(writer::STORE_TIMEOUT, adopt).await??
             }
             None => self.start_own_store(config, server).await?,
         };
         self.cache.freshness.reset();
+        self.cache.zones.reset();
         self.cache.replace(Err(
             "creating a replication slot, which waits for the backend's open transactions".into(),
         ));
-        let stream = Stream::create(config).await?;
+        let stream = Stream::create(config, server).await?;
         // A commit made while the slot was created can be neither streamed nor visible yet.
-        schema.horizon = heartbeat::horizon(&reader).await?;
-        Ok((reader, schema, mirror, stream))
+        schema.horizon = heartbeat.horizon().await?;
+        Ok((heartbeat, schema, mirror, stream))
     }
 
     /// An empty store in our own cluster, which is started anew unless it still works.
@@ -202,7 +228,7 @@ impl Supervisor {
     /// Serves until something fails, and returns what did.
     async fn serve(
         &mut self,
-        (reader, schema, mirror, stream): (CatalogReader, heartbeat::Schema, Mirror, Stream),
+        (heartbeat, schema, mirror, stream): (Heartbeat, heartbeat::Schema, Mirror, Stream),
     ) -> anyhow::Error {
         let Self { config: configs, cache, inbox, cluster, hottest, .. } = self;
         let _serving = Serving(cache);
@@ -211,7 +237,7 @@ impl Supervisor {
         let (jobs, job_inbox) = mpsc::unbounded_channel();
         let applied = Notify::new();
         let config = &Arc::clone(&schema.config);
-        let known = (Arc::clone(config), schema.catalog.fingerprint.clone());
+        let (server, store) = (&schema.catalog.server.clone(), &mirror.address.clone());
         let created = Writer::new(cache, mirror, schema, stream.start, jobs, &applied).await;
         let mut writer = match created {
             Ok(writer) => writer,
@@ -228,9 +254,11 @@ impl Supervisor {
         let mut parts = FuturesUnordered::from_iter([
             writer.run(event_inbox, piece_inbox, inbox, hottest).boxed_local(),
             stream.follow(&config.name, freshness, pieces, &applied).boxed_local(),
-            heartbeat::run(reader, configs, known, freshness, events.clone()).boxed_local(),
-            sounder::run(config, freshness, events.clone()).boxed_local(),
-            fetch::run(config, job_inbox, events).boxed_local(),
+            heartbeat.run(configs, freshness, events.clone()).boxed_local(),
+            sounder::run(config, server, freshness, events.clone()).boxed_local(),
+            fetch::run(config, server, job_inbox, events).boxed_local(),
+            switchover::watch(config, server, cache).boxed_local(),
+            zones::run(config, store, cache).boxed_local(),
             store_ended.map(|()| Err(anyhow!("the store has stopped"))).boxed_local(),
         ]);
         let result = parts.next().await;

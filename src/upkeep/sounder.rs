@@ -10,6 +10,7 @@ use tokio_postgres::Client;
 
 use super::writer::Event;
 use crate::cache::{Freshness, Moment, Sounding};
+use crate::catalog::Server;
 use crate::config::Config;
 use crate::wire::connect_daemon;
 
@@ -22,11 +23,13 @@ const GRACE: Duration = Duration::from_millis(2);
 
 pub async fn run(
     config: &Config,
+    server: &Server,
     freshness: &Freshness,
     events: UnboundedSender<Event>,
 ) -> anyhow::Result<()> {
     let client = connect_daemon(&config.backend, &format!("{} sounder", config.name)).await?;
     client.batch_execute("SET search_path = pg_catalog").await?;
+    server.confirm(&client).await?;
     tokio::try_join!(sound(&client, freshness, events), mark(&client, freshness)).map(drop)
 }
 

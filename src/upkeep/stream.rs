@@ -11,7 +11,7 @@ use tokio::time::Instant;
 
 use super::pgoutput::Message;
 use crate::cache::Freshness;
-use crate::catalog::Lsn;
+use crate::catalog::{Encoding, Lsn, STARTED_SQL, Server};
 use crate::config::{Config, quote, quote_literal};
 use crate::wire::frame::{self, Fields};
 use crate::wire::{Connection, ServerError};
@@ -42,20 +42,24 @@ pub struct Piece {
 pub struct Stream {
     connection: Connection,
     slot: String,
+    encoding: Encoding,
     pub start: Lsn,
 }
 
 impl Stream {
     /// Creates the slot, which waits for the backend's open write transactions to end.
-    pub async fn create(config: &Config) -> anyhow::Result<Self> {
-        let mut parameters = vec![("replication", "database"), ("application_name", &config.name)];
-        parameters.extend(config.backend.options.as_deref().map(|options| ("options", options)));
+    pub async fn create(config: &Config, server: &Server) -> anyhow::Result<Self> {
+        let parameters = [("replication", "database"), ("application_name", &config.name)];
         let role = quote(&config.backend.user);
         let mut connection = Connection::open(&config.backend, &parameters).await.with_context(|| {
             format!("cannot open the change stream (if the role may not, run: ALTER ROLE {role} REPLICATION;)")
         })?;
         connection.fix_settings().await?;
         connection.query(SENDER_TIMEOUT).await?;
+        let started = connection.query(&format!("SELECT {STARTED_SQL}")).await?;
+        server.confirm_start(started.concat().concat().parse()?)?;
+        let encoding = Encoding::of(&server.locale.encoding);
+        connection.query(&format!("SET client_encoding = '{}'", encoding.on_the_wire())).await?;
         // The backend may not have noticed yet that our last stream is gone.
         let slot = format!("{}_{:08x}", config.name, fastrand::u32(..));
         let create =
@@ -66,7 +70,7 @@ impl Stream {
             .and_then(|row| row.get(1))
             .context("the new slot has no position")?
             .parse()?;
-        Ok(Self { connection, slot, start })
+        Ok(Self { connection, slot, encoding, start })
     }
 
     /// Passes pieces on until the stream fails. `applied` is notified when the backend's commits
@@ -109,28 +113,30 @@ impl Stream {
                     }
                     open.is_none().then(|| Piece { end: Some(position), ..Piece::default() })
                 }
-                (Replication::Data { data, .. }, open) => match (Message::read(data)?, open) {
-                    (Message::Begin { xid }, open) => {
-                        (*open, bytes) = (Some(Piece { xid, ..Piece::default() }), 0);
-                        None
+                (Replication::Data { data, .. }, open) => {
+                    match (Message::read(data, &self.encoding)?, open) {
+                        (Message::Begin { xid }, open) => {
+                            (*open, bytes) = (Some(Piece { xid, ..Piece::default() }), 0);
+                            None
+                        }
+                        (Message::Commit { end }, open) => {
+                            open.take().map(|piece| Piece { end: Some(end), ..piece })
+                        }
+                        (message, Some(piece)) => {
+                            piece.messages.push(message);
+                            bytes += data.len() + size_of::<Message>();
+                            (bytes > PIECE_BYTES).then(|| {
+                                bytes = 0;
+                                Piece {
+                                    xid: piece.xid,
+                                    messages: std::mem::take(&mut piece.messages),
+                                    end: None,
+                                }
+                            })
+                        }
+                        (_, None) => bail!("the change stream sent a change outside a transaction"),
                     }
-                    (Message::Commit { end }, open) => {
-                        open.take().map(|piece| Piece { end: Some(end), ..piece })
-                    }
-                    (message, Some(piece)) => {
-                        piece.messages.push(message);
-                        bytes += data.len() + size_of::<Message>();
-                        (bytes > PIECE_BYTES).then(|| {
-                            bytes = 0;
-                            Piece {
-                                xid: piece.xid,
-                                messages: std::mem::take(&mut piece.messages),
-                                end: None,
-                            }
-                        })
-                    }
-                    (_, None) => bail!("the change stream sent a change outside a transaction"),
-                },
+                }
                 (Replication::Other, _) => None,
             };
             if let Some(piece) = ready {

@@ -128,8 +128,13 @@ pub fn start(
 }
 
 fn connector() -> anyhow::Result<TlsConnector> {
-    let config = tls::client(SslMode::VerifyFull, Some("system"), None);
-    let mut config = Arc::unwrap_or_clone(config.map_err(|why| anyhow!(why))?);
+    let config = tls::client(
+        SslMode::VerifyFull,
+        Some("system"),
+        None,
+        tokio_rustls::rustls::DEFAULT_VERSIONS,
+    );
+    let mut config = config.map_err(|why| anyhow!(why))?;
     config.alpn_protocols = vec![b"http/1.1".to_vec()];
     Ok(Arc::new(config).into())
 }

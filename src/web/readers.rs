@@ -95,7 +95,8 @@ impl Tier {
     async fn connect(&self, level: Consistency) -> Result<Connection, Failure> {
         let config = self.proxy.config();
         let backend = &config.backend;
-        let address = self.port.address(&config, &backend.user, backend.password.as_deref())?;
+        let address =
+            self.port.address(&config, &backend.user, backend.password_for(backend.host()))?;
         let mut settings = vec![("accache.consistency", level.name())];
         settings.extend(backend.options.as_deref().map(|options| ("options", options)));
         log_in(&address, &self.web.role.0, &settings).await

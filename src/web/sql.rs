@@ -12,7 +12,7 @@ use crate::config::Config;
 use crate::wire::frame::{self, Fields, Malformed};
 use crate::wire::reply::{self, auth};
 use crate::wire::request::{self, Argument, Arguments, Target};
-use crate::wire::{Address, Socket, User, log_in};
+use crate::wire::{Address, Credentials, Demands, Socket, Started, log_in, start_client};
 
 /// A row's text, and so its ETag, must not depend on a role's defaults.
 const SPELLING: [(&str, &str); 9] = [
@@ -50,10 +50,10 @@ impl Port {
         let required = config.tls.as_ref().is_some_and(|tls| tls.required);
         let mode = if required { "prefer" } else { "disable" };
         let url = format!("postgres://web:web@{}/web?sslmode={mode}", self.0);
-        let mut address = Address::parse(&url).map_err(io::Error::other)?;
+        let mut address = Address::parse_in(&url, &|_| None).map_err(io::Error::other)?;
         (address.user, address.password) = (user.into(), password.map(Into::into));
         address.database.clone_from(&config.backend.database);
-        (address.options, address.timeout) = (None, config.backend.timeout);
+        address.timeout = config.backend.timeout;
         Ok(address)
     }
 }
@@ -147,10 +147,13 @@ impl Connection {
             let who = [("user", address.user.as_str()), ("database", &address.database)];
             let mut out = BytesMut::new();
             request::startup(&mut out, &[&who[..], &SPELLING, settings].concat());
-            let (mut socket, first, mut input) = address.start(User::Client, &out).await?;
+            let Started { mut socket, first, mut input } = start_client(address, &out).await?;
             let challenged = Fields::of(&first).u32()? != auth::OK;
-            let password = address.password.as_deref().unwrap_or_default().as_bytes();
-            let mut frame = log_in(&mut socket, &mut input, first, &address.user, password).await?;
+            let password =
+                Some(address.password_for(address.host()).unwrap_or_default().as_bytes());
+            let credentials =
+                Credentials { user: &address.user, password, demands: &Demands::default() };
+            let mut frame = log_in(&mut socket, &mut input, first, credentials).await?;
             loop {
                 match frame[0] {
                     b'E' => return Err(Failure::read(&frame)),
@@ -216,11 +219,9 @@ impl Answers {
     fn take(&mut self, frame: &[u8]) -> Result<(), Malformed> {
         match frame[0] {
             b'T' => {
-                let names = Fields::of(frame).list(|fields| {
-                    let name = fields.text()?;
-                    fields.bytes(18).map(|_| name)
-                })?;
-                self.open.columns = names.into_iter().zip(reply::column_types(frame)?).collect();
+                let column =
+                    |it: reply::Column<'_>| (String::from_utf8_lossy(it.name).into(), it.type_oid);
+                self.open.columns = reply::columns(frame)?.into_iter().map(column).collect();
             }
             b'D' => self.open.values.push(Fields::of(frame).list(|fields| {
                 Ok(fields.value()?.map(|bytes| String::from_utf8_lossy(bytes).into_owned()))

@@ -1,294 +1,307 @@
-//! Where a PostgreSQL server is and how to log in to it, in libpq's notation.
+//! Where a PostgreSQL server is and how to log in to it: the meaning of libpq's parameters.
 
-use std::collections::HashMap;
-use std::io;
-use std::path::PathBuf;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
-use bytes::{BufMut, BytesMut};
-use percent_encoding::percent_decode_str;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpStream, UnixStream};
-use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::ClientConfig;
-use tokio_rustls::rustls::pki_types::ServerName;
+use socket2::TcpKeepalive;
 
-use super::tls::{self, SslMode};
-use super::{Socket, frame, passfile, reply, request};
-
-/// The parameters that we understand, each with the variable that libpq takes its default from.
-const PARAMETERS: [(&str, &str); 13] = [
-    ("host", "PGHOST"),
-    ("port", "PGPORT"),
-    ("user", "PGUSER"),
-    ("password", "PGPASSWORD"),
-    ("passfile", "PGPASSFILE"),
-    ("dbname", "PGDATABASE"),
-    ("options", "PGOPTIONS"),
-    ("connect_timeout", "PGCONNECT_TIMEOUT"),
-    ("sslmode", "PGSSLMODE"),
-    ("sslrootcert", "PGSSLROOTCERT"),
-    ("sslcert", "PGSSLCERT"),
-    ("sslkey", "PGSSLKEY"),
-    ("application_name", "PGAPPNAME"),
-];
+use super::authentication::Demands;
+use super::conninfo::{Environment, Parameters};
+use super::passfile;
+use super::tls::ClientTls;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// PostgreSQL's own limit on a message of the authentication exchange.
-pub const MAX_AUTH: usize = 65_535;
+/// Where the usual builds of libpq look for the server's socket when no host is given.
+const SOCKET_FOLDERS: [&str; 2] = ["/var/run/postgresql", "/tmp"];
 
-/// The SQLSTATE of a connection that `pg_hba.conf` does not admit.
-pub const REJECTED: &str = "28000";
-
-/// Who logs in on a connection.
-#[derive(Clone, Copy)]
-pub enum User {
-    Client,
-    Proxy,
-}
-
-/// Deliberately not `Debug`: it holds a password.
+/// Deliberately not `Debug`: it holds passwords.
 #[derive(Clone)]
 pub struct Address {
-    /// A name, an IP address, or the folder of a Unix socket.
-    pub host: String,
-    pub port: u16,
+    /// The servers to try. There is at least one.
+    pub(super) hosts: Vec<Host>,
+    /// Whether no host was given, so that `hosts` are the usual ways to one server on this machine.
+    pub(super) guessed: bool,
+    pub(super) choice: Arc<Choice>,
+    pub(super) wanted: Wanted,
     pub user: String,
+    /// Without one, each host has that of the password file.
     pub password: Option<String>,
     pub database: String,
     pub options: Option<String>,
+    /// How long each host gets to accept a connection.
     pub timeout: Duration,
-    ssl_mode: SslMode,
-    tls: Option<Arc<ClientConfig>>,
-    /// With our client certificate, if any. Clients' connections must never present it.
-    own_tls: Option<Arc<ClientConfig>>,
+    pub(super) keepalive: Option<TcpKeepalive>,
+    pub(super) tcp_user_timeout: Option<Duration>,
+    /// The system user that must own the other end of a Unix socket.
+    pub(super) peer: Option<String>,
+    pub(super) demands: Demands,
+    pub tls: ClientTls,
+}
+
+#[derive(Clone)]
+pub struct Host {
+    /// A name, an IP address, or the folder of a Unix socket.
+    pub name: String,
+    pub port: u16,
+    /// libpq's `hostaddr`, which takes the place of looking the name up.
+    pub(super) ip: Option<IpAddr>,
+    pub(super) password: Option<String>,
+}
+
+/// Which of several hosts is in use. All copies of an [`Address`] share it, so that the clients and
+/// the cache are on one server.
+#[derive(Default)]
+pub(super) struct Choice {
+    pub host: AtomicUsize,
+    /// When the hosts were last looked through on a client's behalf.
+    pub confirmed: tokio::sync::Mutex<Option<Instant>>,
+}
+
+/// libpq's `target_session_attrs`, as far as a cache can follow such a server.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Wanted {
+    Any,
+    Primary,
+    ReadWrite,
+}
+
+impl Host {
+    fn new(name: &str, port: u16) -> Self {
+        Self { name: name.into(), port, ip: None, password: None }
+    }
+
+    /// The path of its Unix socket, if it is not reached by TCP.
+    pub(super) fn socket(&self) -> Option<String> {
+        (self.ip.is_none() && self.name.starts_with('/'))
+            .then(|| format!("{}/.s.PGSQL.{}", self.name, self.port))
+    }
 }
 
 impl Address {
-    /// A server that is reached through a Unix socket in `folder`, without a password.
-    pub fn local(folder: &str, port: u16, user: &str, database: &str) -> Self {
+    /// A server that is reached without TLS and without a password, whatever the environment says.
+    pub fn local(host: &str, port: u16, user: &str, database: &str) -> Self {
         Self {
-            host: folder.into(),
-            port,
+            hosts: vec![Host::new(host, port)],
+            guessed: false,
+            choice: Arc::default(),
+            wanted: Wanted::Any,
             user: user.into(),
             password: None,
             database: database.into(),
             options: None,
             timeout: CONNECT_TIMEOUT,
-            ssl_mode: SslMode::Disable,
-            tls: None,
-            own_tls: None,
+            keepalive: None,
+            tcp_user_timeout: None,
+            peer: None,
+            demands: Demands::default(),
+            tls: ClientTls::default(),
         }
     }
 
-    /// Reads a libpq URL. What it leaves out comes from the environment and the password file.
-    /// An error never repeats the URL, which may hold a password.
-    pub fn parse(url: &str) -> Result<Self, String> {
-        let mut given = url_parameters(url.trim())?;
-        for (name, variable) in PARAMETERS {
-            if let Ok(value) = std::env::var(variable) {
-                given.entry(name.into()).or_insert(value);
-            }
-        }
-        let mut take = |name: &str| given.remove(name).filter(|value| !value.is_empty());
-        let host = take("host").unwrap_or_else(|| "localhost".into());
-        if host.contains(',') {
-            return Err("it names several hosts, and a cache follows one server".into());
-        }
-        let port = take("port").map_or(Ok(5432), |port| port.parse());
-        let port = port.map_err(|_| "its port is not a number from 0 to 65535")?;
+    /// Reads a libpq connection string. What it leaves out comes from its service, the environment
+    /// and the password file. An error never repeats the string, which may hold a password.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        Self::parse_in(text, &|name| std::env::var(name).ok())
+    }
+
+    pub fn parse_in(text: &str, environment: Environment<'_>) -> Result<Self, String> {
+        let mut given = Parameters::read(text.trim(), environment)?;
         let own_name = || nix::unistd::User::from_uid(nix::unistd::geteuid()).ok().flatten();
-        let user = take("user").or_else(|| own_name().map(|user| user.name));
+        let user = given.take("user").or_else(|| own_name().map(|user| user.name));
         let user = user.ok_or("it names no user")?;
-        let database = take("dbname").unwrap_or_else(|| user.clone());
-        let mut address = Self::local(&host, port, &user, &database);
-        address.options = take("options");
-        if let Some(seconds) = take("connect_timeout") {
-            let seconds = seconds.parse().map_err(|_| "its connect_timeout is not a number")?;
-            if seconds > 0 {
-                address.timeout = Duration::from_secs(seconds);
-            }
+        let database = given.take("dbname").unwrap_or_else(|| user.clone());
+        let mut address = Self::local("", 0, &user, &database);
+        address.take_hosts(&mut given)?;
+        address.take_timeouts(&mut given)?;
+        address.password = given.take("password");
+        let file = given.take("passfile").map(PathBuf::from);
+        for host in address.hosts.iter_mut().filter(|_| address.password.is_none()) {
+            host.password =
+                passfile::look_up(file.as_deref(), &host.name, host.port, &database, &user);
         }
-        let file = take("passfile").map(PathBuf::from);
-        address.password = take("password").or_else(|| passfile::look_up(file, &address));
-        // Anybody can get a certificate from the system's authorities, so there only the name counts.
-        let roots = take("sslrootcert");
-        let system = roots.as_deref() == Some("system");
-        let default = if system { SslMode::VerifyFull } else { SslMode::Prefer };
-        address.ssl_mode = take("sslmode").map_or(Ok(default), |mode| mode.parse())?;
-        if system && address.ssl_mode != SslMode::VerifyFull {
-            return Err("sslrootcert=system needs sslmode=verify-full".into());
-        }
-        if address.ssl_mode != SslMode::Disable && !host.starts_with('/') {
-            let (mode, certificate, key) = (address.ssl_mode, take("sslcert"), take("sslkey"));
-            if certificate.is_some() != key.is_some() {
-                return Err("it has only one of sslcert and sslkey".into());
-            }
-            let identity = certificate.zip(key);
-            address.tls = Some(tls::client(mode, roots.as_deref(), None)?);
-            address.own_tls = Some(tls::client(mode, roots.as_deref(), identity)?);
-        }
-        Ok(address)
-    }
-
-    /// Sends a start-up packet on a new connection. Returns that with the server's first message,
-    /// and what has arrived beyond it.
-    pub async fn start(
-        &self,
-        user: User,
-        packet: &[u8],
-    ) -> io::Result<(Socket, BytesMut, BytesMut)> {
-        let greet = |mut socket: Socket| async move {
-            let mut input = BytesMut::new();
-            socket.send(packet).await?;
-            let first = socket.frame(&mut input, MAX_AUTH).await?;
-            io::Result::Ok((socket, first, input))
-        };
-        let rejects =
-            |frame: &[u8]| frame[0] == b'E' && reply::report_field(frame, b'C') == REJECTED;
-        let first = greet(self.dial(user).await?).await?;
-        if rejects(&first.1)
-            && let Some(socket) = self.dial_otherwise(user, first.0.is_tls()).await
-            && let Ok(second) = greet(socket).await
-            && !rejects(&second.1)
+        address.options = given.take("options");
+        address.peer = given.take("requirepeer");
+        address.demands = Demands::take(&mut given)?;
+        let uses_tcp = address.hosts.iter().any(|host| host.socket().is_none());
+        address.tls = ClientTls::take(&mut given, uses_tcp)?;
+        // Each of our connections has its own name and encoding, and a client brings its own.
+        // The rest concern Kerberos, by which we never log in ourselves.
+        for name in ["application_name", "fallback_application_name", "client_encoding"]
+            .into_iter()
+            .chain(["krbsrvname", "gsslib", "gssdelegation"])
         {
-            return Ok(second);
+            given.take(name);
         }
-        Ok(first)
+        given.choice("gssencmode", &["prefer", "disable"])?;
+        given.choice("replication", &["false", "off", "no", "0"])?;
+        given.choice("min_protocol_version", &["3.0"])?;
+        given.choice("max_protocol_version", &["3.0", "3.2", "latest"])?;
+        given.finish().map(|()| address)
     }
 
-    /// Opens a connection, with or without TLS as `sslmode` tries it first.
-    pub(super) async fn dial(&self, user: User) -> io::Result<Socket> {
-        match self.dial_with(self.tls(user).filter(|_| self.ssl_mode != SslMode::Allow)).await {
-            // The handshake has failed.
-            Err(error)
-                if self.ssl_mode == SslMode::Prefer
-                    && error.kind() == io::ErrorKind::InvalidData =>
-            {
-                self.dial_with(None).await
+    fn take_hosts(&mut self, given: &mut Parameters) -> Result<(), String> {
+        let [names, ips, ports] = ["host", "hostaddr", "port"].map(|name| given.take(name));
+        self.guessed = names.is_none() && ips.is_none();
+        let [names, ips, ports] = [&names, &ips, &ports].map(|list| -> Vec<_> {
+            list.iter().flat_map(|list| list.split(',')).map(str::trim).collect()
+        });
+        let count = names.len().max(ips.len()).max(1);
+        if [&names, &ips].iter().any(|list| !list.is_empty() && list.len() != count)
+            || (ports.len() > 1 && ports.len() != count)
+        {
+            return Err("its lists of host, hostaddr and port differ in length".into());
+        }
+        let host = |at: usize| {
+            let [name, ip, port] = [names.get(at), ips.get(at), ports.get(at).or(ports.first())]
+                .map(|item| item.copied().filter(|item| !item.is_empty()));
+            let port = port.map_or(Ok(5432), str::parse);
+            let port = port.map_err(|_| "its port is not a number from 0 to 65535")?;
+            if name.is_some_and(|name| name.starts_with('@')) {
+                return Err("its host is an abstract socket, which is not supported");
             }
-            result => result,
-        }
-    }
-
-    /// After `pg_hba.conf` has rejected a connection, opens one of the other kind if `sslmode` allows it.
-    pub(super) async fn dial_otherwise(&self, user: User, had_tls: bool) -> Option<Socket> {
-        let tls = match (self.ssl_mode, had_tls) {
-            (SslMode::Allow, false) => Some(self.tls(user)?),
-            (SslMode::Prefer, true) => None,
-            _ => return None,
+            let parsed = ip.map(str::parse).transpose();
+            let host = Host::new(name.or(ip).unwrap_or("localhost"), port);
+            Ok(Host { ip: parsed.map_err(|_| "its hostaddr is not an IP address")?, ..host })
         };
-        self.dial_with(tls).await.ok()
-    }
-
-    fn tls(&self, user: User) -> Option<&Arc<ClientConfig>> {
-        match user {
-            User::Client => self.tls.as_ref(),
-            User::Proxy => self.own_tls.as_ref(),
+        self.hosts = (0..count).map(host).collect::<Result<_, _>>()?;
+        if self.guessed {
+            // TCP comes first, because a socket's `peer` login would admit no client but our user.
+            let sockets = SOCKET_FOLDERS.map(|folder| Host::new(folder, self.hosts[0].port));
+            let exists = |host: &Host| host.socket().is_some_and(|path| Path::new(&path).exists());
+            self.hosts.extend(sockets.into_iter().filter(exists));
         }
-    }
-
-    /// Asks the server to cancel what the connection with this `BackendKeyData` is running.
-    pub async fn cancel(&self, key: &[u8]) -> io::Result<()> {
-        let mut message = BytesMut::new();
-        request::cancel(&mut message, key);
-        let mut socket = self.dial(User::Client).await?;
-        socket.send(&message).await?;
-        // The server closes the connection once it has sent the signal.
-        let _ = tokio::time::timeout(self.timeout, socket.read_u8()).await;
+        if given.choice("load_balance_hosts", &["disable", "random"])? == "random" {
+            self.choice.host.store(fastrand::usize(..count), Relaxed);
+        }
+        self.wanted =
+            match given.choice("target_session_attrs", &["any", "primary", "read-write"])? {
+                "any" => Wanted::Any,
+                "primary" => Wanted::Primary,
+                _ => Wanted::ReadWrite,
+            };
         Ok(())
     }
 
-    async fn dial_with(&self, tls: Option<&Arc<ClientConfig>>) -> io::Result<Socket> {
-        let dial = async {
-            if self.host.starts_with('/') {
-                let path = format!("{}/.s.PGSQL.{}", self.host, self.port);
-                return UnixStream::connect(path).await.map(Socket::Unix);
-            }
-            let mut tcp = TcpStream::connect((self.host.as_str(), self.port)).await?;
-            tcp.set_nodelay(true)?;
-            let Some(tls) = tls else { return Ok(Socket::Tcp(tcp)) };
-            let mut message = BytesMut::new();
-            frame::put_sized(&mut message, |out| out.put_u32(request::TLS_CODE));
-            tcp.write_all(&message).await?;
-            // Exactly one byte: anything behind it would be taken for encrypted data.
-            match tcp.read_u8().await? {
-                b'S' => {
-                    let name = ServerName::try_from(self.host.clone()).map_err(io::Error::other)?;
-                    let stream = TlsConnector::from(tls.clone()).connect(name, tcp).await?;
-                    Ok(Socket::Tls(Box::new(stream.into())))
-                }
-                b'N' if self.ssl_mode == SslMode::Prefer => Ok(Socket::Tcp(tcp)),
-                b'N' => Err(io::Error::other("it offers no TLS, and sslmode requires it")),
-                _ => Err(io::Error::other("it does not answer like a PostgreSQL server")),
-            }
+    fn take_timeouts(&mut self, given: &mut Parameters) -> Result<(), String> {
+        let enabled = given.number("keepalives")? != Some(0);
+        let mut positive = |name| {
+            let number = given.number(name)?.filter(|&number| number > 0);
+            Ok::<_, String>(number.map(i32::unsigned_abs))
         };
-        tokio::time::timeout(self.timeout, dial).await?
+        let seconds = |count: u32| Duration::from_secs(count.into());
+        self.timeout = positive("connect_timeout")?.map_or(CONNECT_TIMEOUT, seconds);
+        self.tcp_user_timeout = positive("tcp_user_timeout")?.map(|count| seconds(count) / 1000);
+        let mut keepalive = TcpKeepalive::new();
+        if let Some(idle) = positive("keepalives_idle")? {
+            keepalive = keepalive.with_time(seconds(idle));
+        }
+        if let Some(interval) = positive("keepalives_interval")? {
+            keepalive = keepalive.with_interval(seconds(interval));
+        }
+        if let Some(count) = positive("keepalives_count")? {
+            keepalive = keepalive.with_retries(count);
+        }
+        self.keepalive = enabled.then_some(keepalive);
+        Ok(())
+    }
+
+    /// The host that is in use.
+    pub fn host(&self) -> &Host {
+        &self.hosts[self.choice.host.load(Relaxed)]
+    }
+
+    /// Our own password for `host`.
+    pub fn password_for<'a>(&'a self, host: &'a Host) -> Option<&'a str> {
+        self.password.as_deref().or(host.password.as_deref())
+    }
+
+    /// Goes on with the host that `running`, an earlier reading of the same hosts, is using.
+    pub fn share_choice(&mut self, running: &Self) {
+        if self.hosts.len() == running.hosts.len() {
+            self.choice = Arc::clone(&running.choice);
+        }
+    }
+}
+
+impl std::fmt::Display for Host {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}:{}", self.name, self.port)
     }
 }
 
 impl std::fmt::Display for Address {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}:{}/{}", self.host, self.port, self.database)
+        let given = if self.guessed { &self.hosts[..1] } else { &self.hosts };
+        let hosts: Vec<_> = given.iter().map(Host::to_string).collect();
+        write!(f, "{}/{}", hosts.join(","), self.database)
     }
-}
-
-/// Splits `postgres://user:password@host:port/dbname?name=value` into libpq's parameters.
-fn url_parameters(url: &str) -> Result<HashMap<String, String>, String> {
-    let rest = url.strip_prefix("postgres://").or_else(|| url.strip_prefix("postgresql://"));
-    let rest = rest.ok_or("it does not start with postgres://")?;
-    let login = rest.split('/').next().and_then(|authority| authority.rsplit_once('@'));
-    let (login, rest) = login.map_or(("", rest), |(login, _)| (login, &rest[login.len() + 1..]));
-    let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
-    let (server, database) = rest.split_once('/').unwrap_or((rest, ""));
-    let (user, password) = login.split_once(':').unwrap_or((login, ""));
-    let (host, port) = match server.strip_prefix('[').and_then(|rest| rest.split_once(']')) {
-        Some((host, port)) => (host, port.trim_start_matches(':')),
-        None if server.contains(',') => (server, ""),
-        None => server.split_once(':').unwrap_or((server, "")),
-    };
-    let mut pairs = vec![("host", host), ("port", port), ("dbname", database)];
-    pairs.extend([("user", user), ("password", password)]);
-    for pair in query.split('&').filter(|pair| !pair.is_empty()) {
-        let (name, value) = pair.split_once('=').ok_or("one of its parameters has no value")?;
-        if !PARAMETERS.iter().any(|(known, _)| *known == name) {
-            let known = PARAMETERS.map(|(name, _)| name).join(", ");
-            return Err(format!("its parameter {name} is not one of {known}"));
-        }
-        pairs.push((name, value));
-    }
-    let decode = |value: &str| percent_decode_str(value).decode_utf8_lossy().into_owned();
-    let given = pairs.into_iter().filter(|(_, value)| !value.is_empty());
-    Ok(given.map(|(name, value)| (name.into(), decode(value))).collect())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::tls::SslMode;
+
+    fn parse(text: &str) -> Result<Address, String> {
+        Address::parse_in(text, &|_| None)
+    }
 
     #[test]
     fn urls_are_read_as_libpq_reads_them() {
-        let address = Address::parse("postgres://a%40b:p%2Fw@[::1]:5433/shop").unwrap();
+        let address = parse("postgres://a%40b:p%2Fw@[::1]:5433/shop").unwrap();
         assert_eq!((address.user.as_str(), address.password.as_deref()), ("a@b", Some("p/w")));
         assert_eq!(address.to_string(), "::1:5433/shop");
-        let address = Address::parse("postgresql:///shop?host=/run/db&port=1&user=u").unwrap();
+        let address = parse("postgresql:///shop?host=/run/db&port=1&user=u").unwrap();
         assert_eq!(address.to_string(), "/run/db:1/shop");
+        assert_eq!(parse("postgres://u@a:1,b/d").unwrap().to_string(), "a:1,b:5432/d");
+        assert_eq!(parse("host=a,b port=1 dbname=d").unwrap().to_string(), "a:1,b:1/d");
     }
 
     #[test]
     fn no_tls_parameter_is_silently_ignored() {
-        let parse = |parameters| Address::parse(&format!("postgres://u@h/d?{parameters}"));
-        assert_eq!(parse("sslrootcert=system").unwrap().ssl_mode, SslMode::VerifyFull);
+        let parse = |parameters| parse(&format!("postgres://u@h/d?{parameters}"));
+        assert_eq!(parse("sslrootcert=system").unwrap().tls.mode, SslMode::VerifyFull);
         assert!(parse("sslrootcert=system&sslmode=prefer").err().unwrap().contains("verify-full"));
         assert!(parse("sslcert=own.crt").err().unwrap().contains("sslkey"));
     }
 
     #[test]
+    fn what_cannot_be_honoured_is_refused_by_name() {
+        for pair in [
+            "gssencmode=require",
+            "target_session_attrs=standby",
+            "sslcrl=list.crl",
+            "sslpassword=x",
+            "sslcertmode=require",
+            "sslnegotiation=direct",
+            "ssl_max_protocol_version=TLSv1.1",
+            "require_auth=gss",
+            "min_protocol_version=3.2",
+            "oauth_issuer=x",
+            "replication=database",
+            "hostaddr=localhost",
+            "port=1,2",
+            "colour=red",
+        ] {
+            let error = parse(&format!("host=h {pair}")).err().unwrap();
+            assert!(error.contains(pair.split('=').next().unwrap()), "{pair}: {error}");
+        }
+    }
+
+    #[test]
     fn errors_do_not_repeat_the_password() {
-        for url in ["u:secret@h/d", "postgres://u:secret@h:x/d", "postgres://u:secret/x@h/d"] {
-            assert!(!Address::parse(url).err().unwrap().contains("secret"));
+        for url in [
+            "u:secret@h/d",
+            "u:secret@h/d?a=b",
+            "postgres://u:secret@h:x/d",
+            "postgres://u:secret/x@h/d",
+            "password=a secret port=1",
+        ] {
+            assert!(!parse(url).err().unwrap().contains("secret"));
         }
     }
 }

@@ -1,19 +1,24 @@
-//! Connections on which we are the client.
+//! Connections on which we are the client, and the choice among several hosts.
 //!
-//! The daemons use tokio-postgres. The change stream and the store's readers need raw frames, which
-//! it does not give, so they use [`Connection`].
+//! The change stream and the store's readers need raw frames, and use [`Connection`] as it is.
 
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
-use anyhow::Context;
-use bytes::{BufMut, Bytes, BytesMut};
-use postgres_protocol::authentication::md5_hash;
-use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
-use tokio_postgres::NoTls;
+use bytes::{Bytes, BytesMut};
 
-use super::frame::{self, Fields, HEADER};
-use super::reply::{self, auth};
-use super::{Address, REJECTED, Socket, User, request};
+use super::address::{Host, Wanted};
+use super::authentication::{Credentials, log_in};
+use super::dial::{Started, User};
+use super::frame::{Fields, HEADER};
+use super::{Address, Socket, reply, request};
+
+/// For this long, clients go to the chosen host without a check that it is still the right one.
+const CHOICE_HOLDS: Duration = Duration::from_secs(1);
+
+/// The SQLSTATE of a server that is starting, stopping or recovering.
+const CANNOT_CONNECT_NOW: &str = "57P03";
 
 /// Values travel as text between the backend and the store, so their spelling must not depend on
 /// anybody's defaults. Nor may a time limit that was meant for applications end our work.
@@ -24,17 +29,21 @@ const FIXED_SETTINGS: &str = "SET DateStyle = 'ISO, MDY'; SET IntervalStyle = po
     SET statement_timeout = 0; SET idle_session_timeout = 0; \
     SET idle_in_transaction_session_timeout = 0; SET default_transaction_read_only = off; \
     SET default_transaction_isolation = 'read committed'; SET synchronous_commit = local; \
-    SET row_security = off; SET jit = off; SET client_min_messages = error";
+    SET row_security = off; SET jit = off; SET client_min_messages = error; \
+    SET synchronize_seqscans = off; SET gin_fuzzy_search_limit = 0; SET exit_on_error = off; \
+    SELECT pg_catalog.set_config('transaction_timeout', '0', false) \
+    WHERE pg_catalog.current_setting('transaction_timeout', true) IS NOT NULL";
 
 /// An `ErrorResponse`.
 #[derive(Debug)]
 pub struct ServerError {
+    pub state: String,
     pub message: String,
 }
 
 impl ServerError {
     pub fn read(frame: &[u8]) -> Self {
-        Self { message: reply::report_field(frame, b'M') }
+        Self { state: reply::report_field(frame, b'C'), message: reply::report_field(frame, b'M') }
     }
 }
 
@@ -46,43 +55,49 @@ impl std::fmt::Display for ServerError {
 
 impl std::error::Error for ServerError {}
 
-/// Connects for one of the daemons. `name` is shown in `pg_stat_activity`.
-pub async fn connect_daemon(
-    address: &Address,
-    name: &str,
-) -> anyhow::Result<tokio_postgres::Client> {
-    let failed = || format!("cannot connect to {address} as {}", address.user);
-    let mut config = tokio_postgres::Config::new();
-    config.user(&address.user).dbname(&address.database).application_name(name);
-    config.ssl_mode(tokio_postgres::config::SslMode::Disable);
-    if let Some(password) = &address.password {
-        config.password(password);
+/// A server that is up, but is not what `target_session_attrs` asks for.
+#[derive(Debug)]
+pub struct Unsuitable;
+
+impl std::fmt::Display for Unsuitable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the server is read-only or a standby, which target_session_attrs rules out")
     }
-    if let Some(options) = &address.options {
-        config.options(options);
+}
+
+impl std::error::Error for Unsuitable {}
+
+/// Sends a client's start-up packet to the host that is in use.
+///
+/// A server tells whether it is a standby only after the login, and a client's login cannot be
+/// repeated on another host. So we choose among several hosts by a login of our own.
+pub async fn start_client(address: &Address, packet: &[u8]) -> io::Result<Started> {
+    let start = || address.start(address.host(), User::Client, packet);
+    if address.hosts.len() == 1 || address.guessed {
+        return start().await;
     }
-    let socket = address.dial(User::Proxy).await.with_context(failed)?;
-    let login = async {
-        let had_tls = socket.is_tls();
-        let rejects = |error: &tokio_postgres::Error| {
-            error.code().is_some_and(|state| state.code() == REJECTED)
-        };
-        let first = config.connect_raw(socket, NoTls).await;
-        if first.as_ref().is_err_and(rejects)
-            && let Some(socket) = address.dial_otherwise(User::Proxy, had_tls).await
-            && let second = config.connect_raw(socket, NoTls).await
-            && !second.as_ref().is_err_and(rejects)
+    let arrived = Instant::now();
+    choose_host(address, |confirmed| confirmed + CHOICE_HOLDS > arrived).await?;
+    if let Ok(started) = start().await {
+        return Ok(started);
+    }
+    choose_host(address, |confirmed| confirmed > arrived).await?;
+    start().await
+}
+
+/// Looks through the hosts, unless that was last done at a time that `is_recent`.
+async fn choose_host(address: &Address, is_recent: impl Fn(Instant) -> bool) -> io::Result<()> {
+    let mut confirmed = address.choice.confirmed.lock().await;
+    if !confirmed.is_some_and(is_recent) {
+        // That our own role cannot log in is no reason to turn a client away.
+        if let Err(error) = Box::pin(Connection::open(address, &[])).await
+            && error.is::<Unsuitable>()
         {
-            return second;
+            return Err(io::Error::other(Unsuitable));
         }
-        first
-    };
-    let login = tokio::time::timeout(address.timeout, Box::pin(login)).await;
-    let login = login.map_err(io::Error::from).with_context(failed)?;
-    let (client, connection) = login.with_context(failed)?;
-    tokio::spawn(connection);
-    client.batch_execute(FIXED_SETTINGS).await?;
-    Ok(client)
+        *confirmed = Some(Instant::now());
+    }
+    Ok(())
 }
 
 pub struct Connection {
@@ -90,26 +105,64 @@ pub struct Connection {
     pub input: BytesMut,
     /// The body of the server's `BackendKeyData`.
     pub cancel_key: Bytes,
+    /// What the server has reported as `in_hot_standby` and `default_transaction_read_only`.
+    pub is_standby: bool,
+    is_read_only: bool,
 }
 
 impl Connection {
     /// Connects and logs in, with further start-up `parameters`.
+    ///
+    /// The hosts are tried as libpq tries them, but from the one that is in use: to go back to an
+    /// earlier host as soon as it is up would empty the cache for nothing.
     pub async fn open(address: &Address, parameters: &[(&str, &str)]) -> anyhow::Result<Self> {
         let mut all = vec![("user", address.user.as_str()), ("database", &address.database)];
         all.push(("client_encoding", "UTF8"));
         all.extend(address.options.as_deref().map(|options| ("options", options)));
         all.extend(parameters);
-        let mut out = BytesMut::new();
-        request::startup(&mut out, &all);
-        let login = async {
-            let (mut socket, first, mut input) = address.start(User::Proxy, &out).await?;
-            let password = address.password.as_deref().unwrap_or_default().as_bytes();
-            let verdict = log_in(&mut socket, &mut input, first, &address.user, password).await?;
-            anyhow::ensure!(verdict[0] != b'E', ServerError::read(&verdict));
-            let mut connection = Self { socket, input, cancel_key: Bytes::new() };
-            connection.rows().await.map(|_| connection)
+        let mut packet = BytesMut::new();
+        request::startup(&mut packet, &all);
+        let (first, count) = (address.choice.host.load(Relaxed), address.hosts.len());
+        let mut failure = None;
+        for at in (first..first + count).map(|at| at % count) {
+            let login = Box::pin(Self::open_host(address, &address.hosts[at], &packet));
+            let login = tokio::time::timeout(address.timeout, login).await;
+            let error = match login.unwrap_or_else(|late| Err(io::Error::from(late).into())) {
+                Ok(connection) => {
+                    address.choice.host.store(at, Relaxed);
+                    return Ok(connection);
+                }
+                Err(error) => error,
+            };
+            let refuses = |error: &ServerError| error.state != CANNOT_CONNECT_NOW;
+            if !address.guessed && error.downcast_ref().is_some_and(refuses) {
+                return Err(error);
+            }
+            // A server that has answered tells more than one that could not be reached.
+            if failure.is_none() || error.is::<Unsuitable>() {
+                failure = Some(error);
+            }
+        }
+        Err(failure.unwrap_or_else(|| unreachable!("an address has at least one host")))
+    }
+
+    async fn open_host(address: &Address, host: &Host, packet: &[u8]) -> anyhow::Result<Self> {
+        let Started { mut socket, first, mut input } =
+            address.start(host, User::Proxy, packet).await?;
+        let password = address.password_for(host).map(str::as_bytes);
+        let credentials = Credentials { user: &address.user, password, demands: &address.demands };
+        let verdict = log_in(&mut socket, &mut input, first, credentials).await?;
+        anyhow::ensure!(verdict[0] != b'E', ServerError::read(&verdict));
+        let (cancel_key, is_standby, is_read_only) = Default::default();
+        let mut connection = Self { socket, input, cancel_key, is_standby, is_read_only };
+        connection.rows().await?;
+        let suitable = match address.wanted {
+            Wanted::Any => true,
+            Wanted::Primary => !connection.is_standby,
+            Wanted::ReadWrite => !connection.is_standby && !connection.is_read_only,
         };
-        tokio::time::timeout(address.timeout, Box::pin(login)).await.map_err(io::Error::from)?
+        anyhow::ensure!(suitable, Unsuitable);
+        Ok(connection)
     }
 
     pub async fn fix_settings(&mut self) -> anyhow::Result<()> {
@@ -138,59 +191,15 @@ impl Connection {
                     Ok(String::from_utf8_lossy(fields.value()?.unwrap_or_default()).into_owned())
                 })?),
                 b'K' => self.cancel_key = Bytes::copy_from_slice(&frame[HEADER..]),
+                b'S' => match &frame[HEADER..] {
+                    b"in_hot_standby\0on\0" => self.is_standby = true,
+                    b"default_transaction_read_only\0on\0" => self.is_read_only = true,
+                    _ => {}
+                },
                 b'E' => return Err(ServerError::read(&frame).into()),
                 b'Z' | b'W' => return Ok(rows),
                 _ => {}
             }
         }
     }
-}
-
-/// Answers the server's authentication requests, of which `frame` is the first. Returns the
-/// message that ends the exchange: `AuthenticationOk` or an `ErrorResponse`.
-pub async fn log_in(
-    socket: &mut Socket,
-    input: &mut BytesMut,
-    mut frame: BytesMut,
-    user: &str,
-    password: &[u8],
-) -> io::Result<BytesMut> {
-    let mut scram: Option<ScramSha256> = None;
-    while frame[0] == b'R' {
-        let mut fields = Fields::of(&frame);
-        let mut out = BytesMut::new();
-        match (fields.u32()?, &mut scram) {
-            // A server that began SCRAM must finish it, which proves that it knows the password too.
-            (auth::OK, None) => break,
-            (auth::CLEARTEXT, None) => {
-                frame::put(&mut out, b'p', |out| frame::put_string(out, password));
-            }
-            (auth::MD5, None) => {
-                let hash = md5_hash(user.as_bytes(), password, fields.u32()?.to_be_bytes());
-                frame::put(&mut out, b'p', |out| frame::put_string(out, hash));
-            }
-            (auth::SASL, None) => {
-                let exchange =
-                    scram.insert(ScramSha256::new(password, ChannelBinding::unsupported()));
-                frame::put(&mut out, b'p', |out| {
-                    frame::put_string(out, SCRAM_SHA_256);
-                    frame::put_value(out, Some(exchange.message()));
-                });
-            }
-            (auth::SASL_CONTINUE, Some(exchange)) => {
-                exchange.update(fields.0)?;
-                frame::put(&mut out, b'p', |out| out.put_slice(exchange.message()));
-            }
-            (auth::SASL_FINAL, Some(exchange)) => {
-                exchange.finish(fields.0)?;
-                scram = None;
-            }
-            (code, _) => {
-                return Err(io::Error::other(format!("unsupported authentication request {code}")));
-            }
-        }
-        socket.send(&out).await?;
-        frame = socket.frame(input, usize::MAX).await?;
-    }
-    Ok(frame)
 }

@@ -4,7 +4,11 @@
 //! looked at where needed, and passed on as the bytes that arrived.
 
 mod address;
+mod authentication;
 mod connection;
+mod conninfo;
+mod daemon;
+mod dial;
 pub mod frame;
 mod passfile;
 pub mod reply;
@@ -12,6 +16,10 @@ pub mod request;
 mod socket;
 pub mod tls;
 
-pub use address::{Address, MAX_AUTH, REJECTED, User};
-pub use connection::{Connection, ServerError, connect_daemon, log_in};
+pub use address::Address;
+pub use authentication::{Credentials, Demands, log_in};
+pub use connection::{Connection, ServerError, Unsuitable, start_client};
+pub use conninfo::without_password;
+pub use daemon::connect_daemon;
+pub use dial::{MAX_AUTH, REJECTED, Started};
 pub use socket::{Socket, listen_apart};

@@ -1,20 +1,25 @@
 //! libpq's password file: lines of `host:port:database:user:password`, where `*` matches anything.
 
 use std::os::unix::fs::PermissionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use super::Address;
-
-/// The password for `address` in `file`, which defaults to `~/.pgpass`.
-pub fn look_up(file: Option<PathBuf>, address: &Address) -> Option<String> {
-    let file = file.or_else(|| Some(std::env::home_dir()?.join(".pgpass")))?;
+/// The password in `file`, which defaults to `~/.pgpass`.
+pub fn look_up(
+    file: Option<&Path>,
+    host: &str,
+    port: u16,
+    database: &str,
+    user: &str,
+) -> Option<String> {
+    let file = file.map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".pgpass")))?;
     if std::fs::metadata(&file).ok()?.permissions().mode() & 0o077 != 0 {
         tracing::warn!("ignoring {}: others can read it; run chmod 600 on it", file.display());
         return None;
     }
-    let host = if address.host.starts_with('/') { "localhost" } else { &address.host };
-    let wanted = [host, &address.port.to_string(), &address.database, &address.user];
-    find(&std::fs::read_to_string(file).ok()?, wanted)
+    let (text, port) = (std::fs::read_to_string(file).ok()?, port.to_string());
+    // To libpq, `localhost` also stands for the socket folder that it was built with.
+    let alias = host.starts_with('/').then_some("localhost");
+    [host].into_iter().chain(alias).find_map(|host| find(&text, [host, &port, database, user]))
 }
 
 fn find(text: &str, wanted: [&str; 4]) -> Option<String> {

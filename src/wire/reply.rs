@@ -42,8 +42,12 @@ pub fn complete(out: &mut BytesMut, tag: &str) {
 
 /// An `ErrorResponse`, or a `NoticeResponse` when `severity` is `WARNING`.
 pub fn report(out: &mut BytesMut, severity: &str, code: &str, message: &str) {
+    report_fields(out, severity, &[(b'C', code), (b'M', message)]);
+}
+
+pub fn report_fields(out: &mut BytesMut, severity: &str, fields: &[(u8, &str)]) {
     put(out, if severity == "WARNING" { b'N' } else { b'E' }, |out| {
-        for (field, text) in [(b'S', severity), (b'V', severity), (b'C', code), (b'M', message)] {
+        for &(field, text) in [(b'S', severity), (b'V', severity)].iter().chain(fields) {
             out.put_u8(field);
             put_string(out, text);
         }
@@ -86,11 +90,21 @@ pub fn data_row(out: &mut BytesMut, values: &[Option<String>]) {
     });
 }
 
-/// The type of each column of a `RowDescription`.
-pub fn column_types(frame: &[u8]) -> Result<Vec<u32>, Malformed> {
+/// A column of a `RowDescription`.
+pub struct Column<'a> {
+    pub name: &'a [u8],
+    /// The OID of the table that it is a column of, or zero for an expression.
+    pub table: u32,
+    pub type_oid: u32,
+    pub modifier: u32,
+}
+
+pub fn columns(frame: &[u8]) -> Result<Vec<Column<'_>>, Malformed> {
     Fields::of(frame).list(|fields| {
-        fields.string()?;
-        Fields(&fields.bytes(COLUMN_TAIL)?[6..]).u32()
+        let (name, table, _number) = (fields.string()?, fields.u32()?, fields.u16()?);
+        let (type_oid, _size, modifier, _format) =
+            (fields.u32()?, fields.u16()?, fields.u32()?, fields.u16()?);
+        Ok(Column { name, table, type_oid, modifier })
     })
 }
 

@@ -41,6 +41,12 @@ impl Socket {
         matches!(self, Self::Tls(_))
     }
 
+    /// The certificate that the other end has presented, in DER.
+    pub fn peer_certificate(&self) -> Option<&[u8]> {
+        let Self::Tls(stream) = self else { return None };
+        Some(stream.get_ref().1.peer_certificates()?.first()?)
+    }
+
     pub async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.write_all(bytes).await?;
         self.flush().await

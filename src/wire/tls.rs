@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use sha2::{Digest, Sha256, Sha384, Sha512};
 use tokio_rustls::rustls::client::danger::{
     HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier,
 };
@@ -13,14 +14,17 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName,
 use tokio_rustls::rustls::server::ParsedCertificate;
 use tokio_rustls::rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig,
-    SignatureScheme,
+    SignatureScheme, SupportedProtocolVersion, version,
 };
+
+use super::conninfo::Parameters;
 
 /// The protocol name that PostgreSQL 17 and later use in ALPN.
 const ALPN: &[u8] = b"postgresql";
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum SslMode {
+    #[default]
     Disable,
     Allow,
     Prefer,
@@ -68,14 +72,108 @@ pub fn server(certificate: &Path, key: &Path) -> Result<Arc<ServerConfig>, Strin
     Ok(Arc::new(config))
 }
 
+/// How connections to a server use TLS.
+#[derive(Clone, Default)]
+pub struct ClientTls {
+    pub(super) mode: SslMode,
+    /// Whether the handshake starts at once, without asking the server first.
+    pub(super) direct: bool,
+    /// For clients' connections, which must never present our certificate.
+    pub(super) anonymous: Option<Arc<ClientConfig>>,
+    /// For our own, with our certificate if we have one.
+    pub(super) identified: Option<Arc<ClientConfig>>,
+}
+
+impl ClientTls {
+    /// Reads libpq's `ssl…` parameters. Without `uses_tcp` they are checked, but no file is read.
+    pub(super) fn take(given: &mut Parameters, uses_tcp: bool) -> Result<Self, String> {
+        // Anybody can get a certificate from the system's authorities, so there only the name counts.
+        let roots = given.take("sslrootcert");
+        let system = roots.as_deref() == Some("system");
+        let default = if system { SslMode::VerifyFull } else { SslMode::Prefer };
+        let mode = given.take("sslmode").map_or(Ok(default), |mode| mode.parse())?;
+        if system && mode != SslMode::VerifyFull {
+            return Err("sslrootcert=system needs sslmode=verify-full".into());
+        }
+        let direct = given.choice("sslnegotiation", &["postgres", "direct"])? == "direct";
+        if direct && matches!(mode, SslMode::Disable | SslMode::Allow | SslMode::Prefer) {
+            return Err("sslnegotiation=direct needs sslmode=require or stronger".into());
+        }
+        // No supported server compresses, whatever the client offers.
+        given.take("sslcompression");
+        let (versions, names_host) = (take_versions(given)?, given.number("sslsni")? != Some(0));
+        let presents = given.choice("sslcertmode", &["allow", "disable"])? == "allow";
+        let file = |given: Option<String>, default| given.map(PathBuf::from).or(user_file(default));
+        let certificate = file(given.take("sslcert"), "postgresql.crt").filter(|_| presents);
+        let key = file(given.take("sslkey"), "postgresql.key");
+        if mode == SslMode::Disable || !uses_tcp {
+            return Ok(Self::default());
+        } else if certificate.is_some() && key.is_none() {
+            return Err("it has an sslcert and no sslkey".into());
+        } else if let Some(list) = user_file("root.crl") {
+            tracing::warn!("accache reads no revocation list, so {} has no effect", list.display());
+        }
+        let config = |identity| {
+            let mut config = client(mode, roots.as_deref(), identity, &versions)?;
+            config.enable_sni = names_host;
+            Ok::<_, String>(Some(Arc::new(config)))
+        };
+        let (anonymous, identified) = (config(None)?, config(certificate.zip(key))?);
+        Ok(Self { mode, direct, anonymous, identified })
+    }
+}
+
+/// A file in `~/.postgresql`, if it exists.
+fn user_file(name: &str) -> Option<PathBuf> {
+    Some(std::env::home_dir()?.join(".postgresql").join(name)).filter(|file| file.exists())
+}
+
+fn take_versions(given: &mut Parameters) -> Result<Vec<&'static SupportedProtocolVersion>, String> {
+    // These names sort as the versions do.
+    let lowest = ["TLSv1.2", "TLSv1.3", "TLSv1.1", "TLSv1"];
+    let allowed = given.choice("ssl_min_protocol_version", &lowest)?
+        ..=given.choice("ssl_max_protocol_version", &["TLSv1.3", "TLSv1.2"])?;
+    let all = [("TLSv1.2", &version::TLS12), ("TLSv1.3", &version::TLS13)].into_iter();
+    Ok(all.filter(|(name, _)| allowed.contains(name)).map(|(_, version)| version).collect())
+}
+
+/// The hash of a server's certificate that SCRAM binds to, as RFC 5929 defines it.
+pub(super) fn end_point_hash(certificate: &[u8]) -> Option<Vec<u8>> {
+    /// Takes the first DER element off `bytes`, and returns its contents.
+    fn element<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+        let length = match *bytes.split_off(..2)? {
+            [_, long @ 0x81..=0x84] => (bytes.split_off(..usize::from(long - 0x80))?.iter())
+                .fold(0, |length, &byte| length << 8 | usize::from(byte)),
+            [_, short] => usize::from(short),
+            _ => return None,
+        };
+        bytes.split_off(..length)
+    }
+    // The certificate's second part names the algorithm of its signature, which chooses the hash.
+    let mut parts = element(&mut &*certificate)?;
+    element(&mut parts)?;
+    let algorithm = element(&mut element(&mut parts)?)?;
+    let rsa = algorithm.strip_prefix(b"\x2a\x86\x48\x86\xf7\x0d\x01\x01");
+    let ecdsa = algorithm.strip_prefix(b"\x2a\x86\x48\xce\x3d\x04");
+    match (rsa, ecdsa) {
+        // SHA-256 stands in for MD5 and SHA-1 too.
+        (Some([4 | 5 | 11]), _) | (_, Some([1] | [3, 2])) => {
+            Some(Sha256::digest(certificate).to_vec())
+        }
+        (Some([12]), _) | (_, Some([3, 3])) => Some(Sha384::digest(certificate).to_vec()),
+        (Some([13]), _) | (_, Some([3, 4])) => Some(Sha512::digest(certificate).to_vec()),
+        _ => None,
+    }
+}
+
 /// `roots` is libpq's `sslrootcert`; `identity` is its `sslcert` and `sslkey`.
 pub fn client(
     mode: SslMode,
     roots: Option<&str>,
-    identity: Option<(String, String)>,
-) -> Result<Arc<ClientConfig>, String> {
-    let default = std::env::home_dir().map(|home| home.join(".postgresql/root.crt"));
-    let file = roots.map(PathBuf::from).or(default.filter(|file| file.exists()));
+    identity: Option<(PathBuf, PathBuf)>,
+    versions: &[&'static SupportedProtocolVersion],
+) -> Result<ClientConfig, String> {
+    let file = roots.map(PathBuf::from).or_else(|| user_file("root.crt"));
     // As in libpq, `require` checks the chain if there is a root certificate to check it against.
     let trusted = match (mode, file) {
         (SslMode::Disable | SslMode::Allow | SslMode::Prefer, _) | (SslMode::Require, None) => None,
@@ -94,18 +192,18 @@ pub fn client(
         algorithms: provider().signature_verification_algorithms,
     };
     let builder = ClientConfig::builder_with_provider(provider())
-        .with_safe_default_protocol_versions()
-        .map_err(|error| error.to_string())?
+        .with_protocol_versions(versions)
+        .map_err(|_| "its ssl_min_protocol_version is above its ssl_max_protocol_version")?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
     let mut config = match identity {
         None => builder.with_no_client_auth(),
         Some((certificate, key)) => builder
-            .with_client_auth_cert(certificates(certificate.as_ref())?, private_key(key.as_ref())?)
+            .with_client_auth_cert(certificates(&certificate)?, private_key(&key)?)
             .map_err(|error| format!("sslcert and sslkey cannot be used: {error}"))?,
     };
     config.alpn_protocols = vec![ALPN.to_vec()];
-    Ok(Arc::new(config))
+    Ok(config)
 }
 
 fn certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {

@@ -68,7 +68,7 @@ impl Backend {
 
     /// The URL that takes the place of the configuration's, unless the backend is the user's.
     pub fn url(&self, target: &Address) -> Option<String> {
-        self.own.as_ref().map(|_| url(target.port))
+        self.own.as_ref().map(|_| url(target.host().port))
     }
 
     /// The way to the backend, with this round trip.
@@ -76,7 +76,7 @@ impl Backend {
         let Some((cluster, _)) = self.own.as_ref().filter(|_| !latency.is_zero()) else {
             return Ok(self.address.clone());
         };
-        let socket = cluster.socket_folder().join(format!(".s.PGSQL.{}", self.address.port));
+        let socket = cluster.socket_folder().join(format!(".s.PGSQL.{}", self.address.host().port));
         // On a thread of its own, it goes on while ours waits for a process to end.
         let link =
             start_thread("link")?.spawn(link::start(socket, latency / 2, self.round_trips.clone()));

@@ -21,12 +21,12 @@ pub async fn pgbouncer(
     backend: &Address,
     clients: usize,
 ) -> anyhow::Result<Process> {
-    let Address { user, database, port, .. } = backend;
+    let (Address { user, database, .. }, port) = (backend, backend.host().port);
     let settings = format!(
         "[databases]\n{database} = host=127.0.0.1 port={port}\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
          listen_port = {}\nunix_socket_dir =\nauth_type = trust\nauth_file = users\n\
          default_pool_size = {places}\nmax_client_conn = {places}\nlog_connections = 0\nlog_disconnections = 0\n",
-        own.port,
+        own.host().port,
         places = clients + 4
     );
     write(folder, &[("users", &format!("\"{user}\" \"\"\n")), ("pgbouncer.ini", &settings)])?;
@@ -49,8 +49,8 @@ pub async fn pgpool(
          pid_file_name = '{here}/pid'\nmemqcache_oiddir = '{here}/oids'\npool_passwd = ''\n\
          load_balance_mode = off\nsr_check_period = 0\ncheck_temp_table = none\ncheck_unlogged_table = off\n\
          memory_cache_enabled = on\nmemqcache_total_size = 256MB\nlog_min_messages = fatal\n",
-        backend.port,
-        own.port,
+        backend.host().port,
+        own.host().port,
         clients + 2,
         here = folder.display()
     );

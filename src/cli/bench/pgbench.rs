@@ -172,13 +172,13 @@ impl Pgbench<'_> {
         let mut command = Command::new(self.program);
         command.current_dir(folder).stdin(Stdio::null()).kill_on_drop(true).env("LC_ALL", "C");
         command.envs([
-            ("PGHOST", &address.host),
+            ("PGHOST", &address.host().name),
             ("PGUSER", &address.user),
             ("PGDATABASE", &address.database),
         ]);
         command
-            .env("PGPORT", address.port.to_string())
-            .envs(address.password.iter().map(|text| ("PGPASSWORD", text)));
+            .env("PGPORT", address.host().port.to_string())
+            .envs(address.password_for(address.host()).map(|text| ("PGPASSWORD", text)));
         crate::store::tie_to_us(&mut command);
         command.args(["-n".into(), format!("-Dthink={}", think_time.as_micros())]);
         command.args(self.case.variables.iter().map(|(name, value)| format!("-D{name}={value}")));

@@ -26,7 +26,7 @@ pub fn free_port() -> std::io::Result<u16> {
 /// The same login as `like`, at a port of this machine.
 pub fn loopback(like: &Address, port: u16) -> Address {
     let mut address = Address::local("127.0.0.1", port, &like.user, &like.database);
-    address.password.clone_from(&like.password);
+    address.password = like.password_for(like.host()).map(Into::into);
     address
 }
 

@@ -72,8 +72,8 @@ impl Proxy {
         let mut config: Table = toml::from_str(&backend.config.text)?;
         config.retain(|key, _| !["monitor", "web", "tls"].contains(&key));
         // A name of its own keeps it off the publication of a proxy that is in use.
-        config.insert("name".into(), format!("accache_bench_{}", address.port).into());
-        config.insert("listen".into(), format!("127.0.0.1:{}", address.port).into());
+        config.insert("name".into(), format!("accache_bench_{}", address.host().port).into());
+        config.insert("listen".into(), format!("127.0.0.1:{}", address.host().port).into());
         config.extend(level.map(|level| ("consistency".into(), level.name().into())));
         let mut store = config
             .remove("store")
@@ -85,7 +85,7 @@ impl Proxy {
                 std::path::absolute(backend.config.resolve(programs))?.to_string_lossy().into();
         }
         store.extend(case.max_size.clone().map(|size| ("max_size".into(), size.into())));
-        store.insert("dir".into(), format!("store_{}", address.port).into());
+        store.insert("dir".into(), format!("store_{}", address.host().port).into());
         config.insert("store".into(), store.into());
         // The file may hold the backend's password, and a temporary file is for its owner alone.
         let (_, file) = tempfile::NamedTempFile::new_in(folder)?.keep()?;

@@ -8,6 +8,8 @@ use super::Findings;
 use crate::catalog::{Catalog, Relation};
 use crate::config::{Config, quote};
 use crate::group::Graph;
+use crate::session::is_known_setting;
+use crate::sql::Reason;
 use crate::upkeep::{Amendments, Standbys};
 use crate::wire::Connection;
 
@@ -133,21 +135,12 @@ pub(super) async fn check_publishing(
     graph: &Graph,
     findings: &mut Findings,
 ) -> anyhow::Result<()> {
-    let needed = Amendments::of(&config.name, catalog, graph).needed;
+    let amendments = Amendments::of(&config.name, catalog, graph);
+    let needed = amendments.needed();
     if needed.is_empty() {
         return Ok(());
     }
-    let published = |oid: &u32| {
-        let all = catalog.publication.iter().flat_map(|publication| &publication.tables);
-        all.into_iter().any(|table| table.oid == *oid && !table.filtered)
-    };
-    let added: Vec<_> =
-        graph.tables.iter().map(|table| table.relation.oid).filter(|oid| !published(oid)).collect();
-    let sql = "SELECT coalesce(
-            (SELECT pg_has_role(pubowner, 'USAGE') FROM pg_publication WHERE pubname = $1::text::name),
-            has_database_privilege(current_database(), 'CREATE'))
-          AND NOT EXISTS (SELECT FROM pg_class WHERE oid = ANY ($2) AND NOT pg_has_role(relowner, 'USAGE'))";
-    if client.query_one(sql, &[&config.name, &added]).await?.try_get(0)? {
+    if amendments.are_permitted(client, graph).await? {
         println!("\nserve will run:\n  {}", needed.join("\n  "));
     } else {
         let (name, role) = (quote(&config.name), quote(&catalog.server.role));
@@ -157,6 +150,33 @@ pub(super) async fn check_publishing(
         remedies.extend(catalog.publication.is_none().then_some(handover));
         findings
             .error(&format!("role {role} may not set up publication {name}"), &remedies.join("\n"));
+    }
+    Ok(())
+}
+
+/// Warns of the settings that every session gets, and that keep it from being served.
+pub(super) async fn check_settings(
+    client: &Client,
+    config: &Config,
+    catalog: &Catalog,
+    findings: &mut Findings,
+) -> anyhow::Result<()> {
+    if !catalog.server.settings_visible {
+        let functions =
+            "pg_show_all_settings, pg_postmaster_start_time, pg_current_xact_id_if_assigned";
+        let help = format!("GRANT EXECUTE ON FUNCTION {functions} TO PUBLIC;");
+        findings.error("sessions may not read their own settings, so none is served", &help);
+        return Ok(());
+    }
+    let sql = "SELECT name, reset_val FROM pg_show_all_settings() \
+        WHERE source <> 'default' AND reset_val <> coalesce(boot_val, '') AND context ~ 'user|backend' ORDER BY 1";
+    for row in client.query(sql, &[]).await? {
+        let name: String = row.try_get(0)?;
+        if !is_known_setting(&name, row.try_get(1)?, &config.harmless_settings) {
+            let reason = Reason::Setting(name);
+            let message = format!("{reason}, so sessions that have it are not served");
+            findings.warning(&message, &reason.remedy().unwrap_or_default());
+        }
     }
     Ok(())
 }

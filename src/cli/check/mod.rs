@@ -9,7 +9,7 @@ use tokio_postgres::Client;
 
 use super::statistics;
 use crate::catalog::{Catalog, CatalogReader};
-use crate::config::{Config, TableName, quote};
+use crate::config::{Config, quote};
 use crate::group::{self, Graph, Statistics};
 use crate::store::{Binaries, Given};
 use crate::upkeep::check_server;
@@ -17,7 +17,7 @@ pub use backend::is_followed;
 
 /// Reads the backend's catalog, and fails with every problem of the configuration.
 pub async fn validate(config: &Config) -> anyhow::Result<(Catalog, Graph)> {
-    let catalog = CatalogReader::connect(config).await?.catalog(config).await?;
+    let catalog = CatalogReader::connect(config, "check").await?.catalog(config).await?;
     let graph = group::bind(&config.groups, &catalog);
     if !graph.suspended.is_empty() {
         return Err(config
@@ -52,10 +52,10 @@ fn finding(message: &str, help: &str) -> String {
 
 /// Goes on after a fault, so that one visit to the database's administrator mends them all.
 pub async fn run(config: &Config) -> anyhow::Result<()> {
-    let reader = CatalogReader::connect(config).await?;
+    let reader = CatalogReader::connect(config, "check").await?;
     let (client, catalog) = (&reader.client, reader.catalog(config).await?);
     let mut findings = Findings::default();
-    let graph = group::bind(&config.groups, &as_if_readable(client, &catalog).await?);
+    let graph = group::bind(&config.groups, &as_if_readable(&reader, &catalog));
     let problems: Vec<_> = graph.suspended.iter().map(|(_, problem)| problem.clone()).collect();
     if !problems.is_empty() {
         findings.errors.push(config.source.report(&problems).to_string());
@@ -64,6 +64,7 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
     let tables: Vec<_> = tables.cloned().collect();
     backend::check_reading(client, &catalog, &tables, &mut findings).await?;
     backend::check_streaming(client, config, &catalog, &mut findings).await?;
+    backend::check_settings(client, config, &catalog, &mut findings).await?;
 
     println!("backend  {} (PostgreSQL {})", config.backend, catalog.server.major);
     match describe_store(client, config, &catalog).await {
@@ -80,6 +81,7 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
             print_estimates(&graph, &statistics, &mut findings);
         }
         check_indexes(&graph, &mut findings);
+        check_uncached(&catalog, &graph, &mut findings);
         backend::check_publishing(client, config, &catalog, &graph, &mut findings).await?;
         if let Err(error) = crate::web::validate(config, &catalog, &graph).await {
             findings.errors.push(format!("{error:#}"));
@@ -113,17 +115,24 @@ async fn describe_store(
 }
 
 /// Binding stops at a group's first unreadable table, which would hide the others.
-async fn as_if_readable(client: &Client, catalog: &Catalog) -> anyhow::Result<Catalog> {
+fn as_if_readable(reader: &CatalogReader, catalog: &Catalog) -> Catalog {
     let mut catalog = catalog.clone();
     for relation in &mut catalog.relations {
         Arc::make_mut(relation).readable = true;
     }
     // A schema without USAGE drops out of the path, and its tables would seem not to exist.
-    let sql = "SELECT reset_val FROM pg_settings WHERE name = 'search_path'";
-    let path: String = client.query_one(sql, &[]).await?.try_get(0)?;
-    let schemas = path.split(',').filter_map(TableName::parse).map(|schema| schema.name);
-    catalog.search_path.extend(schemas);
-    Ok(catalog)
+    catalog.search_path.extend(reader.written_path.iter().cloned());
+    catalog
+}
+
+fn check_uncached(catalog: &Catalog, graph: &Graph, findings: &mut Findings) {
+    let mut catalog = catalog.clone();
+    catalog.assume_like_store();
+    for (subject, why, help) in graph.uncached(&catalog) {
+        let help = help
+            .unwrap_or("queries that name it, or select *, are relayed; the others can hit".into());
+        findings.warning(&format!("{subject} is not cached: {why}"), &help);
+    }
 }
 
 fn print_plan(graph: &Graph) {

@@ -26,7 +26,8 @@ pub async fn run(tour_only: bool) -> anyhow::Result<()> {
         let settings = ["wal_level=logical", "shared_buffers=128MB"].map(String::from);
         let backend = backend.insert(home.start(&binaries, &settings).await?);
         populate(backend).await.context("cannot create the film database")?;
-        let socket = backend.socket_folder().join(format!(".s.PGSQL.{}", backend.address("").port));
+        let socket =
+            backend.socket_folder().join(format!(".s.PGSQL.{}", backend.address("").host().port));
         let link = link::start(socket, ROUND_TRIP / 2, link::RoundTrips::default()).await?;
         let direct = format!("postgres://demo@{link}/films");
         let text = format!(

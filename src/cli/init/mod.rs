@@ -17,7 +17,7 @@ use crate::wire::Address;
 
 /// Users' tables. A partition is cached through its parent.
 const TABLES: &str = "
-    SELECT c.oid, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+    SELECT c.oid, nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE relkind IN ('r', 'p') AND relpersistence <> 't' AND NOT relispartition
       AND nspname NOT IN ('pg_catalog', 'information_schema')
       AND NOT EXISTS (
@@ -46,13 +46,12 @@ pub async fn run(url: &str, fills: &[String]) -> anyhow::Result<()> {
     })?;
     let source = Source { path: "accache.toml".into(), text: "[[group]]\nwhole = ['t']".into() };
     let mut config = Config::from_source(&source, Some(url.into()))?;
-    let reader = CatalogReader::connect(&config).await?;
+    let reader = CatalogReader::connect(&config, "init").await?;
     let listed = reader.client.query(TABLES, &[]).await?;
     // The catalog describes the tables that a configuration names.
-    let names =
-        listed.iter().map(|row| row.get(1)).chain(fills.iter().map(|it| it.table.name.clone()));
-    config.groups[0].whole =
-        names.map(|name| (TableName { schema: None, name }, Place(0))).collect();
+    let names = listed.iter().map(|row| TableName { schema: row.get(1), name: row.get(2) });
+    let names = names.chain(fills.iter().map(|fill| fill.table.clone()));
+    config.groups[0].whole = names.map(|name| (name, Place(0))).collect();
     let catalog = reader.catalog(&config).await?;
 
     let mut wanted: Vec<u32> = listed.iter().map(|row| row.get(0)).collect();

@@ -33,7 +33,7 @@ pub fn configuration(
     schema: &Schema,
     objections: &[String],
 ) -> String {
-    let public = without_password(url.trim());
+    let public = crate::wire::without_password(url.trim());
     let mut lines =
         vec![comment("Save this as accache.toml, then run accache check and accache serve.")];
     if public != url.trim() {
@@ -120,32 +120,4 @@ fn comment(text: &str) -> String {
 /// A TOML string on one line. JSON's escapes are TOML's too.
 fn string(text: &str) -> String {
     serde_json::Value::from(text).to_string().replace('\x7f', "\\u007f")
-}
-
-/// Splits the URL as [`crate::wire::Address::parse`] does.
-fn without_password(url: &str) -> String {
-    let (scheme, rest) = url.split_once("://").unwrap_or(("postgres", url));
-    let login = rest.split('/').next().and_then(|authority| authority.rsplit_once('@'));
-    let (user, rest) = login.map_or(("", rest), |(login, _)| {
-        (login.split(':').next().unwrap_or_default(), &rest[login.len()..])
-    });
-    let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
-    let kept = query.split('&').filter(|pair| !pair.is_empty() && !pair.starts_with("password="));
-    let query = kept.collect::<Vec<_>>().join("&");
-    format!("{scheme}://{user}{rest}{}{query}", if query.is_empty() { "" } else { "?" })
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn a_password_is_taken_out_wherever_it_stands() {
-        for (url, public) in [
-            ("postgres://u:se:c@r?t@h:1/d", "postgres://u@h:1/d"),
-            ("postgresql://u@h/d?password=a@b", "postgresql://u@h/d"),
-            ("postgres:///d?host=/run&password=x&port=1", "postgres:///d?host=/run&port=1"),
-            ("postgres://[::1]:5/d", "postgres://[::1]:5/d"),
-        ] {
-            assert_eq!(super::without_password(url), public);
-        }
-    }
 }

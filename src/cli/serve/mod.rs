@@ -18,7 +18,7 @@ use crate::config::Config;
 use crate::session::Proxy;
 use crate::store::{Binaries, Given, Home};
 use crate::upkeep::Upkeep;
-use crate::wire::connect_daemon;
+use crate::wire::{ServerError, Unsuitable, connect_daemon};
 
 /// How long the start waits for a backend that may be down.
 const VALIDATION: Duration = Duration::from_secs(5);
@@ -68,9 +68,9 @@ async fn validate(config: &Config) -> anyhow::Result<()> {
 }
 
 fn is_unavailable(error: &anyhow::Error) -> bool {
+    let is_passing = |state: &str| ["53", "55", "57"].iter().any(|class| state.starts_with(class));
     let starting_or_busy = |error: &tokio_postgres::Error| {
-        error.is_closed()
-            || error.code().is_some_and(|state| ["53", "55", "57"].contains(&&state.code()[..2]))
+        error.is_closed() || error.code().is_some_and(|state| is_passing(state.code()))
     };
     let unreachable = |error: &std::io::Error| {
         !matches!(error.kind(), std::io::ErrorKind::InvalidData | std::io::ErrorKind::Other)
@@ -78,6 +78,8 @@ fn is_unavailable(error: &anyhow::Error) -> bool {
     error.chain().any(|cause| {
         cause.downcast_ref().is_some_and(unreachable)
             || cause.downcast_ref().is_some_and(starting_or_busy)
+            || cause.downcast_ref().is_some_and(|error: &ServerError| is_passing(&error.state))
+            || cause.is::<Unsuitable>()
     })
 }
 
@@ -107,7 +109,13 @@ impl Server {
         let upkeep = Upkeep::start(Arc::clone(&config), Arc::clone(&cache), home)?;
         let (reloads, requests) = mpsc::channel(16);
         let admin = Box::new(Admin { reloads: reloads.clone() });
-        let proxy = Arc::new(Proxy::new(config, cache, upkeep.commands.clone(), admin));
+        let proxy = Arc::new(Proxy::new(
+            config,
+            cache,
+            upkeep.commands.clone(),
+            Arc::clone(&upkeep.withdrawals),
+            admin,
+        ));
         let monitor = crate::monitor::start(&proxy)?;
         crate::web::start(&proxy, listener.local_addr()?)?;
         Ok(Self { proxy, monitor, listener, upkeep, reloads: (reloads, requests.into()), workers })

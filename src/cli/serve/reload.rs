@@ -16,10 +16,11 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// Nothing changes unless the whole file is good.
 pub async fn reload(proxy: &Proxy, upkeep: &Upkeep) -> anyhow::Result<()> {
     let running = proxy.config();
-    let config = Config::load(&running.source.path)?;
+    let mut config = Config::load(&running.source.path)?;
     if let Some(key) = fixed_key(&running, &config) {
         bail!("{key} has changed, which needs a restart");
     }
+    config.backend.share_choice(&running.backend);
     let validated = tokio::time::timeout(PATIENCE, validate(&config)).await;
     validated.context("the backend does not answer")??;
     let (config, freshness) = (Arc::new(config), &proxy.cache.freshness);
@@ -36,14 +37,20 @@ pub async fn reload(proxy: &Proxy, upkeep: &Upkeep) -> anyhow::Result<()> {
 async fn validate(config: &Config) -> anyhow::Result<()> {
     let (catalog, graph) = crate::cli::check::validate(config).await?;
     let client = connect_daemon(&config.backend, &config.name).await?;
-    Amendments::of(&config.name, &catalog, &graph).rehearse(&client).await
+    client.batch_execute("SET search_path = pg_catalog").await?;
+    let amendments = Amendments::of(&config.name, &catalog, &graph);
+    if amendments.are_permitted(&client, &graph).await? {
+        Ok(())
+    } else {
+        Err(amendments.refusal())
+    }
 }
 
 /// The first key that differs, of those that a running proxy cannot change.
 fn fixed_key(a: &Config, b: &Config) -> Option<&'static str> {
     let url = |config: &Config| {
         let url = config.store.url.as_ref()?;
-        Some((url.to_string(), url.user.clone(), url.password.clone()))
+        Some((url.to_string(), url.user.clone(), url.password_for(url.host()).map(String::from)))
     };
     let keys = [
         (

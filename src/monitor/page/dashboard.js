@@ -24,6 +24,10 @@ import { count, html, rate, show, size, time } from "./text.js";
  * @property {string} state
  * @property {string} reason
  * @property {[string, string][]} suspended Each group's name, and why.
+ * @property {[string, string][]} uncached Each table, column or the like, and why.
+ * @property {string[]} distrusted The shapes of which a sample has differed.
+ * @property {number} samples
+ * @property {number} differences
  * @property {number | null} lag
  * @property {number} maxStaleness
  * @property {number} clients
@@ -62,6 +66,7 @@ function showFigures(now) {
     ["Fill values", count(now.values), `${count(now.pending)} pending`],
     ["Rows", count(now.rows), `${size(now.bytes)} of ${size(now.maxBytes)}`],
     ["Lag", now.lag === null ? "–" : time(now.lag), `hits stop at ${time(now.maxStaleness)}`],
+    ["Differences", count(now.differences), `in ${count(now.samples)} samples`],
     ["Clients", count(now.clients), "connected"],
   ];
   const tiles = figures.map(([name, value, note]) =>
@@ -99,8 +104,12 @@ function showAll(now) {
   document.title = `${now.name}: ${now.state}`;
   show(part("name"), now.name);
   show(part("backend"), `in front of ${now.backend}`);
-  const suspended = now.suspended.map(([group, why]) => `Group ${group} is suspended: ${why}`);
-  showState(now.state, now.reason ? [`Everything is relayed: ${now.reason}`, ...suspended] : suspended);
+  showState(now.state, [
+    ...(now.reason ? [`Everything is relayed: ${now.reason}`] : []),
+    ...now.distrusted.map((sql) => `A sample differed from the backend's answer, so this is relayed: ${sql}`),
+    ...now.suspended.map(([group, why]) => `Group ${group} is suspended: ${why}`),
+    ...now.uncached.map(([subject, why]) => `Not cached, ${subject}: ${why}`),
+  ]);
   showFigures(now);
   showPlots(now.history);
   drawGraph(part("graph"), now.graph);

@@ -31,14 +31,20 @@ impl Console for NoConsole {
     }
 }
 
-/// Admits one client, with or without asking for a password.
+/// Admits one client, with or without asking for a password. With Kerberos's way of asking, it ends
+/// with a token that needs no answer.
 async fn backend(listener: TcpListener, asks: bool) -> io::Result<()> {
+    const GSS: u32 = 7;
+    const GSS_CONTINUE: u32 = 8;
     let (mut socket, mut out) = (Socket::Tcp(listener.accept().await?.0), BytesMut::new());
-    startup_packet(&mut socket).await?;
+    let kerberos = startup_packet(&mut socket).await?.ends_with(b"kerberos\0\0");
     if asks {
-        reply::authentication(&mut out, auth::CLEARTEXT, &[]);
+        reply::authentication(&mut out, if kerberos { GSS } else { auth::CLEARTEXT }, &[]);
         socket.send(&out.split()).await?;
         socket.frame(&mut BytesMut::new(), MAX_AUTH).await?;
+    }
+    if kerberos {
+        reply::authentication(&mut out, GSS_CONTINUE, b"token");
     }
     reply::authentication(&mut out, auth::OK, &[]);
     reply::ready(&mut out, b'I');
@@ -60,7 +66,9 @@ async fn arrive(
     std::fs::write(&file, format!("{config}\n[[group]]\nfill = ['t.id']")).unwrap();
     let config = Config::from_source(&Source::read(file.path()).unwrap(), Some(url)).unwrap();
     let (cache, commands) = (Cache::new(config.max_staleness), tokio::sync::mpsc::channel(1).0);
-    let proxy = Proxy::new(Arc::new(config), Arc::new(cache), commands, Box::new(NoConsole));
+    let cache = Arc::new(cache);
+    let withdrawals = Arc::new(crate::upkeep::Withdrawals::new(Arc::clone(&cache)));
+    let proxy = Proxy::new(Arc::new(config), cache, commands, withdrawals, Box::new(NoConsole));
     tokio::spawn(backend(back, asks));
     let mut client = TcpStream::connect(front.local_addr().unwrap()).await.unwrap();
     client.write_all(bytes).await.unwrap();
@@ -113,4 +121,12 @@ async fn a_login_that_stalls_at_any_step_is_ended() {
         let (result, _) = arrive("", true, "127.0.0.1", bytes, Duration::from_millis(50)).await;
         assert_eq!(result.unwrap_err().kind(), io::ErrorKind::TimedOut);
     }
+}
+
+#[tokio::test]
+async fn a_request_that_needs_no_answer_does_not_stall_the_login() {
+    let mut bytes = startup(&[("application_name", "kerberos")]);
+    request::raw(&mut bytes, b'p', &[], b"token");
+    let (result, received) = arrive("", true, "127.0.0.1", &bytes, TIME_LIMIT).await;
+    assert!(result.unwrap() && received.ends_with(b"token"));
 }

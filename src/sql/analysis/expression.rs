@@ -13,7 +13,7 @@ use crate::sql::syntax::{Call, Candidates, Expr, Literal, Path, Query, TypeName}
 pub struct Value {
     pub ty: Ty,
     pub link: Option<Link>,
-    operand: Option<Operand>,
+    pub operand: Option<Operand>,
     /// The fields of a row constructor.
     fields: Option<Vec<Value>>,
     /// The values in an array that is written out or passed as a whole.
@@ -101,7 +101,7 @@ impl Analyser<'_> {
         Ok(match expression {
             Expr::Column(path) => self.column(path, scope)?,
             Expr::Star(path) => self.star(path, scope).map(|_| self.record())?,
-            Expr::Literal(literal) => Self::literal(literal)?,
+            Expr::Literal(literal) => self.literal(literal)?,
             Expr::Parameter(number) => {
                 Value::constant(self.parameter_type(*number)?, Source::Parameter(*number))
             }
@@ -221,6 +221,7 @@ impl Analyser<'_> {
         match column {
             Some(column) => {
                 let value = Value::of(&column.readable()?);
+                self.note_read(value.ty);
                 Ok(Value { facts: value.being(true), ..value })
             }
             // A bare name that is no column can be a whole row.
@@ -233,7 +234,7 @@ impl Analyser<'_> {
         }
     }
 
-    fn literal(literal: &Literal) -> Analysed<Value> {
+    fn literal(&mut self, literal: &Literal) -> Analysed<Value> {
         let typed = |text: &str, type_oid| {
             Value::constant(
                 Ty::Known(type_oid),
@@ -243,13 +244,16 @@ impl Analyser<'_> {
         Ok(match literal {
             Literal::Null => Value::constant(Ty::Untyped, Source::Null),
             Literal::Boolean(truth) => typed(&truth.to_string(), oid::BOOL),
-            Literal::Number(text) => typed(text, number_type(text)),
+            Literal::Number(text) => {
+                self.note_read(Ty::Known(number_type(text)));
+                typed(text, number_type(text))
+            }
             Literal::String(text) => {
-                Self::check_string(text, false)?;
+                self.check_string(text, false)?;
                 Value::constant(Ty::Untyped, Source::Literal(text.as_str().into(), None))
             }
             Literal::Spelled(text) => {
-                Self::check_string(text, true).map(|()| Value::typed(Ty::Untyped))?
+                self.check_string(text, true).map(|()| Value::typed(Ty::Untyped))?
             }
         })
     }
@@ -403,8 +407,14 @@ impl Analyser<'_> {
     pub(super) fn call(&mut self, call: &Call, scope: &Scope<'_>) -> Analysed<Ty> {
         self.windowed |= call.window;
         self.all(&call.clauses, scope)?;
-        let types: Vec<_> =
-            self.all(&call.arguments, scope)?.iter().map(|argument| argument.ty).collect();
+        let arguments = self.all(&call.arguments, scope)?;
+        let types: Vec<_> = arguments.iter().map(|argument| argument.ty).collect();
+        let is_constant = |it: &Value| it.operand.is_some() && !call.named;
+        self.check_zone(
+            &call.name,
+            &types,
+            &arguments.iter().map(is_constant).collect::<Vec<_>>(),
+        )?;
         self.use_function(call, &types)
     }
 }

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use super::expression::Value;
 use super::scope::{Item, Link, Names, Output, Scope, Ty};
 use super::{Analysed, Analyser, MAX_OCCURRENCES};
-use crate::catalog::{Relation, oid};
+use crate::catalog::{Relation, is_exact_index, oid};
 use crate::config::{TableName, quote};
 use crate::sql::facts::{self, Node};
 use crate::sql::syntax::{Alias, Call, Condition, From, Join, JoinKind, Path};
@@ -19,6 +19,7 @@ impl Analyser<'_> {
         outer: &Scope<'_>,
         beside: &Scope<'_>,
     ) -> Analysed<Names> {
+        self.items += 1;
         self.nested(|this| match from {
             From::Table { path, alias } => this.named(path, alias.as_ref(), outer),
             From::Derived { lateral, query, alias } => {
@@ -50,7 +51,15 @@ impl Analyser<'_> {
         if relation.not_granted.contains(&self.reader) {
             self.uses.ungranted = Some(relation.label().to_string());
         }
+        if let Some(excluded) =
+            self.graph.excluded.iter().find(|it| it.relation.oid == relation.oid)
+        {
+            return Err(Reason::Unsafe(format!("table {}: {}", relation.label(), excluded.why)));
+        }
         let (mut pinned, columns) = match &relation.definition {
+            Some(definition) if !self.catalog.encoding().keeps(definition) => {
+                return Err(Reason::Encoding);
+            }
             Some(definition) => self.view(relation, definition)?,
             None => self.table(relation).ok_or_else(uncached)??,
         };
@@ -91,6 +100,8 @@ impl Analyser<'_> {
             return Some(Err(Reason::TooLarge));
         }
         self.tables.push(table);
+        let approximate = relation.indexes.iter().filter(|index| !is_exact_index(&index.method));
+        self.uses.approximate.extend(approximate.flat_map(|index| index.orders_by.clone()));
         let mut columns = Vec::new();
         for (at, column) in relation.columns.iter().enumerate() {
             let node = Node { occurrence, column: at };
@@ -183,6 +194,8 @@ impl Analyser<'_> {
                     .readable()
             };
             let (a, b) = (take(&mut left)?, take(&mut right)?);
+            self.note_read(a.ty);
+            self.note_read(b.ty);
             let equal = self.compare("=", &Value::of(&a), &Value::of(&b))?;
             self.facts.extend(facts::restrict(equal, &removable));
             let class = |column: &Output| column.link.as_ref().map(|link| link.class);
@@ -205,6 +218,9 @@ impl Analyser<'_> {
             [] => scope.names.map_or(&[][..], |names| &names.columns),
             qualifier => &self.qualified(path, qualifier, scope)?.columns,
         };
+        for column in columns {
+            self.note_read(column.ty);
+        }
         columns.iter().map(Output::readable).collect()
     }
 

@@ -1,6 +1,7 @@
 //! One walk over a query that resolves its names, checks that the store would compute what the
 //! backend does, collects the facts of its conditions, and pins its tables to the cache tables.
 
+mod certainty;
 mod expression;
 mod from;
 mod safety;
@@ -10,6 +11,10 @@ mod versions;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+pub use certainty::{Certainty, Likeness};
+pub use versions::is_settled;
+
+use expression::Value;
 use scope::{Link, Names, Output, Scope, Ty};
 
 use super::facts::{self, Fact};
@@ -41,6 +46,9 @@ pub struct Analysis {
     pub facts: Vec<Fact>,
     pub casts_to_time: bool,
     pub uses_locale: bool,
+    pub zones: Option<Vec<String>>,
+    pub text_as_time: bool,
+    pub certainty: Certainty,
 }
 
 pub fn analyse(
@@ -59,7 +67,9 @@ pub fn analyse(
         facts: Vec::new(),
         edits: BTreeMap::new(),
         uses: safety::Uses::default(),
+        latitude: certainty::Latitude::default(),
         queries: 0,
+        items: 0,
         nodes: 0,
         depth: 0,
         views: 0,
@@ -76,6 +86,8 @@ pub fn analyse(
     }
     analyser.check_overloads()?;
     analyser.uses.check_privileges()?;
+    analyser.uses.check_indexes()?;
+    let certainty = analyser.certainty(&sql);
     let Analyser { tables, facts, uses, .. } = analyser;
     Ok(Analysis {
         sql,
@@ -83,6 +95,9 @@ pub fn analyse(
         facts,
         casts_to_time: uses.casts_to_time,
         uses_locale: uses.needs_locale(),
+        zones: uses.zones(),
+        text_as_time: uses.casts_to_time || uses.names_zone,
+        certainty,
     })
 }
 
@@ -96,7 +111,10 @@ struct Analyser<'a> {
     /// Replacements in the text being analysed: where each starts, where it ends, and by what.
     edits: BTreeMap<usize, (usize, String)>,
     uses: safety::Uses,
+    latitude: certainty::Latitude,
     queries: usize,
+    /// How many items and joins its `FROM` clauses have.
+    items: usize,
     nodes: usize,
     depth: usize,
     /// How many views enclose the text being analysed.
@@ -166,10 +184,13 @@ impl Analyser<'_> {
         if self.queries > MAX_QUERIES {
             return Err(Reason::TooLarge);
         }
+        let is_outermost = self.queries == 1;
         let scope = outer.with_ctes(&query.ctes);
         let mut rows = self.body(&query.body, &query.order_by, &scope)?;
         for limit in &query.limits {
-            self.expression(limit, &scope)?;
+            let operand = self.expression(limit, &scope)?.operand;
+            self.latitude.limits.push(operand);
+            self.latitude.open |= !is_outermost;
             rows.seal();
         }
         // The store must be able to parse a CTE that nothing uses, so its tables are pinned too.
@@ -226,9 +247,8 @@ impl Analyser<'_> {
             }
         };
         for key in order_by {
-            let ty = output_type(key, &rows.columns)
-                .ok_or_else(|| Reason::Syntax("\"ORDER BY\"".into()))?;
-            self.check_collation(ty)?;
+            let output = named_output(key, &rows.columns);
+            self.check_collation(output.ok_or_else(|| Reason::Syntax("\"ORDER BY\"".into()))?.ty)?;
         }
         Ok(rows)
     }
@@ -264,15 +284,20 @@ impl Analyser<'_> {
             }
         }
         for key in order_by.iter().chain(&select.distinct_on) {
-            let ty = output_type(key, &rows.columns);
-            let ty = ty.map_or_else(|| self.expression(key, &scope).map(|value| value.ty), Ok)?;
-            self.check_collation(ty)?;
+            let output = named_output(key, &rows.columns).map(Value::of);
+            let value = output.map_or_else(|| self.expression(key, &scope), Ok)?;
+            self.check_collation(value.ty)?;
+            self.latitude.sorted_by.extend(value.link.and_then(|link| link.source));
         }
+        self.latitude.open |= !select.distinct_on.is_empty();
         for key in &select.group_by {
+            let output = named_output(key, &rows.columns).filter(|_| !scope.has_column(key));
             // Here a bare name is an input column if there is one, and an output otherwise.
-            if let Err(reason) = self.expression(key, &scope) {
-                output_type(key, &rows.columns).filter(|_| !scope.has_column(key)).ok_or(reason)?;
-            }
+            let ty = match (self.expression(key, &scope), output) {
+                (_, Some(output)) => output.ty,
+                (value, None) => value?.ty,
+            };
+            self.note_grouping(ty);
         }
         for other in select.having.iter().chain(&select.windows) {
             self.expression(other, &scope)?;
@@ -321,9 +346,9 @@ impl Analyser<'_> {
     }
 }
 
-/// The type of the output that a sort or grouping key names, by its number or its bare name.
-fn output_type(key: &Expr, outputs: &[Output]) -> Option<Ty> {
-    let output = match key {
+/// The output that a sort or grouping key names, by its number or its bare name.
+fn named_output<'a>(key: &Expr, outputs: &'a [Output]) -> Option<&'a Output> {
+    match key {
         Expr::Literal(Literal::Number(number)) => {
             outputs.get(number.parse::<usize>().ok()?.checked_sub(1)?)
         }
@@ -331,8 +356,7 @@ fn output_type(key: &Expr, outputs: &[Output]) -> Option<Ty> {
             outputs.iter().find(|output| output.is(&path.names[0]))
         }
         _ => None,
-    };
-    output.map(|output| output.ty)
+    }
 }
 
 /// The name that PostgreSQL gives an output without an alias, where that is simple to tell.

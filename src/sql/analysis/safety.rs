@@ -3,15 +3,16 @@
 //! That holds for built-in functions and operators that depend on nothing but their operands and
 //! the mirrored settings, provided that the backend would not pick a user's overload instead.
 
-use std::ops::RangeInclusive;
-
 use super::scope::Ty;
-use super::versions::is_settled;
+use super::versions::SETTLED;
 use super::{Analysed, Analyser};
-use crate::catalog::{Cast, Column, FIRST_USER_OID, Generated, KeyClass, Overload, oid};
+use crate::catalog::{
+    Cast, Column, FIRST_USER_OID, KeyClass, Overload, among, is_listed_call, is_self_contained, oid,
+};
 use crate::sql::Reason;
 use crate::sql::syntax::{Call, TypeName};
 use crate::sql::values::names_the_clock;
+use crate::sql::zones::zones_in;
 
 /// Functions that PostgreSQL marks stable only because they read settings that we mirror, or print
 /// values of any type.
@@ -82,20 +83,8 @@ const CAST_TYPES: [(&str, u32); 36] = [
 ];
 const FIRST_TEMPORAL: usize = 29;
 
-/// The types whose values are names in the server's own catalog: `aclitem`, `regclass` and the other
-/// `reg*` types, `record`, and their arrays.
-const LOCAL_TYPES: [RangeInclusive<u32>; 10] = [
-    24..=24,
-    1008..=1008,
-    1033..=1034,
-    2202..=2211,
-    2249..=2249,
-    2287..=2287,
-    3734..=3735,
-    3769..=3770,
-    4089..=4097,
-    4191..=4192,
-];
+/// `timestamptz`, `timetz`, and the range and multirange of the first.
+const ZONED_TYPES: [u32; 4] = [oid::TIMESTAMPTZ, oid::TIMETZ, 3910, 4534];
 
 /// What a statement uses, as far as it can only be judged once all of it is known.
 #[derive(Default)]
@@ -103,6 +92,8 @@ const LOCAL_TYPES: [RangeInclusive<u32>; 10] = [
 pub struct Uses {
     /// The types of its tables' columns and of its casts, and those inside them.
     pub types: Vec<u32>,
+    /// The same, but of the columns only those that it names.
+    pub read: Vec<u32>,
     /// Whether it makes a value of a whole row.
     pub records: bool,
     pub casts_to_time: bool,
@@ -110,7 +101,18 @@ pub struct Uses {
     pub subqueries: bool,
     /// A relation that it reads without `SELECT` on all of its columns.
     pub ungranted: Option<String>,
+    /// Whether it names a time zone by a parameter or a string.
+    pub names_zone: bool,
+    /// The operators by which an approximate index of one of its tables can order rows.
+    pub approximate: Vec<String>,
     locale: bool,
+    /// Whether it calls a function that may go by a time zone.
+    zoned: bool,
+    /// The time zones that its strings may name.
+    zones: Vec<String>,
+    /// Whether it turns values into JSON.
+    json: bool,
+    operators: Vec<String>,
     /// Functions and operators that are looked up on the `search_path`, with their operands.
     calls: Vec<(String, Vec<Ty>)>,
 }
@@ -127,13 +129,23 @@ impl Uses {
         }
     }
 
+    /// The backend's answer then depends on how its index was built, and the store's is exact.
+    pub fn check_indexes(&self) -> Analysed<()> {
+        match self.operators.iter().find(|operator| self.approximate.contains(operator)) {
+            Some(operator) => refuse(format!("what an approximate index finds for {operator}")),
+            None => Ok(()),
+        }
+    }
+
+    /// If it depends on the rules of time zones, those that its own text names.
+    pub fn zones(&self) -> Option<Vec<String>> {
+        (self.zoned || self.read.iter().any(|oid| ZONED_TYPES.contains(oid)))
+            .then(|| self.zones.clone())
+    }
+
     pub fn needs_locale(&self) -> bool {
         self.locale || self.types.iter().any(|used| [MONEY, MONEY_ARRAY].contains(used))
     }
-}
-
-pub fn among(list: &str, name: &str) -> bool {
-    list.split(' ').any(|known| known == name)
 }
 
 pub fn refuse<T>(what: impl Into<String>) -> Analysed<T> {
@@ -141,7 +153,7 @@ pub fn refuse<T>(what: impl Into<String>) -> Analysed<T> {
 }
 
 impl Analyser<'_> {
-    pub(super) fn check_string(text: &str, escaped: bool) -> Analysed<()> {
+    pub(super) fn check_string(&mut self, text: &str, escaped: bool) -> Analysed<()> {
         let coded =
             |part: &str| part.starts_with(|c: char| c.is_ascii_digit() || "xuU".contains(c));
         let hides = escaped && text.split('\\').skip(1).any(coded);
@@ -152,7 +164,38 @@ impl Analyser<'_> {
         if hides || names_the_clock(text.as_bytes()) || names_the_clock(spaced.as_bytes()) {
             return refuse("a string that may name the current time");
         }
+        let named = zones_in(spaced.as_bytes(), &self.catalog.mirrored.zone_names);
+        self.uses.zones.extend(named.into_iter().map(String::from));
         Ok(())
+    }
+
+    /// Notes that the statement computes with a value of this type, or shows one.
+    pub(super) fn note_read(&mut self, ty: Ty) {
+        if let Ty::Known(oid) = ty {
+            self.catalog.type_closure(oid, &mut self.uses.read);
+            self.uses.read.extend((!self.uses.read.contains(&oid)).then_some(oid));
+        }
+    }
+
+    /// The zone of `AT TIME ZONE` and its relatives must be one that we can see, so that its rules
+    /// can be compared with the backend's. `is_constant` tells that of each argument.
+    pub(super) fn check_zone(
+        &mut self,
+        name: &str,
+        types: &[Ty],
+        is_constant: &[bool],
+    ) -> Analysed<()> {
+        let at = match (name, types.len()) {
+            ("timezone", 2) => 0,
+            ("date_trunc", 3) => 2,
+            ("make_timestamptz", 7) => 6,
+            _ => return Ok(()),
+        };
+        self.uses.names_zone = true;
+        if is_constant[at] || types[at].is_scalar() {
+            return Ok(());
+        }
+        refuse("a time zone that is named by a column or an expression")
     }
 
     /// Whether the store's copy of a column behaves as the backend's does.
@@ -163,16 +206,8 @@ impl Analyser<'_> {
             self.catalog.type_closure(column.type_oid, &mut types);
             types.iter().any(|oid| self.catalog.types[oid].name == "citext")
         };
-        let mirrored = &self.catalog.mirrored;
-        // The store computes a generated column itself, with whatever functions it has.
-        let computed_alike = |generated: &Generated| {
-            mirrored.default_collation
-                && (!mirrored.other_version || is_settled(&generated.expression))
-        };
-        // Without its domain, an array of arrays is read as a flat one.
-        self.catalog.store_type(column).is_some_and(|spelled| !spelled.contains("[][]"))
-            && (mirrored.default_collation || !folds())
-            && column.generated.as_ref().is_none_or(computed_alike)
+        self.catalog.store_type(column).is_ok()
+            && (self.catalog.mirrored.default_collation || !folds())
     }
 
     /// Checks values that may be converted to each other's types.
@@ -205,11 +240,12 @@ impl Analyser<'_> {
             0 | oid::UNKNOWN => Ok(Ty::Untyped),
             declared
                 if (declared < FIRST_USER_OID
-                    && !LOCAL_TYPES.iter().any(|local| local.contains(&declared)))
+                    && !oid::LOCAL.iter().any(|local| local.contains(&declared)))
                     || self.catalog.mirrored.types.contains_key(&declared) =>
             {
                 self.catalog.type_closure(declared, &mut self.uses.types);
                 self.uses.types.push(declared);
+                self.note_read(Ty::Known(declared));
                 Ok(Ty::Known(declared))
             }
             _ => refuse(format!("the type of parameter ${}", number + 1)),
@@ -225,6 +261,12 @@ impl Analyser<'_> {
         // This is hstore's `populate_record`.
         if operator == "#=" {
             return refuse("the operator #=");
+        }
+        if !self.uses.operators.iter().any(|known| known == operator) {
+            self.uses.operators.push(operator.into());
+        }
+        if operator == "^" {
+            self.note_read(Ty::Known(701));
         }
         self.check_operator_version(operator)?;
         Self::check_common(operands)?;
@@ -251,7 +293,8 @@ impl Analyser<'_> {
                     && !["pg_", "ts_"].iter().any(|prefix| name.starts_with(prefix))
             }
         };
-        let of_extension = |overload: &Overload| self.is_mirrored(overload) && overload.immutable;
+        let of_extension =
+            |overload: &Overload| self.is_mirrored(name, overload) && overload.immutable;
         let extension =
             self.catalog.overloads.get(name).is_some_and(|all| all.iter().all(of_extension));
         let qualified_elsewhere = call.schema.as_ref().is_some_and(|schema| schema != "pg_catalog");
@@ -262,6 +305,11 @@ impl Analyser<'_> {
             return refuse(format!("the function {name}"));
         }
         self.uses.locale |= among("to_char to_number to_date to_timestamp cash_words", name);
+        // These take a date as a time in the session's zone, and so may any that are not listed.
+        self.uses.zoned |=
+            among("generate_series date", name) || !(among(SETTLED, name) || name.contains("json"));
+        self.uses.json |= name.contains("json");
+        self.note_call(call, arguments);
         if name.contains("tsvector") || among("strip setweight", name) {
             self.uses.types.push(oid::TSVECTOR);
         }
@@ -333,14 +381,18 @@ impl Analyser<'_> {
                     && Some(&found.schema) == schema
                     && matches!((found.kind, found.inner), ('e' | 'b', None))
                     && self.catalog.mirrored.types.contains_key(oid)
+                    && found.extension.as_ref().is_none_or(|it| is_self_contained(&it.name))
             });
             let Some((&oid, _)) = found else { return refuse(format!("a cast to {}", name.name)) };
             self.uses.types.push(oid);
+            self.note_read(Ty::Known(oid));
             return Ok(oid);
         };
         let target = CAST_TYPES[index].1;
         self.check_cast_version(operand, target, &name.name)?;
         self.uses.types.push(target);
+        self.uses.json |= name.name.contains("json");
+        self.note_read(Ty::Known(target));
         if index >= FIRST_TEMPORAL {
             // A column of text may hold 'now'.
             if !(operand == Ty::Untyped || operand == Ty::Known(target) || operand.is_scalar()) {
@@ -351,11 +403,11 @@ impl Analyser<'_> {
         Ok(target)
     }
 
-    fn is_mirrored(&self, overload: &Overload) -> bool {
-        overload
-            .extension
-            .as_ref()
-            .is_some_and(|name| self.catalog.mirrored.extensions.contains(name))
+    /// Whether the store has this function or operator of an extension, and may run it.
+    fn is_mirrored(&self, name: &str, overload: &Overload) -> bool {
+        overload.extension.as_ref().is_some_and(|extension| {
+            self.catalog.mirrored.extensions.contains(extension) && is_listed_call(extension, name)
+        })
     }
 
     /// Refuses the statement if the backend could resolve one of its names to a user's object.
@@ -370,14 +422,20 @@ impl Analyser<'_> {
             let mut rivals =
                 rivals.filter(|overload| self.asker.schemas.contains(&overload.schema));
             if rivals.any(|overload| {
-                !self.is_mirrored(overload) && self.could_match(name, overload, operands)
+                !self.is_mirrored(name, overload) && self.could_match(name, overload, operands)
             }) {
                 return refuse(format!("a user's overload of {name}"));
             }
         }
         let used = |oid: u32| oid < FIRST_USER_OID || self.uses.types.contains(&oid);
         let applies = |cast: &Cast| match &cast.extension {
-            Some(name) if self.catalog.mirrored.extensions.contains(name) => false,
+            // PostGIS looks a geometry's reference system up to turn it into JSON.
+            Some(name) if self.catalog.mirrored.extensions.contains(name) => {
+                !is_self_contained(name)
+                    && self.uses.json
+                    && self.uses.read.contains(&cast.source)
+                    && cast.source >= FIRST_USER_OID
+            }
             // `to_json` of a whole row uses a cast from the table's row type.
             None if self.uses.records => used(cast.target),
             _ => used(cast.source) && used(cast.target),

@@ -4,14 +4,14 @@
 //! and `format('%I', 'json')` quotes the word only where it is a keyword. So with two versions the
 //! rule turns around, and only what is listed here is answered by the store.
 
-use super::safety::{among, refuse};
+use super::safety::refuse;
 use super::scope::Ty;
 use super::{Analysed, Analyser};
-use crate::catalog::oid;
+use crate::catalog::{among, oid};
 use crate::sql::lexer;
 
 /// Functions with one meaning in all supported versions.
-const SETTLED: &str = "count sum avg min max bool_and bool_or every array_agg string_agg grouping \
+pub const SETTLED: &str = "count sum avg min max bool_and bool_or every array_agg string_agg grouping \
     row_number rank dense_rank ntile lag lead first_value last_value nth_value \
     coalesce nullif greatest least abs ceil floor round \
     length char_length lower upper btrim ltrim rtrim left right substr substring position strpos \

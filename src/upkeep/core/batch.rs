@@ -5,7 +5,7 @@ use hashbrown::{HashMap, HashSet};
 use crate::cache::{Stripe, Value};
 use crate::catalog::Key;
 use crate::group::{Graph, TableId};
-use crate::store::{Datum, Edit, Tuple};
+use crate::store::{Datum, Edit, RowStates, Tuple};
 
 #[derive(Default)]
 pub struct Batch {
@@ -63,7 +63,14 @@ impl Batch {
         let edits = self.edits.entry(table).or_default();
         match edits.last_mut() {
             Some(Edit::Set(rows)) => _ = rows.insert(name, row),
-            _ => edits.push(Edit::Set(HashMap::from_iter([(name, row)]))),
+            _ => edits.push(Edit::Set(RowStates::from_iter([(name, row)]))),
+        }
+    }
+
+    /// Has the rows that were set last written in the order of their `rank`.
+    pub(super) fn order<T: Ord>(&mut self, table: TableId, rank: impl Fn(&Key) -> T) {
+        if let Some(Edit::Set(rows)) = self.edits.get_mut(&table).and_then(|all| all.last_mut()) {
+            rows.sort_by_cached_key(|name, _| rank(name));
         }
     }
 

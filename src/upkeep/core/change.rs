@@ -27,12 +27,15 @@ pub enum Kind {
 impl Change {
     /// Names the rows that it changes: an update of the identity changes two.
     pub fn tell(&self, watcher: &dyn Watcher, graph: &Graph) {
-        let tell = |identity| watcher.changing(graph, self.table, identity);
+        let tell = |identity: Option<&Key>| {
+            let written = identity.filter(|key| graph.encoding.is_as_written(key.as_bytes()));
+            watcher.changing(graph, self.table, written);
+        };
         match &self.kind {
             Kind::Put { old, row } => {
                 tell(Some(old));
                 if let Some(new) = identity(graph, self.table, row).filter(|new| new != old) {
-                    watcher.changing(graph, self.table, Some(&new));
+                    tell(Some(&new));
                 }
             }
             Kind::Delete(old) => tell(Some(old)),
@@ -68,7 +71,7 @@ pub fn cells(graph: &Graph, table: TableId, row: &Tuple, before: Option<&Key>) -
     for (cell, &(column, class)) in graph[table].tracked.iter().enumerate() {
         cells.push(match &row[column] {
             Datum::Text(text) => Some(class.map_or(text, |class| class.canonical(text))),
-            Datum::Null => None,
+            Datum::Null | Datum::Illegible => None,
             Datum::Unchanged => before.and_then(|before| before.parts().nth(cell).flatten()),
         });
     }

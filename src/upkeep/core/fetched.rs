@@ -15,8 +15,10 @@ type Keyed = (Key, Tuple);
 
 pub struct Fetched {
     graph: Arc<Graph>,
-    /// For each table that was read, its rows by identity.
-    tables: HashMap<TableId, HashMap<Key, Keyed>>,
+    /// For each table that was read, its rows by identity, each with its number.
+    tables: HashMap<TableId, HashMap<Key, (usize, Keyed)>>,
+    /// How many rows have come. They come, and are numbered, in the backend's physical order.
+    count: usize,
     /// The values of which it has every row.
     covered: HashSet<Value>,
 }
@@ -24,16 +26,20 @@ pub struct Fetched {
 impl Fetched {
     pub fn new(graph: Arc<Graph>, seeds: &[Value], tables: &[TableId]) -> Self {
         let tables = tables.iter().map(|&table| (table, HashMap::new())).collect();
-        Self { graph, tables, covered: seeds.iter().cloned().collect() }
+        Self { graph, tables, count: 0, covered: seeds.iter().cloned().collect() }
     }
 
     /// Adds a row of the snapshot. The fill has read all that it refers to as well.
     pub fn add(&mut self, table: TableId, row: Tuple) -> Option<()> {
         let cells = change::cells(&self.graph, table, &row, None)?;
         self.covered.extend(change::references(&self.graph, table, &cells));
-        self.tables
-            .get_mut(&table)?
-            .insert(change::identity(&self.graph, table, &row)?, (cells, row));
+        self.insert(table, cells, row)
+    }
+
+    fn insert(&mut self, table: TableId, cells: Key, row: Tuple) -> Option<()> {
+        self.count += 1;
+        let name = change::identity(&self.graph, table, &row)?;
+        self.tables.get_mut(&table)?.insert(name, (self.count, (cells, row)));
         Some(())
     }
 
@@ -45,11 +51,11 @@ impl Fetched {
         match &change.kind {
             Kind::Put { old, row } => {
                 let mut row = row.clone();
-                if let Some((_, before)) = rows.remove(old) {
+                if let Some((_, (_, before))) = rows.remove(old) {
                     change::complete(&mut row, &before);
                 }
                 let cells = change::cells(&self.graph, change.table, &row, None)?;
-                rows.insert(change::identity(&self.graph, change.table, &row)?, (cells, row));
+                self.insert(change.table, cells, row)?;
             }
             Kind::Delete(old) => _ = rows.remove(old),
             Kind::Truncate => rows.clear(),
@@ -66,6 +72,19 @@ impl Fetched {
         self.covered.iter()
     }
 
+    /// The values that its rows refer to. After a replay, it need not cover all of them.
+    pub fn references(&self) -> impl Iterator<Item = Value> {
+        self.tables.iter().flat_map(move |(&table, rows)| {
+            rows.values()
+                .flat_map(move |(_, (cells, _))| change::references(&self.graph, table, cells))
+        })
+    }
+
+    /// The row's place in the order in which the rows came.
+    pub fn rank(&self, table: TableId, name: &Key) -> Option<usize> {
+        Some(self.tables.get(&table)?.get(name)?.0)
+    }
+
     pub fn row_count(&self, table: TableId) -> usize {
         self.tables.get(&table).map_or(0, HashMap::len)
     }
@@ -75,7 +94,7 @@ impl Fetched {
         let mut by_value: HashMap<_, Vec<_>> = HashMap::new();
         for (&table, rows) in &self.tables {
             for key in self.graph.controls(table) {
-                for row in rows.values() {
+                for (_, row) in rows.values() {
                     let value = row.0.project(&self.graph[key].cells).map(|value| (key, value));
                     if let Some(value) = value.filter(|value| self.covers(value)) {
                         by_value.entry(value).or_default().push(row);

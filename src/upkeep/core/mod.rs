@@ -135,7 +135,14 @@ impl<'a> Step<'a> {
             // A reader must not join through the value before the store has its rows. One that is
             // new in this batch hangs on a value or a row that is stamped already.
             if entry.since < self.batch.number {
-                self.stamp_up(table, vec![value]);
+                self.stamp_up(table, vec![value.clone()]);
+            }
+            // The store can keep the order of a whole table exactly if it writes the table anew.
+            if graph[table].whole == Some(value.0)
+                && rows.len() > 1
+                && self.index.size(table).0 == 0
+            {
+                self.batch.clear(table);
             }
             for (cells, row) in rows {
                 let identity = graph[table].identity;
@@ -146,6 +153,24 @@ impl<'a> Step<'a> {
                 open.extend(change::references(&graph, table, cells));
             }
         }
+        for table in graph.table_ids().filter(|&table| fetched.row_count(table) > 1) {
+            self.batch.order(table, |name| fetched.rank(table, name));
+        }
+    }
+
+    /// Takes out a row that the store cannot hold. Returns the values that are pending without it.
+    pub fn reject(&mut self, table: TableId, name: &Key) -> Vec<Value> {
+        let Some(row) = self.index.rows(self.graph[table].identity, name).next() else {
+            return Vec::new();
+        };
+        let is_complete = |(key, value): &Value| self.index.is_complete(*key, value);
+        let values: Vec<_> = self.index.ways_in(table, row).filter(is_complete).collect();
+        self.stamp_row(table, row);
+        self.delete(table, row);
+        for value in &values {
+            self.demote(value);
+        }
+        values
     }
 
     /// Drops a table's rows and makes all its values pending, because we no longer know its state.

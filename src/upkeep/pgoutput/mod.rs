@@ -3,7 +3,7 @@
 use hashbrown::HashMap;
 
 use super::core::{Change, Kind, identity};
-use crate::catalog::Lsn;
+use crate::catalog::{Encoding, Lsn};
 use crate::group::{Graph, TableId};
 use crate::store::{Datum, Tuple};
 use crate::wire::frame::{Fields, Malformed};
@@ -36,7 +36,7 @@ pub enum Message {
 }
 
 impl Message {
-    pub fn read(bytes: &[u8]) -> Result<Self, Malformed> {
+    pub fn read(bytes: &[u8], encoding: &Encoding) -> Result<Self, Malformed> {
         let mut fields = Fields(bytes);
         Ok(match fields.u8()? {
             b'B' => fields.bytes(16).and(fields.u32()).map(|xid| Self::Begin { xid })?,
@@ -53,10 +53,10 @@ impl Message {
             }
             b'I' | b'U' => {
                 let (oid, has_old) = (fields.u32()?, fields.0.first() != Some(&b'N'));
-                let old = has_old.then(|| tuple(&mut fields)).transpose()?;
-                Self::Put { oid, old, new: tuple(&mut fields)? }
+                let old = has_old.then(|| tuple(&mut fields, encoding)).transpose()?;
+                Self::Put { oid, old, new: tuple(&mut fields, encoding)? }
             }
-            b'D' => Self::Delete { oid: fields.u32()?, old: tuple(&mut fields)? },
+            b'D' => Self::Delete { oid: fields.u32()?, old: tuple(&mut fields, encoding)? },
             b'T' => {
                 let (count, _options) = (fields.u32()?, fields.u8()?);
                 Self::Truncate((0..count).map(|_| fields.u32()).collect::<Result<_, _>>()?)
@@ -67,15 +67,14 @@ impl Message {
     }
 }
 
-fn tuple(fields: &mut Fields<'_>) -> Result<Tuple, Malformed> {
+fn tuple(fields: &mut Fields<'_>, encoding: &Encoding) -> Result<Tuple, Malformed> {
     fields.u8()?;
     fields.list(|fields| match fields.u8()? {
         b'n' => Ok(Datum::Null),
         b'u' => Ok(Datum::Unchanged),
-        b't' => {
-            let text = str::from_utf8(fields.value()?.ok_or(Malformed)?).map_err(|_| Malformed)?;
-            Ok(Datum::Text(text.into()))
-        }
+        b't' => Ok(encoding
+            .decode(fields.value()?.ok_or(Malformed)?)
+            .map_or(Datum::Illegible, Datum::Text)),
         _ => Err(Malformed),
     })
 }
@@ -93,12 +92,19 @@ impl Layouts {
     pub fn rebind(&mut self, graph: &Graph) {
         let entry = |table: TableId| {
             let relation = &graph[table].relation;
-            let sent = relation.columns.iter().filter(|column| column.generated.is_none());
+            let sent = relation.columns.iter().filter(|column| column.computed().is_none());
+            // Unless the stream is converted, its names are in the backend's encoding, and the
+            // catalog's in UTF-8. A rename that only this misses is caught by the table's hold.
+            let legible = |name: &str| -> String {
+                name.chars()
+                    .filter(|c| c.is_ascii() || matches!(graph.encoding, Encoding::Converted))
+                    .collect()
+            };
             let fits = |streamed: &Vec<(String, u32)>| {
                 streamed
                     .iter()
-                    .map(|(name, oid)| (name, *oid))
-                    .eq(sent.map(|column| (&column.name, column.type_oid)))
+                    .map(|(name, oid)| (legible(name), *oid))
+                    .eq(sent.map(|column| (legible(&column.name), column.type_oid)))
             };
             (relation.oid, (table, self.streamed.get(&relation.oid).is_some_and(fits)))
         };
@@ -132,13 +138,19 @@ impl Layouts {
 fn kind(graph: &Graph, table: TableId, old: Option<Tuple>, new: Option<Tuple>) -> Option<Kind> {
     let columns = &graph[table].relation.columns;
     let widen = |mut row: Tuple| {
-        for (at, _) in columns.iter().enumerate().filter(|(_, column)| column.generated.is_some()) {
+        for (at, _) in columns.iter().enumerate().filter(|(_, column)| column.computed().is_some())
+        {
             row.insert(at.min(row.len()), Datum::Null);
+        }
+        for (datum, _) in row.iter_mut().zip(&graph[table].copied).filter(|(_, copied)| !**copied) {
+            *datum = Datum::Null;
         }
         row
     };
     let (old, new) = (old.map(widen), new.map(widen));
-    if old.iter().chain(&new).any(|row| row.len() != columns.len()) {
+    if old.iter().chain(&new).any(|row| row.len() != columns.len())
+        || new.iter().flatten().any(|datum| *datum == Datum::Illegible)
+    {
         return None;
     }
     let Some(mut row) = new else {

@@ -6,7 +6,7 @@ use fastrand::Rng;
 
 use super::{Layouts, Message};
 use crate::cache::Index;
-use crate::catalog::{Lsn, fake, oid};
+use crate::catalog::{Encoding, Lsn, fake, oid};
 use crate::group::bind_text;
 use crate::store::{Datum, Tuple};
 use crate::upkeep::core::{Batch, Fetched, Kind, Step};
@@ -27,7 +27,7 @@ fn tuple(random: &mut Rng, kind: u8, out: &mut Vec<u8>) -> Tuple {
     out.extend([kind, 0, 3]);
     for datum in &row {
         match datum {
-            Datum::Null => out.push(b'n'),
+            Datum::Null | Datum::Illegible => out.push(b'n'),
             Datum::Unchanged => out.push(b'u'),
             Datum::Text(text) => {
                 out.push(b't');
@@ -99,8 +99,14 @@ fn a_valid_message_is_read_as_written_and_no_part_of_it_is() {
     let mut random = Rng::with_seed(1);
     for _ in 0..2000 {
         let (bytes, meaning) = message(&mut random);
-        assert_eq!(format!("{:?}", Message::read(&bytes).unwrap()), format!("{meaning:?}"));
-        assert!((0..bytes.len()).all(|length| Message::read(&bytes[..length]).is_err()));
+        assert_eq!(
+            format!("{:?}", Message::read(&bytes, &Encoding::Converted).unwrap()),
+            format!("{meaning:?}")
+        );
+        assert!(
+            (0..bytes.len())
+                .all(|length| Message::read(&bytes[..length], &Encoding::Converted).is_err())
+        );
     }
 }
 
@@ -119,7 +125,7 @@ fn a_damaged_stream_gives_errors_or_whole_rows_and_never_a_panic() {
         damage(&mut random, &mut frame);
         let Ok(Replication::Data { data, .. }) = Replication::read(&frame) else { continue };
         let mut changes = Vec::new();
-        match Message::read(data) {
+        match Message::read(data, &Encoding::Converted) {
             Ok(Message::Relation { oid, columns }) => layouts.announce(&graph, oid, columns),
             Ok(other) => layouts.translate(&graph, other, &mut changes),
             Err(_) => refused += 1,

@@ -43,7 +43,10 @@ impl Writer<'_> {
             Command::Wish(id, mut values) => {
                 values.retain(|value| id == generation && self.fills.accepts(value));
                 let Generation { graph, catalog, .. } = &*self.generation;
-                values.retain(|(key, value)| graph[*key].could_have(value, catalog));
+                // The values of a table that waits to be published would fill up the queue.
+                values.retain(|(key, value)| {
+                    graph[*key].could_have(value, catalog) && self.fills.can_load(graph, *key)
+                });
                 if self.look(Index::bytes).await > self.config.store.max_size / 10 * 9 {
                     values.retain(|value| self.usages.earns_place(value));
                 }
@@ -53,8 +56,11 @@ impl Writer<'_> {
                 let _ = done.send(Err(SCHEMA_CHANGED.into()));
             }
             Command::Load(_, values, done) => {
-                let refused: Vec<_> =
-                    values.iter().filter(|value| self.fills.is_refused(value)).cloned().collect();
+                let refused: Vec<_> = values
+                    .iter()
+                    .filter(|value| self.fills.refusal(value).is_some())
+                    .cloned()
+                    .collect();
                 for value in &refused {
                     self.fills.pardon(value);
                 }
@@ -116,12 +122,8 @@ impl Writer<'_> {
             waiter.values.retain(|(key, value)| !index.is_complete(*key, value));
             let failure = waiter.values.iter().find_map(|value| {
                 let name = || format!("{} = {}", index.graph.label(value.0), value.1);
-                if self.fills.is_refused(value) {
-                    Some(format!(
-                        "{} needs more than max_fill_rows = {}",
-                        name(),
-                        index.graph[value.0].max_fill_rows
-                    ))
+                if let Some(why) = self.fills.refusal(value) {
+                    Some(format!("{} {why}", name()))
                 } else {
                     index
                         .entry(value.0, &value.1)

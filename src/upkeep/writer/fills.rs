@@ -11,7 +11,7 @@ use super::Writer;
 use super::verify::Reading;
 use crate::cache::{Index, Value};
 use crate::catalog::{Key, Lsn, Snapshot};
-use crate::group::{KeyId, TableId};
+use crate::group::{Graph, KeyId, TableId};
 use crate::upkeep::core::Fetched;
 use crate::upkeep::fetch::{CONNECTIONS, Job, Outcome, Purpose};
 use crate::upkeep::queue::LoadQueue;
@@ -27,12 +27,19 @@ const RETRY: Duration = Duration::from_millis(200);
 /// How long a value that was too large is left alone.
 const REFUSAL: Duration = Duration::from_mins(1);
 
+/// The same at first for a value with a row that we cannot hold. A write may soon mend that row, so
+/// the pause starts short, and doubles up to [`REFUSAL`].
+pub const FIRST_REFUSAL: Duration = Duration::from_secs(2);
+
 /// With this many values waiting, misses queue no more.
 const MAX_QUEUED: usize = 10_000;
 
 /// After a restart, at most this many of the hottest values are loaded again at a time, and this
 /// often: a thousand a second.
 const WARM_UP: (usize, Duration) = (100, Duration::from_millis(100));
+
+/// The horizon of a table that is not published. Nothing is loaded from it.
+pub const UNSTREAMED: u64 = u64::MAX;
 
 pub struct Fills {
     jobs: mpsc::UnboundedSender<Job>,
@@ -42,10 +49,17 @@ pub struct Fills {
     fetched: Vec<(Job, Fetched, Snapshot, Lsn)>,
     /// For each table, the transaction id before which all must have ended for it to be filled.
     horizons: Vec<u64>,
-    refused: HashMap<Value, Instant>,
+    refused: HashMap<Value, Refusal>,
     not_before: Instant,
     references_not_before: Instant,
     warmed: Instant,
+}
+
+/// Why a value is not loaded, and until when.
+struct Refusal {
+    why: String,
+    until: Instant,
+    pause: Duration,
 }
 
 impl Fills {
@@ -92,12 +106,18 @@ impl Fills {
 
     /// Whether a miss on `value` should have it loaded.
     pub fn accepts(&self, value: &Value) -> bool {
-        self.queue.count() < MAX_QUEUED
-            && self.refused.get(value).is_none_or(|when| when.elapsed() > REFUSAL)
+        self.queue.count() < MAX_QUEUED && self.refusal(value).is_none()
     }
 
-    pub fn is_refused(&self, value: &Value) -> bool {
-        self.refused.contains_key(value)
+    /// Why `value` is being left alone, if it is.
+    pub fn refusal(&self, value: &Value) -> Option<&str> {
+        let refusal = self.refused.get(value).filter(|refusal| refusal.until > Instant::now())?;
+        Some(&refusal.why)
+    }
+
+    /// Whether every table that loading a value of `key` reads is in the change stream.
+    pub fn can_load(&self, graph: &Graph, key: KeyId) -> bool {
+        graph.reach([key]).iter().all(|&key| self.horizons[graph[key].table.0] != UNSTREAMED)
     }
 
     pub fn pardon(&mut self, value: &Value) {
@@ -142,7 +162,10 @@ impl Writer<'_> {
                     .iter()
                     .all(|&key| fills.horizons[graph[key].table.0] < self.snapshot.xmin)
         };
-        let Some(seeds) = fills.queue.next(ready, |value| is_pending(&index, value)) else {
+        let rests = |value: &Value| fills.refused.get(value).is_some_and(|it| it.until > now);
+        let Some(seeds) =
+            fills.queue.next(ready, |value| is_pending(&index, value) && !rests(value))
+        else {
             return Ok(());
         };
         fills.not_before = now + PACE;
@@ -168,7 +191,7 @@ impl Writer<'_> {
         self.fills.finish(&job);
         if job.purpose == Purpose::Verify {
             let reading = match outcome {
-                Outcome::Failed(why) => Reading::Failed(why),
+                Outcome::Failed(why) | Outcome::Refused(why) => Reading::Failed(why),
                 _ => Reading::TooLarge,
             };
             return self.take_reading(job.seeds, reading);
@@ -184,22 +207,33 @@ impl Writer<'_> {
                 self.cache.freshness.wants_heartbeat.notify_one();
                 self.fills.queue.retry(job.seeds, RETRY);
             }
+            (Outcome::Refused(why), [value]) => self.refuse(value, &why, FIRST_REFUSAL).await,
             (_, [value]) => {
-                let limit = graph[key].max_fill_rows;
-                tracing::warn!(
-                    "a value of {} is not cached: it needs more than max_fill_rows = {limit}",
-                    graph.label(key)
-                );
-                self.fills.refused.retain(|_, when| when.elapsed() < REFUSAL);
-                self.fills.refused.insert(value.clone(), Instant::now());
-                if self.usages.remove(value).is_some() {
-                    self.step(|step| step.evict(value)).await;
-                }
-                // It stays pending for as long as a cached row refers to it.
-                self.fills.queue.retry(job.seeds, REFUSAL);
+                let why = format!("needs more than max_fill_rows = {}", graph[key].max_fill_rows);
+                self.refuse(value, &why, REFUSAL).await;
             }
             _ => self.fills.queue.split(job.seeds),
         }
+    }
+
+    /// Leaves a value alone for at least `pause`. `why` goes on from the value's name, as in "needs more
+    /// than…". It is shown to all, so it must quote no row.
+    pub(super) async fn refuse(&mut self, value: &Value, why: &str, pause: Duration) {
+        let (now, refused) = (Instant::now(), &mut self.fills.refused);
+        if refused.len() == refused.capacity() {
+            refused.retain(|_, refusal| refusal.until + REFUSAL > now);
+        }
+        let pause = refused.get(value).map_or(pause, |last| (2 * last.pause).clamp(pause, REFUSAL));
+        refused.insert(value.clone(), Refusal { why: why.into(), until: now + pause, pause });
+        let graph = &self.generation.graph;
+        let kind = if graph[value.0].columns.is_empty() { "the whole of" } else { "a value of" };
+        let subject = format!("{kind} {}", graph.label(value.0));
+        self.cache.exceptions.note(&subject, &format!("it {why}"), pause + REFUSAL);
+        if self.usages.remove(value).is_some() {
+            self.step(|step| step.evict(value)).await;
+        }
+        // It stays pending for as long as a cached row refers to it.
+        self.fills.queue.retry(vec![value.clone()], pause);
     }
 
     /// Merges the fills whose snapshots the stream has caught up with.

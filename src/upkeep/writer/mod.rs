@@ -9,6 +9,7 @@
 //! way could change rests on a stamp, and its reader waits for that batch. A write is therefore
 //! acknowledged without a commit in the store, and a batch that nobody waits for goes on growing.
 
+mod audit;
 mod commands;
 mod fills;
 mod schema;
@@ -33,8 +34,8 @@ use super::usage::Usages;
 use crate::cache::{Alarm, Cache, Generation, Index, Moment};
 use crate::catalog::{Key, Lsn, Snapshot};
 use crate::config::Config;
-use crate::group::KeyId;
-use crate::store::{ControlRow, Editor, Mirror, Readers, Sweeper};
+use crate::group::{KeyId, TableId};
+use crate::store::{ControlRow, Edit, Editor, Mirror, Readers, Sweeper};
 
 /// A store that takes longer than this over one batch counts as broken.
 pub const STORE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -111,6 +112,7 @@ impl Writer<'_> {
         loop {
             let waiting = self.fills.is_waiting()
                 || self.log.first_unconfirmed().is_some()
+                || self.verification.is_some()
                 || !hottest.is_empty();
             let pause = if waiting || self.due.is_some() { TICK } else { 20 * TICK };
             let wanted = async {
@@ -277,11 +279,7 @@ impl Writer<'_> {
     /// Collects garbage, commits the batch, and publishes it.
     async fn commit(&mut self) -> anyhow::Result<()> {
         if self.due.is_some() {
-            #[expect(
-                clippy::redundant_closure_for_method_calls,
-                reason = "the method alone is tied to one lifetime"
-            )]
-            self.step(|step| step.collect()).await;
+            self.collect().await;
             self.make_room().await;
             self.write(true).await?;
             self.fills.enqueue(self.batch.loads.drain(..));
@@ -323,6 +321,7 @@ impl Writer<'_> {
 
     /// Sends the batch's edits so far to the store.
     async fn write(&mut self, commit: bool) -> anyhow::Result<()> {
+        let mut voided = Vec::new();
         loop {
             let edits = self.batch.take_edits(&self.generation.graph);
             let controls = if commit {
@@ -334,24 +333,61 @@ impl Writer<'_> {
                 tokio::time::timeout(STORE_TIMEOUT, self.editor.apply(&edits, &controls, commit))
                     .await;
             let Err(failure) = result.context("the store does not answer")? else { return Ok(()) };
-            let Some(table) = failure.table else {
+            let Some((table, state)) = failure.refusal.filter(|(it, _)| !voided.contains(it))
+            else {
                 return Err(failure.error.context("cannot write to the store"));
             };
-            // Most likely a type has changed and the heartbeat has yet to notice.
-            tracing::info!(
-                "reloading {}: {:#}",
-                self.generation.graph[table].relation.label(),
-                failure.error
-            );
+            let label = self.generation.graph[table].relation.label();
+            tracing::debug!("the store refused a row of {label}: {:#}", failure.error);
+            // A type may have changed, with the heartbeat yet to notice.
             self.cache.freshness.wants_heartbeat.notify_one();
-            self.fills.back_off();
-            self.batch.restore(edits);
-            self.step(|step| {
-                step.void(table);
-                step.collect();
-            })
-            .await;
+            if !self.leave_out_refused(table, edits, &state).await? {
+                tracing::info!("reloading {label}: the store refused a change (SQLSTATE {state})");
+                voided.push(table);
+                self.fills.back_off();
+                self.step(|step| step.void(table)).await;
+            }
+            if commit {
+                self.collect().await;
+            }
         }
+    }
+
+    /// Puts `edits` back into the batch, less the rows of `table` that the store refuses. Returns
+    /// whether it found any. It does not look among partial updates, which lack their rows.
+    async fn leave_out_refused(
+        &mut self,
+        table: TableId,
+        edits: Vec<(TableId, Edit)>,
+        state: &str,
+    ) -> anyhow::Result<bool> {
+        let of_table = edits.iter().filter(|(edited, _)| *edited == table).map(|(_, edit)| edit);
+        let refused = match of_table.collect::<Vec<_>>()[..] {
+            [Edit::Set(rows)] | [Edit::Clear, Edit::Set(rows)] => {
+                let search = self.editor.refused(table, rows);
+                tokio::time::timeout(STORE_TIMEOUT, search)
+                    .await
+                    .context("the store does not answer")??
+            }
+            _ => Vec::new(),
+        };
+        self.batch.restore(edits);
+        let label = self.generation.graph[table].relation.label();
+        let why = format!("has a row of {label} that the store cannot hold (SQLSTATE {state})");
+        for name in &refused {
+            for value in self.step(|step| step.reject(table, name)).await {
+                self.refuse(&value, &why, fills::FIRST_REFUSAL).await;
+            }
+        }
+        Ok(!refused.is_empty())
+    }
+
+    async fn collect(&mut self) {
+        #[expect(
+            clippy::redundant_closure_for_method_calls,
+            reason = "the method alone is tied to one lifetime"
+        )]
+        self.step(|step| step.collect()).await;
     }
 
     fn control_rows(&self, index: &Index) -> HashMap<KeyId, Vec<ControlRow>> {
@@ -382,7 +418,7 @@ impl Writer<'_> {
         };
         if let Some((table, rows)) = self.look(stale).await {
             self.analysed[table.0] = rows;
-            tokio::time::timeout(STORE_TIMEOUT, self.editor.analyse(graph, table)).await??;
+            tokio::time::timeout(STORE_TIMEOUT, self.editor.analyse(table)).await??;
         }
         Ok(())
     }

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use tokio::sync::{Notify, mpsc};
 
-use super::fills::Fills;
+use super::fills::{Fills, UNSTREAMED};
 use super::{STORE_TIMEOUT, Writer};
 use crate::cache::{Cache, Generation, Index, Value};
 use crate::catalog::{Catalog, Key, Lsn, Snapshot};
@@ -130,7 +130,11 @@ impl<'a> Writer<'a> {
             let listed = |&before: &TableId| {
                 old.graph[before].relation.membership == table.relation.membership
             };
-            twin(table).filter(listed).map_or(horizon, |before| self.fills.horizon(before))
+            if !catalog.is_streamed(&table.relation) {
+                return UNSTREAMED;
+            }
+            let known = twin(table).filter(listed).map(|before| self.fills.horizon(before));
+            known.filter(|&known| known != UNSTREAMED).unwrap_or(horizon)
         });
         self.fills.restart(horizons.collect());
         self.analysed =
@@ -161,6 +165,10 @@ impl<'a> Writer<'a> {
             self.config.store.memo_size,
         ));
         self.editor = editor;
+        let known = old.uncached();
+        for (subject, why) in self.generation.uncached().iter().filter(|it| !known.contains(it)) {
+            tracing::info!("{subject} is not cached: {why}");
+        }
         self.layouts.rebind(&self.generation.graph);
         self.log.forget();
         self.cache.stamps.release_all();
@@ -191,12 +199,14 @@ fn has_same_rows(
         found.map(|found| (found.labels.clone(), found.fields.clone())).collect::<Vec<_>>()
     };
     let unique = |table: &CacheTable| {
-        table.relation.indexes.iter().filter(|index| index.unique).cloned().collect::<Vec<_>>()
+        let unique = table.relation.indexes.iter().filter(|index| index.unique);
+        unique.map(|it| (it.columns.clone(), it.primary, it.replica_identity)).collect::<Vec<_>>()
     };
     // The store knows a table by its name, so two that have swapped names have each other's rows.
     (&a.schema, &a.name) == (&b.schema, &b.name)
         && a.storage == b.storage
         && a.membership == b.membership
+        && old.catalog.is_streamed(a) == catalog.is_streamed(b)
         && a.columns == b.columns
         && before.tracked == after.tracked
         && unique(before) == unique(after)

@@ -3,27 +3,20 @@
 //! The fill values are read from the backend again, a few at a time, just as a fill reads them. Once
 //! the replay has brought those rows to the stream's position, they must equal the store's.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use hashbrown::HashMap;
 use tokio::sync::oneshot;
+use tokio::sync::oneshot::error::TryRecvError;
 
+use super::audit::{Comparison, Counts, MAX_VIOLATIONS, Violation};
 use super::{STORE_TIMEOUT, Writer};
-use crate::cache::{Index, Value};
-use crate::catalog::Key;
-use crate::group::{Graph, KeyId, TableId};
-use crate::store::{Audit, Datum, Tuple};
-use crate::upkeep::core::{Fetched, identity, references};
+use crate::cache::Value;
+use crate::store::Audit;
+use crate::upkeep::core::Fetched;
 use crate::upkeep::fetch::Purpose;
 
 const BATCH: usize = 100;
-
-/// After this many, more would tell nothing new.
-const MAX_VIOLATIONS: usize = 1000;
-
-/// A table, the row or value in it, and what is wrong there.
-pub type Violation = [String; 3];
 
 pub type Verdict = oneshot::Sender<Result<Vec<Violation>, String>>;
 
@@ -41,8 +34,14 @@ enum Stage {
     Reading,
     /// At the position of the batch that is being made.
     Replayed(Fetched),
+    /// Another thread compares a batch with the store.
+    Comparing(Findings),
+    /// Another thread counts the store's rows, which is the last step.
+    Counting(Findings),
     Failed(String),
 }
+
+type Findings = oneshot::Receiver<anyhow::Result<Vec<Violation>>>;
 
 /// What became of a batch of a verification.
 pub enum Reading {
@@ -94,149 +93,72 @@ impl Writer<'_> {
         else {
             return Ok(());
         };
-        let failure = match std::mem::replace(&mut run.stage, Stage::Reading) {
-            _ if run.generation != self.generation.id => super::commands::SCHEMA_CHANGED.into(),
-            Stage::Failed(why) => why,
-            stage => {
-                let next = run.open.pop().filter(|_| run.violations.len() < MAX_VIOLATIONS);
-                let audit = async {
-                    let audit = Audit::connect(&self.mirror.address).await?;
-                    let index = self.generation.index.read().await;
-                    if let Stage::Replayed(fetched) = &stage {
-                        run.violations.extend(self.compare(&audit, &index, fetched).await?);
-                    }
-                    anyhow::Ok(count(audit, &index))
-                };
-                let audited = tokio::time::timeout(STORE_TIMEOUT, audit).await;
-                match (audited.unwrap_or_else(|late| Err(late.into())), next) {
-                    (Err(error), _) => unreadable(&error),
-                    // Counting takes as long as the store is large, so the writer does not wait.
-                    (Ok(counting), None) => {
-                        tokio::spawn(async move {
-                            let verdict = counting.await.map(|found| {
-                                run.violations.extend(found);
-                                run.violations.into_iter().take(MAX_VIOLATIONS).collect()
-                            });
-                            let _ = run.verdict.send(verdict.map_err(|error| unreadable(&error)));
-                        });
+        let is_last = matches!(run.stage, Stage::Counting(_));
+        run.stage = match std::mem::replace(&mut run.stage, Stage::Reading) {
+            _ if run.verdict.is_closed() => return Ok(()),
+            _ if run.generation != self.generation.id => {
+                Stage::Failed(super::commands::SCHEMA_CHANGED.into())
+            }
+            Stage::Idle => {
+                if let Some(seeds) =
+                    run.open.pop().filter(|_| run.violations.len() < MAX_VIOLATIONS)
+                {
+                    self.send_job(seeds, Purpose::Verify).map(|()| Stage::Reading)?
+                } else {
+                    let counts = self.look(Counts::of).await;
+                    let counting = self.audit(async move |audit| counts.check(&audit).await);
+                    counting.await.map_or_else(unreadable, Stage::Counting)
+                }
+            }
+            Stage::Replayed(fetched) => {
+                let catalog = Arc::clone(&self.generation.catalog);
+                let comparison = self.look(|index| Comparison::new(catalog, index, fetched)).await;
+                let comparing = self.audit(async move |audit| comparison.check(&audit).await);
+                comparing.await.map_or_else(unreadable, Stage::Comparing)
+            }
+            Stage::Comparing(mut findings) | Stage::Counting(mut findings) => {
+                match findings.try_recv() {
+                    Err(TryRecvError::Empty) if is_last => Stage::Counting(findings),
+                    Err(TryRecvError::Empty) => Stage::Comparing(findings),
+                    Err(error) => unreadable(error.into()),
+                    Ok(Err(error)) => unreadable(error),
+                    Ok(Ok(found)) if is_last => {
+                        run.violations.extend(found);
+                        let all = run.violations.into_iter().take(MAX_VIOLATIONS).collect();
+                        let _ = run.verdict.send(Ok(all));
                         return Ok(());
                     }
-                    (Ok(_), Some(_)) if run.verdict.is_closed() => return Ok(()),
-                    (Ok(_), Some(seeds)) => {
-                        self.verification = Some(run);
-                        return self.send_job(seeds, Purpose::Verify);
+                    Ok(Ok(found)) => {
+                        run.violations.extend(found);
+                        Stage::Idle
                     }
                 }
             }
+            Stage::Failed(why) => {
+                let _ = run.verdict.send(Err(why));
+                return Ok(());
+            }
+            Stage::Reading => Stage::Reading,
         };
-        let _ = run.verdict.send(Err(failure));
+        self.verification = Some(run);
         Ok(())
     }
 
-    /// Checks every value that `fetched` covers and that is in a control table.
-    async fn compare(
+    /// Runs `check` on the store as it is now. That takes as long as a table is large, so it has a
+    /// thread of its own, and the writer goes on.
+    async fn audit(
         &self,
-        audit: &Audit,
-        index: &Index,
-        fetched: &Fetched,
-    ) -> anyhow::Result<Vec<Violation>> {
-        let (graph, by_value) = (&*index.graph, fetched.by_value());
-        let mut by_key: BTreeMap<KeyId, Vec<&Key>> = BTreeMap::new();
-        for (key, value) in
-            fetched.covered().filter(|(key, value)| index.entry(*key, value).is_some())
-        {
-            by_key.entry(*key).or_default().push(value);
-        }
-        let mut found = Vec::new();
-        for (key, values) in by_key {
-            let table = graph[key].table;
-            let mut report =
-                |name: &dyn ToString, what: String| found.push(violation(graph, table, name, what));
-            let stored = audit.rows(&self.generation.catalog, graph, key, &values).await?;
-            let name = |row: &Tuple| identity(graph, table, row).unwrap_or_default();
-            let mut stored: HashMap<_, _> = stored.iter().map(|row| (name(row), row)).collect();
-            for &value in &values {
-                for (cells, row) in by_value.get(&(key, value.clone())).into_iter().flatten() {
-                    let Some(own) = stored.remove(&name(row)) else {
-                        if index.is_complete(key, value) {
-                            report(&name(row), "the row is missing from the store".into());
-                        }
-                        continue;
-                    };
-                    let differs =
-                        |&at: &usize| row[at] != Datum::Unchanged && own.get(at) != Some(&row[at]);
-                    if let Some(at) = (0..row.len()).find(differs) {
-                        let column = &graph[table].relation.columns[at].name;
-                        report(
-                            &name(row),
-                            format!("the row differs from the backend's in {column}"),
-                        );
-                    }
-                    for (target, _) in references(graph, table, cells)
-                        .filter(|(to, value)| index.entry(*to, value).is_none())
-                    {
-                        report(
-                            &name(row),
-                            format!("the row's RCC to {} does not hold", graph.label(target)),
-                        );
-                    }
-                }
-            }
-            for name in stored.keys() {
-                report(
-                    name,
-                    format!("the backend has no such row for its value of {}", graph.label(key)),
-                );
-            }
-            let complete = values.iter().filter(|value| index.is_complete(key, value));
-            for value in
-                audit.unlisted(key, &complete.map(ToString::to_string).collect::<Vec<_>>()).await?
-            {
-                report(
-                    &value,
-                    format!("the value is missing from the control table of {}", graph.label(key)),
-                );
-            }
-        }
-        Ok(found)
+        check: impl AsyncFnOnce(Audit) -> anyhow::Result<Vec<Violation>> + Send + 'static,
+    ) -> anyhow::Result<Findings> {
+        let connect = Audit::connect(&self.mirror.address, &self.generation.graph);
+        let audit = tokio::time::timeout(STORE_TIMEOUT, connect).await??;
+        let (runtime, (done, findings)) = (tokio::runtime::Handle::current(), oneshot::channel());
+        std::thread::Builder::new().spawn(move || done.send(runtime.block_on(check(audit))))?;
+        Ok(findings)
     }
 }
 
-fn violation(graph: &Graph, table: TableId, name: &dyn ToString, what: String) -> Violation {
-    [graph[table].relation.label().to_string(), name.to_string(), what]
-}
-
-fn unreadable(error: &anyhow::Error) -> String {
-    format!("cannot read the store: {error:#}")
-}
-
-/// Finds the rows and values in the store that no fill value leads to.
-fn count(
-    audit: Audit,
-    index: &Index,
-) -> impl Future<Output = anyhow::Result<Vec<Violation>>> + use<> {
-    let graph = Arc::clone(&index.graph);
-    let rows: Vec<_> = graph.table_ids().map(|table| index.size(table).0).collect();
-    let values: Vec<_> = graph.key_ids().map(|key| index.complete(key)).collect();
-    async move {
-        let mut found = Vec::new();
-        for table in graph.table_ids() {
-            let (stored, known) = (audit.row_count(&graph, table).await?, rows[table.0]);
-            if stored != known {
-                let what = format!("the store has {stored} rows instead of {known}");
-                found.push(violation(&graph, table, &"", what));
-            }
-            for key in graph.controls(table) {
-                let (stored, known, name) =
-                    (audit.value_count(key).await?, values[key.0], graph.label(key));
-                if stored != known {
-                    let what = format!(
-                        "the control table of {name} has {stored} values instead of {known}"
-                    );
-                    found.push(violation(&graph, table, &"", what));
-                }
-            }
-        }
-        Ok(found)
-    }
+#[expect(clippy::needless_pass_by_value, reason = "it maps the error of a result")]
+fn unreadable(error: anyhow::Error) -> Stage {
+    Stage::Failed(format!("cannot read the store: {error:#}"))
 }

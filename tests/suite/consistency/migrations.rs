@@ -148,7 +148,7 @@ fn migrate(through_proxy: bool) {
         );
         all_hit(&mut world);
     }
-    assert!(!world.proxy.log().contains("relaying everything"), "{}", world.proxy.log());
+    world.proxy.assert_never_restarted();
 }
 
 #[test]
@@ -182,5 +182,5 @@ fn migrations_succeed_under_load_and_no_answer_is_wrong() {
         }
     }
     load.hits(&world.backend);
-    assert!(!world.proxy.log().contains("relaying everything"), "{}", world.proxy.log());
+    world.proxy.assert_never_restarted();
 }

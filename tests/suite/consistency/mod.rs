@@ -7,10 +7,13 @@ mod floors;
 mod levels;
 mod migrations;
 mod proxies;
+mod publication;
 mod staleness;
 mod suspension;
+mod switchover;
 mod tables;
 mod transactions;
+mod unseen;
 mod writes;
 
 use std::time::Duration;

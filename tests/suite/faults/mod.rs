@@ -5,6 +5,7 @@ mod clients;
 pub mod load;
 mod memory;
 mod proxy;
+mod rows;
 #[cfg(target_os = "linux")]
 mod store;
 mod stream;

@@ -194,6 +194,16 @@ impl Backend {
         admin.get_or_insert_with(|| Client::connect(self.port, "postgres", "postgres")).value(sql)
     }
 
+    pub fn major(&self) -> u32 {
+        self.ask("SHOW server_version_num").parse::<u32>().unwrap() / 10_000
+    }
+
+    /// Installs an extension in `db`. If this installation lacks it, says that the test is skipped.
+    pub fn install(&self, extension: &str) -> bool {
+        let error = self.superuser().query(&format!("CREATE EXTENSION {extension}")).error();
+        error.inspect(|why| eprintln!("skipped: {why}")).is_none()
+    }
+
     /// How many statements roles other than `postgres` have run, less the proxy's questions about settings.
     pub fn calls(&self) -> u64 {
         let sql = "SELECT coalesce(sum(calls), 0) FROM pg_stat_statements \

@@ -1,9 +1,10 @@
-//! A loopback link that delays traffic, and can slow, freeze, strand or cut the change stream alone.
+//! A loopback link that delays traffic, and can slow, freeze, strand or cut the change stream alone,
+//! hold up one of the proxy's daemons, and lead new connections to another server.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Condvar, Mutex, mpsc};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Condvar, Mutex, OnceLock, mpsc};
 use std::thread::{sleep, spawn};
 use std::time::{Duration, Instant};
 
@@ -14,8 +15,9 @@ pub struct Link {
 
 #[derive(Default)]
 struct Shared {
-    /// The streams are numbered from one. Those up to this number are frozen.
-    frozen: Mutex<usize>,
+    /// The port that new connections are led to.
+    target: AtomicU16,
+    frozen: Mutex<Frozen>,
     thawed: Condvar,
     stream_delay: Mutex<Duration>,
     streams: Mutex<Vec<TcpStream>>,
@@ -23,11 +25,21 @@ struct Shared {
     closed: AtomicBool,
 }
 
+#[derive(Default)]
+struct Frozen {
+    /// The streams are numbered from one. Those up to this number are frozen.
+    streams: usize,
+    /// So are the connections of the daemon with this name.
+    daemon: Option<&'static str>,
+}
+
 /// What both directions of a connection know.
 #[derive(Default)]
 struct Connection {
     /// Its number among the streams, or zero.
     stream: AtomicUsize,
+    /// Its start-up packet.
+    startup: OnceLock<String>,
     /// Whether it is of the role `app`.
     is_client: AtomicBool,
     /// Whether the server has had the last word.
@@ -39,9 +51,11 @@ impl Link {
     pub fn to(port: u16, round_trip: Duration) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let link = Self { port: listener.local_addr().unwrap().port(), shared: Arc::default() };
+        link.lead_to(port);
         let shared = Arc::clone(&link.shared);
         spawn(move || {
             for near in listener.incoming().flatten().take_while(|_| !shared.closed.load(SeqCst)) {
+                let port = shared.target.load(SeqCst);
                 let Ok(far) = TcpStream::connect(("127.0.0.1", port)) else { continue };
                 let connection = Arc::default();
                 carry(&near, &far, true, round_trip / 2, &shared, &connection);
@@ -56,16 +70,27 @@ impl Link {
         super::backend::url(self.port)
     }
 
+    /// Leads new connections to the server on `port`, as a change in DNS would.
+    pub fn lead_to(&self, port: u16) {
+        self.shared.target.store(port, SeqCst);
+    }
+
+    /// Holds back all traffic of a daemon, such as `fill` or `heartbeat`, or with `None` lets it go.
+    pub fn freeze_daemon(&self, name: Option<&'static str>) {
+        self.shared.frozen.lock().unwrap().daemon = name;
+        self.shared.thawed.notify_all();
+    }
+
     /// Holds back, or lets go, all traffic of logical replication connections.
     pub fn freeze_stream(&self, frozen: bool) {
-        *self.shared.frozen.lock().unwrap() = if frozen { usize::MAX } else { 0 };
+        self.shared.frozen.lock().unwrap().streams = if frozen { usize::MAX } else { 0 };
         self.shared.thawed.notify_all();
     }
 
     /// Freezes the logical replication connections that are open now, and lets later ones pass.
     pub fn strand_stream(&self) {
         let count = self.shared.streams.lock().unwrap().len();
-        *self.shared.frozen.lock().unwrap() = count;
+        self.shared.frozen.lock().unwrap().streams = count;
     }
 
     /// Delays logical replication by so much more each way.
@@ -96,6 +121,9 @@ impl Shared {
             streams.push(from.try_clone().unwrap());
             connection.stream.store(streams.len(), SeqCst);
         }
+        if starts_with(b"user\0") {
+            let _ = connection.startup.set(String::from_utf8_lossy(bytes).into());
+        }
         connection.is_client.fetch_or(starts_with(b"user\0app\0"), SeqCst);
         if connection.answered.swap(false, SeqCst) && connection.is_client.load(SeqCst) {
             self.round_trips.fetch_add(1, SeqCst);
@@ -103,7 +131,11 @@ impl Shared {
     }
 
     fn wait_for_thaw(&self, connection: &Connection) {
-        let is_frozen = |last: &mut usize| (1..=*last).contains(&connection.stream.load(SeqCst));
+        let is_frozen = |frozen: &mut Frozen| {
+            let startup = connection.startup.get().map_or("", String::as_str);
+            (1..=frozen.streams).contains(&connection.stream.load(SeqCst))
+                || frozen.daemon.is_some_and(|name| startup.contains(&format!("accache {name}\0")))
+        };
         drop(self.thawed.wait_while(self.frozen.lock().unwrap(), is_frozen));
     }
 }
@@ -155,6 +187,7 @@ impl Drop for Link {
     fn drop(&mut self) {
         self.shared.closed.store(true, SeqCst);
         self.freeze_stream(false);
+        self.freeze_daemon(None);
         let _ = TcpStream::connect(("127.0.0.1", self.port));
     }
 }

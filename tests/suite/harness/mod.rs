@@ -153,3 +153,10 @@ impl World {
         self.proxy.catch_up(&self.backend);
     }
 }
+
+#[track_caller]
+pub fn assert_has(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "no {part:?} in:\n{text}");
+    }
+}

@@ -99,6 +99,26 @@ impl Proxy {
         status(&mut self.client(), name)
     }
 
+    /// The `uncached` rows of `SHOW CACHE STATUS`, one a line.
+    pub fn uncached(&self) -> String {
+        let rows = self.client().run("SHOW CACHE STATUS").into_iter();
+        rows.filter(|row| row[0] == "uncached").map(|row| row[1].clone() + "\n").collect()
+    }
+
+    /// What `accache check` prints for its configuration, which must pass.
+    #[track_caller]
+    pub fn check(&self) -> String {
+        let output = accache(self.folder.path()).arg("check").output().unwrap();
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// Fails if the cache has had to start again.
+    #[track_caller]
+    pub fn assert_never_restarted(&self) {
+        assert!(!self.log().contains("relaying everything"), "{}", self.log());
+    }
+
     pub fn count(&self, name: &str) -> u64 {
         self.status(name).parse().unwrap()
     }

@@ -60,7 +60,7 @@ fn check(synchronous: bool) {
         wait_until("each level has had its hits", || {
             let figures = stage.run(Duration::from_secs(3));
             judged += figures.cached().map(|(hits, _)| hits).min().unwrap();
-            judged >= 100
+            judged >= 100 && figures.samples > 0
         });
     }
 }
@@ -104,7 +104,11 @@ impl Stage {
         }
         let standby = synchronous.then(|| Standby::join(&backend, ROUND_TRIP));
         let link = Link::to(backend.port, ROUND_TRIP);
-        let config = format!("max_staleness = '{}s'\n{}", MAX_STALENESS.as_secs(), bank::GROUP);
+        let config = format!(
+            "sample_rate = 0.5\nmax_staleness = '{}s'\n{}",
+            MAX_STALENESS.as_secs(),
+            bank::GROUP
+        );
         let proxy = Proxy::start(&link.url(), &config);
         let ledger = Ledger::new(banks.iter().flat_map(Bank::answers));
         Self { banks, ledger, proxy, _standby: standby, _link: link, backend }
@@ -129,6 +133,7 @@ impl Stage {
             for level in READERS {
                 scope.spawn(move || read(level, proxy, ledger, &reads[level as usize], &stop()));
             }
+            scope.spawn(move || feed_sampler(proxy, &stop()));
             let flushes = disturb(proxy.admin(), start + time, reads, &stop());
             (writers.into_iter().map(|writer| writer.join().unwrap()).sum::<u32>(), flushes)
         });
@@ -138,8 +143,10 @@ impl Stage {
         });
         assert_eq!(levels[Level::Off as usize].0, 0);
         let (seconds, fills) = (start.elapsed().as_secs_f64(), proxy.count("fills") - fills);
-        let figures = Figures { seconds, writes, fills, flushes, levels };
+        let samples = proxy.count("samples");
+        let figures = Figures { seconds, writes, fills, flushes, samples, levels };
         println!("{figures}");
+        assert_eq!(proxy.count("differences"), 0, "the sampler has taken a write for a fault");
         figures
     }
 }
@@ -149,6 +156,7 @@ struct Figures {
     writes: u32,
     fills: u64,
     flushes: u32,
+    samples: u64,
     /// The hits and the reads at each level.
     levels: [(u32, u32); Level::ALL.len()],
 }
@@ -166,10 +174,10 @@ impl Figures {
 
 impl std::fmt::Display for Figures {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { seconds, fills, flushes, .. } = self;
+        let Self { seconds, fills, flushes, samples, .. } = self;
         write!(
             f,
-            "{seconds:.0} s, {:.0} writes/s, {fills} fills, {flushes} flushes",
+            "{seconds:.0} s, {:.0} writes/s, {fills} fills, {flushes} flushes, {samples} samples",
             self.write_rate()
         )?;
         Level::ALL.into_iter().zip(self.levels).try_for_each(|(level, (hits, reads))| {
@@ -245,6 +253,19 @@ fn read(level: Level, proxy: &Proxy, ledger: &Ledger, reads: &AtomicU32, stop: &
         if fastrand::u8(..8) == 0 {
             ask(&[Subject::Journal(bank)]);
         }
+    }
+}
+
+/// The readers' `array_agg` is never sampled, so this reads the same rows plainly. It does so at
+/// `eventual`, where the cache is furthest behind the backend.
+fn feed_sampler(proxy: &Proxy, stop: &Stop) {
+    let mut client = Client::connect(proxy.port, "eventual_reader", "db");
+    while stop.goes_on_after(READ_PAUSE) {
+        client.run(&format!(
+            "SELECT a.*, o.revision FROM account a JOIN owner o ON o.id = a.owner_id \
+             JOIN branch b ON b.id = a.branch_id WHERE b.id = {}",
+            fastrand::usize(..BANKS * BRANCHES)
+        ));
     }
 }
 

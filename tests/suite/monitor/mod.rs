@@ -5,10 +5,10 @@ mod endpoints;
 
 use crate::harness::{Proxy, eventually};
 
-const MONITOR: &str = "[monitor]\nlisten = '127.0.0.1:0'\n";
+pub const MONITOR: &str = "[monitor]\nlisten = '127.0.0.1:0'\n";
 
 /// The monitor's URL, without a path.
-fn address(proxy: &Proxy) -> String {
+pub fn address(proxy: &Proxy) -> String {
     eventually(|| {
         let log = proxy.log();
         let found = log.split_once("dashboard is at ").and_then(|(_, rest)| rest.split_once("/\n"));

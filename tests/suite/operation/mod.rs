@@ -7,6 +7,7 @@ mod limits;
 mod queries;
 mod reload;
 mod restart;
+mod samples;
 mod saved;
 mod verify;
 

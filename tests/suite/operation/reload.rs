@@ -81,3 +81,16 @@ fn a_bad_file_leaves_the_old_configuration_running() {
     }
     world.hit(&purchases(1));
 }
+
+#[test]
+fn a_valid_file_is_taken_also_while_the_proxy_follows_a_migration() {
+    let mut world = World::new("CREATE TABLE u (id int PRIMARY KEY)", "[[group]]\nwhole = ['u']");
+    let mut admin = world.proxy.admin();
+    for _ in 0..10 {
+        world.direct.run("DROP TABLE u; CREATE TABLE u (id int PRIMARY KEY)");
+        // This has the heartbeat publish the new table just as the reload looks at it.
+        world.cached.run("COMMENT ON TABLE u IS ''");
+        admin.run("CACHE RELOAD");
+    }
+    world.hit("SELECT * FROM u");
+}

@@ -102,3 +102,16 @@ fn tables_and_columns_may_have_the_names_of_our_aliases() {
         assert_verified(&world.proxy);
     }
 }
+
+#[test]
+fn a_large_whole_table_is_compared_to_its_last_row() {
+    let mut world = World::new(
+        "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t SELECT i, md5(i::text) FROM generate_series(1, 60000) i",
+        "[[group]]\nwhole = ['t']",
+    );
+    world.hit("SELECT v FROM t WHERE id = 1");
+    in_store(&world.proxy, "UPDATE \"cache.public\".t SET v = '' WHERE id = 60000");
+    let found = world.proxy.admin().run("CACHE VERIFY");
+    assert_eq!(found, [["t", "60000", "the row differs from the backend's in v"]]);
+    world.proxy.assert_never_restarted();
+}

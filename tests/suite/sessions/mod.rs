@@ -5,6 +5,7 @@ mod copy;
 mod drivers;
 mod encodings;
 mod extended;
+mod layouts;
 mod limits;
 mod login;
 mod malformed;
@@ -14,3 +15,6 @@ mod script;
 mod settings;
 mod tls;
 mod tools;
+mod unsynced;
+
+pub use tls::admit_only;

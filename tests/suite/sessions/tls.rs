@@ -128,12 +128,13 @@ fn expect(backend: &Backend, cases: &[(&str, &str, Option<&str>)]) {
 fn each_sslmode_connects_where_libpq_does() {
     let (authority, stranger) = (Authority::new(), Authority::new());
     let Some(backend) = secure_backend(&authority) else { return };
-    for role in ["plain", "secure", "certified"] {
-        backend.superuser().run(&format!("CREATE ROLE {role} SUPERUSER LOGIN"));
+    for role in ["plain", "secure", "certified", "keyed"] {
+        backend.superuser().run(&format!("CREATE ROLE {role} SUPERUSER LOGIN PASSWORD 'pw'"));
     }
     admit_only(
         &backend,
-        "hostnossl all plain all trust\nhostssl all secure all trust\nhostssl all certified all cert",
+        "hostnossl all plain all trust\nhostssl all secure all trust\nhostssl all certified all cert\n\
+         host all keyed all scram-sha-256",
     );
     let checked = |mode, root: &str| format!("sslmode={mode}&sslrootcert={root}");
     let [ca, full] = ["verify-ca", "verify-full"].map(|mode| checked(mode, &authority.root()));
@@ -157,6 +158,10 @@ fn each_sslmode_connects_where_libpq_does() {
             ("secure", &full, None),
             ("certified", &full, Some("client certificate")),
             ("certified", &format!("{full}&sslcert={cert}&sslkey={key}"), None),
+            ("keyed:pw", "channel_binding=require", None),
+            ("keyed:pw", "channel_binding=require&sslmode=disable", Some("channel_binding")),
+            ("secure", "channel_binding=require", Some("channel_binding")),
+            ("secure", "sslmode=require&ssl_max_protocol_version=TLSv1.2&sslsni=0", None),
         ],
     );
 

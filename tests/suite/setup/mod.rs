@@ -3,6 +3,7 @@
 mod check;
 mod chinook;
 mod docker;
+mod hosts;
 mod init;
 mod privilege;
 mod uninstall;
@@ -11,7 +12,7 @@ use std::path::Path;
 
 use crate::harness::backend::open_folder;
 use crate::harness::proxy::accache;
-use crate::harness::{Backend, Proxy, World};
+use crate::harness::{Backend, Proxy, World, assert_has};
 
 /// What a command left behind.
 #[derive(Debug)]
@@ -72,11 +73,4 @@ fn serve(file: &str, backend: Backend) -> World {
 
 fn url_as(backend: &Backend, role: &str) -> String {
     backend.url().replace("postgres@", &format!("{role}@"))
-}
-
-#[track_caller]
-fn assert_has(text: &str, parts: &[&str]) {
-    for part in parts {
-        assert!(text.contains(part), "no {part:?} in:\n{text}");
-    }
 }

@@ -2,10 +2,15 @@
 
 mod collations;
 mod differential;
+mod extensions;
+mod generated;
 mod limits;
+mod order;
 mod parameters;
 mod script;
+mod settings;
 mod types;
+mod zones;
 
 use script::run;
 

@@ -1,7 +1,6 @@
 //! Every type of key in its different spellings, and every type of column in both formats.
 
 use super::script::{run, same, versions_differ};
-use crate::harness::backend::other_installation;
 use crate::harness::extended::{bind_formats, describe_portal, execute, parse, sync};
 use crate::harness::{Backend, Client, Proxy, World};
 
@@ -150,14 +149,25 @@ hit   SELECT cubed FROM computed WHERE id = 1
 fn every_column_type_has_the_backends_bytes_in_text_and_binary() {
     let backend = Backend::start(USER_TYPES);
     let mut client = backend.client();
-    // Some builds lack XML, and then the store could not take the row.
-    let xml = other_installation().is_none() && client.query("SELECT xml '<a/>'").error().is_none();
+    // Some builds lack XML.
+    let xml = client.query("SELECT xml '<a/>'").error().is_none();
     let columns: Vec<[&str; 3]> = COLUMNS
         .lines()
         .filter(|line| !line.starts_with('#') && (xml || !line.contains("| xml")))
-        .filter(|line| !((line.contains("citext") || line.contains("ltree")) && versions_differ()))
+        .filter(|line| {
+            !(["citext", "ltree", "lquery"].iter().any(|name| line.contains(name))
+                && versions_differ())
+        })
         .map(|line| line.splitn(3, " | ").map(str::trim).collect::<Vec<_>>().try_into().unwrap())
         .collect();
+    // A type that a later release adds must get its line.
+    let built_in = "SELECT typname FROM pg_type t WHERE typnamespace = 'pg_catalog'::regnamespace \
+        AND typtype IN ('b', 'r', 'm') AND typname !~ '^(_|reg|pg_(?!lsn|snapshot)|gtsvector|xml)'";
+    for name in client.run(built_in).concat() {
+        let has_line =
+            |[_, own, _]: &[&str; 3]| own.trim_matches('"').split('(').next() == Some(&name);
+        assert!(columns.iter().any(has_line), "no value of type {name} is tested");
+    }
     let list = |each: &dyn Fn(usize, &[&str; 3]) -> String| {
         columns.iter().enumerate().map(|(n, column)| each(n, column)).collect::<Vec<_>>().join(", ")
     };
@@ -192,7 +202,7 @@ fn every_column_type_has_the_backends_bytes_in_text_and_binary() {
     for settings in [
         "RESET ALL",
         "SET TIME ZONE 'Asia/Kolkata'; SET DateStyle = German; SET IntervalStyle = sql_standard; \
-         SET extra_float_digits = 0; SET bytea_output = escape; SET client_encoding = LATIN1",
+         SET extra_float_digits = 0; SET bytea_output = escape; SET client_encoding = GB18030",
     ] {
         world.both(settings);
         assert_eq!(world.hit(&text).rows().len(), 3);

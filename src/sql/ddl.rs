@@ -1,0 +1,162 @@
+//! What statements that change the schema mean for the cache, judged from their tokens.
+
+use super::lexer::{self, Kind, Token};
+use crate::catalog::Catalog;
+use crate::config::TableName;
+
+/// A statement that alters a table, drops an index or adds a partition.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Alteration {
+    pub relation: TableName,
+    /// The keywords and names in the rest of the statement.
+    words: Vec<String>,
+}
+
+impl Alteration {
+    /// All those in `tokens`, also inside the strings of a `DO` block.
+    pub fn all(tokens: &[Token<'_>]) -> Vec<Self> {
+        let mut found = Vec::new();
+        Self::collect(tokens, tokens.iter().any(|token| token.is("do")).into(), &mut found);
+        found
+    }
+
+    /// `depth` is one in a statement with a `DO` block, and counts the strings inside strings.
+    fn collect(tokens: &[Token<'_>], depth: u8, found: &mut Vec<Self>) {
+        for statement in tokens.split(|token| token.is(";")) {
+            for (at, pair) in statement.windows(2).enumerate() {
+                let mut rest = &statement[at + 2..];
+                let is = |first, second| pair[0].is(first) && pair[1].is(second);
+                let mut add = |relation, words| found.push(Self { relation, words });
+                if is("alter", "table")
+                    && let Some(table) = relation(&mut rest)
+                {
+                    add(table, rest.iter().filter_map(Token::name).map(Into::into).collect());
+                } else if is("partition", "of")
+                    && let Some(parent) = relation(&mut rest)
+                {
+                    add(parent, vec!["partition".into()]);
+                } else if is("drop", "index") {
+                    for index in
+                        rest.split(|token| token.is(",")).filter_map(|mut it| relation(&mut it))
+                    {
+                        add(index.clone(), vec!["drop".into(), index.name]);
+                    }
+                }
+            }
+        }
+        for token in tokens.iter().filter(|_| (1..=2).contains(&depth)) {
+            let quoted = || {
+                let tag = token
+                    .text
+                    .strip_prefix('$')
+                    .filter(|_| token.kind == Kind::OtherString)?
+                    .find('$')?
+                    + 2;
+                token.text.get(tag..token.text.len() - tag).map(Into::into)
+            };
+            if let Some(body) = token.string().or_else(quoted) {
+                // PL/pgSQL's `:=` and `..` are no tokens of SQL's, but each of their parts is.
+                Self::collect(&lexer::tokens(&body).unwrap_or_default(), depth + 1, found);
+            }
+        }
+    }
+
+    fn has(&self, word: &str) -> bool {
+        self.words.iter().any(|own| own == word)
+    }
+
+    /// Whether it can leave the table unable to take updates while published. `key` has the names of
+    /// the replica identity's index and columns, and `identity` is `pg_class.relreplident`.
+    pub fn can_take_away(&self, key: &[String], identity: &str) -> bool {
+        (self.has("drop") && key.iter().any(|name| self.has(name)))
+            || (self.has("replica") && self.has("identity"))
+            // PostgreSQL refuses this for a published table.
+            || self.has("unlogged")
+            // A new partition inherits a primary key, but no other identity.
+            || (self.has("partition") && identity == "i")
+            || (self.has("generated") && identity == "f")
+    }
+
+    /// Whether it gives the table or its key a name under which we would not know them.
+    pub fn renames(&self, key: &[String]) -> bool {
+        self.has("rename")
+            && (self.words.get(1).is_some_and(|it| it == "to")
+                || key.iter().any(|name| self.has(name)))
+    }
+
+    /// Whether one of the two above could hold, whatever the table's key is.
+    pub fn may_concern_the_key(&self) -> bool {
+        ["drop", "replica", "unlogged", "partition", "generated", "rename"]
+            .iter()
+            .any(|it| self.has(it))
+    }
+}
+
+/// Takes `[CONCURRENTLY] [IF EXISTS] [ONLY] [schema.]name` off `rest`.
+fn relation(rest: &mut &[Token<'_>]) -> Option<TableName> {
+    while rest.first()?.is_any(&["concurrently", "if", "exists", "only", "("]) {
+        rest.split_off_first();
+    }
+    let mut path = vec![rest.split_off_first()?.name()?.into_owned()];
+    while let [dot, name, after @ ..] = *rest
+        && dot.is(".")
+    {
+        path.push(name.name()?.into_owned());
+        *rest = after;
+    }
+    // A third part names the database.
+    TableName::from_path(path.split_off(path.len().saturating_sub(2)))
+}
+
+/// Whether a statement of DDL surely leaves alone all that the catalog holds. Temporary tables come
+/// and go all the time, and no other session should wait for a heartbeat after each.
+pub fn changes_no_catalog(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> bool {
+    let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
+    let names_nothing_permanent = || {
+        catalog.is_some_and(|catalog| {
+            let plain = catalog.plain_names.load();
+            let is_known = |name: &str| plain.contains(name) || catalog.active_names.contains(name);
+            !has(&["inherit", "schema"])
+                && !tokens.iter().filter_map(Token::name).any(|it| is_known(&it))
+        })
+    };
+    let skipped = ["or", "replace", "global", "local", "unique"];
+    let words = tokens.iter().filter(|token| !token.is_any(&skipped)).take(2);
+    let words: Vec<_> = words.map(|token| token.text.to_ascii_lowercase()).collect();
+    match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["analyze" | "analyse", ..] => true,
+        // The rows of a temporary child are part of its parent, for this session.
+        ["create", "temp" | "temporary"] => !has(&["inherits"]),
+        ["drop", "table" | "view" | "sequence"]
+        | ["alter", "table"]
+        | ["create", "index"]
+        | ["truncate", _] => names_nothing_permanent(),
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_can_take_the_key_away_is_found_wherever_it_stands() {
+        let key = ["t_pkey".into(), "id".into()];
+        for (sql, found) in [
+            ("ALTER TABLE IF EXISTS ONLY s.t DROP CONSTRAINT t_pkey", "s.t!"),
+            ("ALTER TABLE t ADD n int; ALTER TABLE \"T\" DROP id", "t \"T\"!"),
+            ("ALTER TABLE t DROP CONSTRAINT t_other_fkey", "t"),
+            ("ALTER TABLE t REPLICA IDENTITY NOTHING", "t!"),
+            ("DROP INDEX CONCURRENTLY a, t_pkey", "a t_pkey!"),
+            ("CREATE TABLE p PARTITION OF t DEFAULT", "t!"),
+            ("DO $x$ BEGIN n := 1; EXECUTE 'ALTER TABLE t DROP id'; END $x$", "t!"),
+            ("COMMENT ON TABLE t IS 'ALTER TABLE t DROP id'", ""),
+        ] {
+            let mark = |it: &Alteration| {
+                format!("{}{}", it.relation, if it.can_take_away(&key, "i") { "!" } else { "" })
+            };
+            let all = Alteration::all(&lexer::tokens(sql).unwrap());
+            assert_eq!(all.iter().map(mark).collect::<Vec<_>>().join(" "), found, "{sql}");
+        }
+    }
+}

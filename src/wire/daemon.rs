@@ -1,0 +1,79 @@
+//! Connections for the daemons, which use tokio-postgres.
+//!
+//! We log in ourselves, so that one piece of code honours libpq's parameters. tokio-postgres then
+//! gets the open socket, behind a stand-in that plays the server's part of a login.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use anyhow::Context as _;
+use bytes::BytesMut;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio_postgres::config::SslMode;
+use tokio_postgres::{Client, NoTls};
+
+use super::reply::{self, auth};
+use super::{Address, Connection, Socket};
+
+/// Connects for one of the daemons. `name` is shown in `pg_stat_activity`.
+pub async fn connect_daemon(address: &Address, name: &str) -> anyhow::Result<Client> {
+    let opened = Connection::open(address, &[("application_name", name)]).await;
+    let mut connection =
+        opened.with_context(|| format!("cannot connect to {address} as {}", address.user))?;
+    connection.fix_settings().await?;
+    let mut greeting = BytesMut::new();
+    reply::authentication(&mut greeting, auth::OK, &[]);
+    reply::ready(&mut greeting, b'I');
+    greeting.extend_from_slice(&connection.input);
+    let socket = LoggedIn { socket: connection.socket, greeting, expects_startup: true };
+    let mut config = tokio_postgres::Config::new();
+    config.user(&address.user).ssl_mode(SslMode::Disable);
+    let (client, connection) = config.connect_raw(socket, NoTls).await?;
+    tokio::spawn(connection);
+    Ok(client)
+}
+
+/// A socket that drops the start-up packet, and answers it with `greeting`.
+struct LoggedIn {
+    socket: Socket,
+    greeting: BytesMut,
+    expects_startup: bool,
+}
+
+impl AsyncRead for LoggedIn {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.greeting.is_empty() {
+            return Pin::new(&mut self.socket).poll_read(cx, buffer);
+        }
+        let count = self.greeting.len().min(buffer.remaining());
+        buffer.put_slice(&self.greeting.split_to(count));
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for LoggedIn {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        // A client sends nothing else until the packet is answered, so it is all of the first write.
+        if std::mem::take(&mut self.expects_startup) {
+            return Poll::Ready(Ok(bytes.len()));
+        }
+        Pin::new(&mut self.socket).poll_write(cx, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(cx)
+    }
+}
