@@ -48,7 +48,7 @@ test-memory: postgres
 	ACCACHE_TEST_FULL=1 ACCACHE_TEST_ROWS=5000000 \
 		cargo test --locked --release --test suite bounded_memory -- --nocapture --test-threads=1
 
-# Shows that the history checker fails when the replay step or the fence is taken out.
+# Shows that the history checker and the differential test catch the faults that are planted for them.
 test-mutants: postgres
 	tests/mutants/run.sh
 

@@ -1,6 +1,9 @@
 #!/usr/bin/env bash
-# Shows that the history checker can fail. Each mutant takes one safeguard out of a scratch copy of
-# the source, and the checker must then report a violation. Arguments choose mutants by name.
+# Shows that the history checker and the differential test can fail. Each mutant takes one safeguard
+# out of a scratch copy of the source, and its test must then find a wrong answer. Arguments choose
+# mutants by name.
+#
+# All mutants are compiled into one program, and ACCACHE_MUTANT switches one of them on.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
@@ -22,39 +25,79 @@ fail() {
   exit 1
 }
 
-# mutant NAME FILE TEXT REPLACEMENT [TEST]
+chosen=$*
+mutants=()
+
+# mutant NAME TEST FILE BEFORE EXPRESSION REPLACEMENT
+# BEFORE is the text in front of the expression, as far as that is needed to find it.
 mutant() {
-  local name=$1 file=$2 text=$3 replacement=$4 test=${5:-every_answer} log=$scratch/log source
-  [ "$(grep -cF -- "$text" "$file")" = 1 ] ||
-    fail "mutant $name no longer applies: $file must have exactly one line with: $text"
-  [[ -z $chosen || " $chosen " == *" $name "* ]] || return 0
+  local name=$1 test=$2 file=$scratch/$3 before=$4 text=$5 replacement=$6 source
+  [ "$(grep -cF -- "$before$text" "$file")" = 1 ] ||
+    fail "mutant $name no longer applies: $3 must have exactly one line with: $before$text"
+  local switch="std::env::var(\"ACCACHE_MUTANT\").is_ok_and(|name| name == \"$name\")"
   source=$(<"$file")
-  printf '%s\n' "${source%%"$text"*}$replacement${source#*"$text"}" >"$scratch/$file"
-  (cd "$scratch" && cargo test --locked --test suite --no-run) >"$log" 2>&1 ||
-    fail "mutant $name does not compile: $(<"$log")"
-  # The checker stops at the first violation, so this time is only a limit.
-  if (cd "$scratch" && ACCACHE_TEST_SECONDS=120 cargo test --locked --test suite "history::$test") >"$log" 2>&1; then
-    fail "the history checker passes without the $name"
-  fi
-  grep -q '^violation' "$log" || fail "mutant $name fails, but not by a violation: $(<"$log")"
-  echo "without the $name: $(grep -m1 '^violation' "$log" | sed 's/: Span {.*//; s/: \[\[Span {.*//')"
-  cp "$file" "$scratch/$file"
+  printf '%s\n' "${source%%"$before$text"*}$before(if $switch { $replacement } else { $text })${source#*"$before$text"}" >"$file"
+  [[ -n $chosen && " $chosen " != *" $name "* ]] || mutants+=("$name $test")
 }
 
-chosen=$*
+history=history::every_answer
+differential=differential::
 
 # A fill is merged as it was read, without the transactions that its snapshot missed.
-mutant replay src/upkeep/writer/fills.rs \
-  'self.log.replay(&snapshot, &mut fetched).is_some()' 'true'
-
+mutant replay $history src/upkeep/writer/fills.rs '' 'self.log.replay(&snapshot, &mut fetched).is_some()' true
 # A write is acknowledged without waiting for the cache.
-mutant fence src/session/fence.rs \
-  'self.unfenced.get_or_insert_with(Instant::now);' ''
-
+mutant fence $history src/session/fence.rs '' 'self.unfenced.get_or_insert_with(Instant::now)' return
 # A relayed read does not keep the connection's next hit from being older.
-mutant floor src/session/fence.rs \
-  '(self.floor.max(position), None)' '(self.floor, None)'
-
+mutant floor $history src/session/fence.rs '' 'self.floor.max(position)' self.floor
 # A hit shows a commit that was streamed, although the backend does not show it yet.
-mutant visibility src/session/fence.rs \
-  'if batch <= freshness.visible() {' 'if true {' so_it_is
+mutant visibility history::so_it_is src/session/fence.rs 'if ' 'batch <= freshness.visible()' true
+
+# A query joins through a value that is not loaded yet.
+mutant pending $differential src/cache/probe.rs '' 'self.index.pending(target) > 0' false
+# One cached row proves its value complete in a column that is not unique.
+mutant unique $differential src/cache/probe.rs '' 'graph[*key].unique' true
+# A change ends only the memos of its own row's values, and not those of the values that lead to it.
+mutant stamps $differential src/cache/index.rs 'for &source in ' sources '&sources[..0]'
+# ON anchors the side of an outer join whose rows all stay.
+mutant left $differential src/sql/analysis/from.rs 'Left => ' 'middle..self.tables.len()' 'first..self.tables.len()'
+mutant right $differential src/sql/analysis/from.rs 'Right => ' 'first..middle' 'first..self.tables.len()'
+mutant full $differential src/sql/analysis/from.rs 'Full => ' '0..0' 'first..self.tables.len()'
+# A condition passes down through a limit, a window or DISTINCT ON.
+mutant limit $differential src/sql/analysis/mod.rs 'for limit in ' '&query.limits' '&query.limits[..0]'
+mutant window $differential src/sql/analysis/expression.rs '|= ' call.window false
+mutant distinct $differential src/sql/analysis/mod.rs '|| ' '!select.distinct_on.is_empty()' false
+# EXISTS over an aggregate, which always has a row, counts as its condition.
+mutant aggregate $differential src/sql/analysis/mod.rs '' 'rows.if_any.clear()' '()'
+# An OR anchors although one of its arms does not.
+mutant arms $differential src/sql/anchor.rs '' 'own.or_else(|| arm.iter().find_map(nested))' 'own.or(Some(Vec::new()))'
+# Any comparison with a list or a subquery counts as IN.
+mutant quantifier $differential src/sql/analysis/expression.rs '' 'operator == "=" && !all' true
+# A cast that shortens a value, as to varchar(2), counts as one that keeps it.
+mutant cast $differential src/sql/analysis/expression.rs '.filter(|_| ' '!name.modified' true
+# One column of a composite RCC is enough for a join.
+mutant composite $differential src/sql/anchor.rs '' 'source.columns.iter().zip(&target.columns).all(tied)' \
+  'source.columns.iter().zip(&target.columns).any(tied)'
+# The last value of a range is not probed.
+mutant range $differential src/sql/analysis/expression.rs '' 'operator.len() == 2' false
+
+cd "$scratch"
+log=$scratch/log
+cargo test --locked --test suite --no-run >"$log" 2>&1 || fail "the mutants do not compile: $(<"$log")"
+
+survivors=()
+for entry in "${mutants[@]}"; do
+  name=${entry% *}
+  # Both tests stop at the first wrong answer, so these are only limits.
+  if ACCACHE_MUTANT=$name ACCACHE_TEST_SECONDS=120 ACCACHE_TEST_QUERIES=60000 \
+    cargo test --locked --test suite "${entry#* }" >"$log" 2>&1; then
+    echo "$name: survived"
+    survivors+=("$name")
+    continue
+  fi
+  found=$(grep -m1 -E '^(violation|seed [0-9]+, query)' "$log") ||
+    fail "mutant $name fails, but not by a wrong answer: $(<"$log")"
+  found=${found%%: Span \{*}
+  found=${found%%: \[\[Span \{*}
+  echo "$name: ${found%%, after \"*}"
+done
+[ ${#survivors[@]} = 0 ] || fail "the tests pass with these mutants: ${survivors[*]}"

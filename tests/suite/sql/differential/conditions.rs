@@ -105,6 +105,10 @@ impl Generator<'_> {
                 );
                 form.replace('#', &self.value(column)).replace('@', &name)
             }
+            12 if self.traps.lay(Trap::Quantifier) => {
+                let comparison = dice.one_of("<> ALL | <> ANY | > ANY | <= ALL | = ALL");
+                format!("{name} {comparison} ({})", self.hole(column.kind, Role::Array))
+            }
             _ => format!("{name} = {}", self.value(column)),
         }
     }

@@ -3,6 +3,7 @@
 //!
 //! The cache holds a part of each table, so a query that is wrongly judged to be anchored loses rows.
 //! Meanwhile rows change, values are evicted and loaded again, and the session's settings vary.
+//! In some rounds nothing can be loaded, so that the values which writes refer to stay pending.
 //! `ACCACHE_TEST_QUERIES` sets the number of queries and `ACCACHE_TEST_SEED` the seed.
 
 mod conditions;
@@ -14,11 +15,12 @@ mod traps;
 mod values;
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use dice::Dice;
 use values::Request;
 
-use crate::harness::{Backend, Client, Proxy, Reply, World};
+use crate::harness::{Backend, Client, Link, Proxy, Reply, World};
 
 /// The settings change and the backend's statistics are read after this many shapes.
 const SHAPES_PER_ROUND: usize = 25;
@@ -52,6 +54,7 @@ struct Tally {
 struct Run {
     world: World,
     admin: Client,
+    link: Link,
     dice: Dice,
     seed: u64,
     settings: &'static str,
@@ -63,11 +66,19 @@ fn generated_queries_get_the_backends_bytes() {
     let (wanted, seed) = (variable("ACCACHE_TEST_QUERIES", 3000), variable("ACCACHE_TEST_SEED", 1));
     // A nested query over these few rows looks costly enough to be compiled.
     let backend = Backend::with_settings("jit = off", include_str!("schema.sql"));
-    let proxy = Proxy::start(&backend.url(), include_str!("groups.toml"));
+    let link = Link::to(backend.port, Duration::ZERO);
+    let proxy = Proxy::start(&link.url(), include_str!("groups.toml"));
     let (direct, admin) = (backend.superuser(), proxy.admin());
     let world = World { direct, ..World::of(proxy, backend) };
-    let mut run =
-        Run { world, admin, dice: Dice::new(seed), seed, settings: "", tally: Tally::default() };
+    let mut run = Run {
+        world,
+        admin,
+        link,
+        dice: Dice::new(seed),
+        seed,
+        settings: "",
+        tally: Tally::default(),
+    };
     let mut fullest = BTreeMap::new();
     while run.tally.queries < wanted {
         run.round();
@@ -91,6 +102,8 @@ fn generated_queries_get_the_backends_bytes() {
         share(errors),
     );
     assert!(share(hits) >= 10 && share(with_rows) >= 40, "the queries test too little");
+    let [samples, differences] = ["samples", "differences"].map(|name| run.world.proxy.count(name));
+    assert!(samples > 0 && differences == 0, "{differences} false alarms in {samples} samples");
     assert!(fullest.values().all(|percent| (1..100).contains(percent)), "{fullest:?}");
 }
 
@@ -106,6 +119,9 @@ impl Run {
              CACHE EVICT c.id IN (1, 2) | CACHE LOAD a.id IN (1, 2, 3) | CACHE FLUSH",
         ));
         self.world.backend.ask("SELECT pg_stat_statements_reset()");
+        if self.dice.percent(25) {
+            self.leave_values_pending();
+        }
         for _ in 0..SHAPES_PER_ROUND {
             let template = queries::template(&self.dice);
             for _ in 0..RUNS_PER_SHAPE {
@@ -120,7 +136,20 @@ impl Run {
                 }
             }
         }
+        self.link.freeze_daemon(None);
         self.tally.calls += self.world.backend.calls();
+    }
+
+    /// Stops the fills, and has rows of the loaded values refer to values that are not loaded.
+    fn leave_values_pending(&mut self) {
+        self.admin.run("CACHE LOAD a.id IN (1, 2, 3)");
+        self.world.proxy.wait_for_fills();
+        self.link.freeze_daemon(Some("fill"));
+        for x in 1..=3 {
+            let (id, y) = (1 + self.dice.below(28), 4 + self.dice.below(13));
+            self.world.cached.run(&format!("UPDATE b SET x = {x}, y = {y} WHERE id = {id}"));
+            self.tally.writes += 1;
+        }
     }
 
     /// Returns whether the request succeeded.

@@ -25,6 +25,7 @@ pub enum Trap {
     OddType,
     Operand,
     Comparison,
+    Quantifier,
     OtherColumn,
     Subquery,
     // These change a join.
@@ -49,7 +50,9 @@ impl Trap {
             Enclosed,
             OddType,
             Operand,
+            Operand,
             Comparison,
+            Quantifier,
             OtherColumn,
             Subquery,
             OnPreservedSide,
