@@ -51,10 +51,11 @@ const EXTENSIONS: [(&str, &str, Option<&str>); 6] = [
 /// The index methods that return exactly the rows that a scan would. The store builds no other.
 const EXACT_INDEXES: &str = "btree hash gin gist spgist brin";
 
-/// The nodes of an expression that compute from their operands alone.
+/// The nodes of an expression that compute from their operands alone. The last five are
+/// PostgreSQL 14's names for some of the others.
 const PURE_NODES: &str = "VAR CONST FUNCEXPR OPEXPR BOOLEXPR RELABELTYPE COERCEVIAIO \
     COERCETODOMAIN CASEEXPR CASEWHEN CASETESTEXPR COALESCEEXPR MINMAXEXPR NULLIFEXPR NULLTEST \
-    BOOLEANTEST DISTINCTEXPR SCALARARRAYOPEXPR ARRAYEXPR SUBSCRIPTINGREF";
+    BOOLEANTEST DISTINCTEXPR SCALARARRAYOPEXPR ARRAYEXPR SUBSCRIPTINGREF CASE WHEN COALESCE MINMAX ARRAY";
 
 /// The built-in operators and functions whose result is the same at any time, in any session.
 /// "Immutable" promises less: `to_tsvector('english', …)` reads a configuration that can be altered.

@@ -119,7 +119,8 @@ impl Session {
                     let layout = bound.prepared.admission.get().map(|admission| admission.layout);
                     statement.state.lock().layout = layout;
                     // Only the backend can tell whether a shape that it has not admitted is valid.
-                    attempt.missed |= layout.is_none();
+                    attempt.missed |=
+                        layout.is_none() || !self.has_fresh_catalog(&attempt.view).await;
                     attempt.snapshot = true;
                 }
                 attempt.missed |= !free;
@@ -155,6 +156,7 @@ impl Session {
             }
             Request::Describe(Target::Statement, name) => {
                 let statement = self.staged(attempt, name)?;
+                attempt.missed |= !self.has_fresh_catalog(&attempt.view).await;
                 match self.meaning(&attempt.view, &statement).await? {
                     Meaning::Query(bound) => match bound
                         .prepared

@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use super::Session;
 use super::legs::BACKLOG;
 use super::replies::{Awaited, Kind, Shown};
+use super::route::View;
 use super::settings::{Doubt, Server};
 use crate::cache::{Freshness, Moment};
 use crate::catalog::Lsn;
@@ -263,6 +264,15 @@ impl Session {
             fresh = freshness.reach(self.fence.floor.max(freshness.floor()), &mut self.alarm).await;
         }
         if fresh { Ok(()) } else { Err(Reason::Behind) }
+    }
+
+    /// Whether a statement may be accepted and described by the view's catalog. That reads no rows,
+    /// but a migration that the proxy has acknowledged must count for it as for a query.
+    pub(super) async fn has_fresh_catalog(&mut self, view: &View) -> bool {
+        let freshness = &self.proxy.cache.freshness;
+        freshness.is_recent()
+            && (!freshness.has_barrier() || Box::pin(freshness.pass_barrier()).await)
+            && !view.generation.is_retired()
     }
 
     /// Whether an answer that `batch` had a part in may be shown, without any waiting.

@@ -42,8 +42,13 @@ pub async fn run(config: &Config, store: &Address, cache: &Cache) -> anyhow::Res
 
 /// A hash of the zone's changes, each found to the second by halving. `None` for an unknown zone.
 async fn digest(client: &Client, zone: &str) -> anyhow::Result<Option<String>> {
+    client.batch_execute("SET search_path = pg_catalog; SET TimeZone = UTC").await?;
+    // `EST` is a zone and an abbreviation. From PostgreSQL 18 on, the zone hides the abbreviation
+    // once it is the session's.
+    let abbreviation = "SELECT min(extract(epoch FROM utc_offset))::int FROM pg_timezone_abbrevs \
+        WHERE lower(abbrev COLLATE \"C\") = $1";
+    let offset: Option<i32> = client.query_one(abbreviation, &[&zone]).await?.try_get(0)?;
     // An abbreviation such as `MSK` cannot be a session's zone, which then stays UTC.
-    client.batch_execute("SET search_path = pg_catalog").await?;
     let _ = client.batch_execute(&format!("SET TimeZone = {}", quote_literal(zone))).await;
     let sql = format!(
         "WITH RECURSIVE grid AS MATERIALIZED (
@@ -61,6 +66,6 @@ async fn digest(client: &Client, zone: &str) -> anyhow::Result<Option<String>> {
     );
     match client.query_one(&sql, &[&zone]).await {
         Err(error) if error.code().is_some_and(|state| state.code().starts_with("22")) => Ok(None),
-        row => Ok(row?.try_get(0)?),
+        row => Ok(Some(format!("{offset:?} {}", row?.try_get::<_, &str>(0)?))),
     }
 }

@@ -54,6 +54,18 @@ fn a_statement_that_we_described_is_refused_once_its_types_have_changed() {
 }
 
 #[test]
+fn a_description_shows_a_migration_that_the_proxy_has_acknowledged() {
+    let backend = Backend::start(SCHEMA);
+    let link = Link::to(backend.port, Duration::ZERO);
+    let mut world = World::of(Proxy::start(&link.url(), GROUP), backend);
+    warm(&mut world);
+    link.freeze_daemon(Some("heartbeat"));
+    world.proxy.client().run("ALTER TABLE t ALTER n TYPE real");
+    assert_eq!(prepare(&mut world.cached, "s"), prepare(&mut world.direct, "s"));
+    assert_eq!(run(&mut world.cached, "s"), run(&mut world.direct, "s"));
+}
+
+#[test]
 fn a_statement_that_the_backend_described_gets_no_rows_from_before_the_migration() {
     let backend = Backend::start(SCHEMA);
     let link = Link::to(backend.port, Duration::ZERO);

@@ -225,5 +225,8 @@ fn every_column_type_has_the_backends_bytes_in_text_and_binary() {
     }
     run(&mut world, MORE_COLUMNS);
     let relayed = "relay SELECT cubed FROM computed WHERE id = 1  => expression of column cubed";
-    run(&mut world, if versions_differ() { relayed } else { SAME_VERSION });
+    // From 18 on, the stream has the backend's own value.
+    let streamed = "hit SELECT cubed FROM computed WHERE id = 1";
+    let other_version = if world.backend.major() >= 18 { streamed } else { relayed };
+    run(&mut world, if versions_differ() { other_version } else { SAME_VERSION });
 }

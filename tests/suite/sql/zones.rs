@@ -1,6 +1,6 @@
 //! The rules of time zones: the store's count only where they are known to be the backend's.
 
-use super::script::run;
+use super::script::{run, versions_differ};
 use crate::harness::{Backend, Proxy, World, assert_has, eventually};
 
 const SCHEMA: &str = "CREATE TABLE t (id int PRIMARY KEY, at timestamptz, zone text);
@@ -37,6 +37,9 @@ fn a_zone_hits_or_is_relayed_as_its_rules_are_the_backends_or_not() {
 
 #[test]
 fn a_zone_that_differs_costs_only_the_queries_that_use_it() {
+    if versions_differ() {
+        return eprintln!("skipped: another major version gets no value that names a zone");
+    }
     // To this backend, and not to the store, EST is in Australia.
     let backend = Backend::with_settings("timezone_abbreviations = 'Australia'", SCHEMA);
     let mut world = World::of(Proxy::start(&backend.url(), GROUP), backend);
