@@ -9,6 +9,7 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Statement};
 
+use super::drift::Drift;
 use super::{Catalog, Lsn, Snapshot};
 use crate::config::{Config, TableName};
 use crate::wire::connect_daemon;
@@ -55,6 +56,7 @@ pub struct CatalogReader {
     pub written_path: Vec<String>,
     pulse: Statement,
     known: Option<Known>,
+    drift: Drift,
     plain_names: Arc<ArcSwap<HashSet<String>>>,
 }
 
@@ -90,6 +92,7 @@ impl CatalogReader {
             search_path: facts.try_get(0)?,
             written_path: written.map(|schema| schema.name).collect(),
             known: None,
+            drift: Drift::default(),
             plain_names: Arc::default(),
         })
     }
@@ -112,21 +115,50 @@ impl CatalogReader {
     }
 
     async fn read_catalog(&self, config: &Config) -> anyhow::Result<Catalog> {
-        // The names in a SQL_ASCII database may be any bytes, which UTF-8 would refuse.
         let sql = format!(
-            "{}, locale AS ({LOCALE_SQL}), {} SELECT {} FROM catalog",
+            "{}, locale AS ({LOCALE_SQL}), {} SELECT document::text FROM catalog",
             fingerprints(),
             include_str!("catalog.sql"),
-            as_bytes("document::text")
         );
         let scope = self.scope(config);
         let arguments: [&(dyn ToSql + Sync); 3] = [&scope.names, &config.name, &scope.schemas];
-        let row = self.client.query_one(&for_version(&sql, self.major), &arguments).await;
-        let row = row.context("cannot read the catalog")?;
-        let mut catalog: Catalog = serde_json::from_str(&String::from_utf8_lossy(row.try_get(0)?))?;
+        let document = self.texts(&for_version(&sql, self.major), &arguments).await;
+        let mut catalog: Catalog =
+            serde_json::from_str(&document.context("cannot read the catalog")?.concat())?;
         catalog.search_path.clone_from(&self.search_path);
         (catalog.scope, catalog.plain_names) = (scope, Arc::clone(&self.plain_names));
+        catalog.drifted = self.drift.find(&self.client, &catalog).await?;
         Ok(catalog)
+    }
+
+    /// The rows of a query with one column of text, in which U+FFFD stands for what has no form in
+    /// UTF-8. A name in a `SQL_ASCII` database may be any bytes, and even `WIN1252` has some that
+    /// are no character. If a conversion fails on one, we give up all text beyond ASCII.
+    async fn texts(
+        &self,
+        sql: &str,
+        arguments: &[&(dyn ToSql + Sync)],
+    ) -> Result<Vec<String>, tokio_postgres::Error> {
+        let in_encoding = async |encoding: &str, decode: fn(&[u8]) -> String| {
+            let sql = format!("SELECT convert_to(text, {encoding}) FROM ({sql}) texts(text)");
+            let rows = self.client.query(&sql, arguments).await?;
+            rows.iter()
+                .map(|row| row.try_get(0).map(decode))
+                .collect::<Result<_, tokio_postgres::Error>>()
+        };
+        let utf8 = "CASE getdatabaseencoding() WHEN 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END";
+        let ascii = |bytes: &[u8]| {
+            let kept = |&byte: &u8| {
+                if byte.is_ascii() { byte.into() } else { char::REPLACEMENT_CHARACTER }
+            };
+            bytes.iter().map(kept).collect()
+        };
+        match in_encoding(utf8, |bytes| String::from_utf8_lossy(bytes).into()).await {
+            Err(error) if error.code() == Some(&SqlState::UNTRANSLATABLE_CHARACTER) => {
+                in_encoding("getdatabaseencoding()", ascii).await
+            }
+            texts => texts,
+        }
     }
 
     /// Where the backend is, and its catalog's fingerprint. That is computed only if some
@@ -157,14 +189,9 @@ impl CatalogReader {
     }
 
     async fn read_plain_names(&self) -> anyhow::Result<()> {
-        let sql = format!(
-            "SELECT DISTINCT {} FROM pg_class WHERE relpersistence <> 't' AND NOT relrowsecurity \
-             AND (relkind IN ('r', 'p', 'm', 'S') OR (relkind = 'v' AND oid < 16384))",
-            as_bytes("relname::text")
-        );
-        let rows = self.client.query(&sql, &[]).await?;
-        let names = rows.iter().map(|row| Ok(String::from_utf8_lossy(row.try_get(0)?).into()));
-        self.plain_names.store(Arc::new(names.collect::<anyhow::Result<_>>()?));
+        let sql = "SELECT DISTINCT relname::text FROM pg_class WHERE relpersistence <> 't' \
+            AND NOT relrowsecurity AND (relkind IN ('r', 'p', 'm', 'S') OR (relkind = 'v' AND oid < 16384))";
+        self.plain_names.store(Arc::new(self.texts(sql, &[]).await?.into_iter().collect()));
         Ok(())
     }
 
@@ -194,12 +221,6 @@ fn for_version(sql: &str, major: u32) -> String {
     // A publication can have whole schemas from 15 on.
     let none = "(SELECT 0::oid AS oid, 0::oid AS pnpubid, 0::oid AS pnnspid WHERE false)";
     if major < 15 { sql.replace("pg_publication_namespace", none) } else { sql.into() }
-}
-
-fn as_bytes(text: &str) -> String {
-    format!(
-        "convert_to({text}, CASE getdatabaseencoding() WHEN 'SQL_ASCII' THEN 'SQL_ASCII' ELSE 'UTF8' END)"
-    )
 }
 
 fn fingerprints() -> String {

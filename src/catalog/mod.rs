@@ -3,6 +3,7 @@
 //! A [`Catalog`] is read in one snapshot, together with a fingerprint of everything in it. The
 //! heartbeat reads the fingerprint again and again, and a new one makes us read a new catalog.
 
+mod drift;
 mod encoding;
 #[cfg(test)]
 pub mod fake;
@@ -71,6 +72,9 @@ pub struct Catalog {
     pub search_path: Vec<String>,
     #[serde(skip)]
     pub scope: Scope,
+    /// The expressions of generated columns that may not give the values that the rows have.
+    #[serde(skip)]
+    pub drifted: HashSet<u32>,
     /// What the store can reproduce. [`crate::store`] fills this in.
     #[serde(skip)]
     pub mirrored: Mirrored,

@@ -12,7 +12,6 @@ use super::attempt::{Attempt, Content, Portal, Portals};
 use super::notes::Notes;
 use super::owed::Unnamed;
 use super::route::View;
-use super::statement::Agreement;
 use crate::cache::Moment;
 use crate::sql::Reason;
 use crate::wire::frame;
@@ -136,10 +135,7 @@ impl Session {
             }
         }
         for statement in attempt.told {
-            let mut state = statement.state.lock();
-            if state.owed {
-                state.agreement = Agreement::Told;
-            }
+            statement.state.lock().tell();
         }
         match attempt.portal {
             _ if !in_block => self.owed.portal = None,

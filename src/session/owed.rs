@@ -171,9 +171,14 @@ impl Session {
         let has_layout = {
             let mut state = statement.state.lock();
             state.owed = false;
+            // A parameter keeps the type that it was first given, also if its column has another now.
+            let out = &mut self.backend.output;
+            match state.told_types().zip(statement.definition()) {
+                Some((types, it)) => request::raw(out, b'P', &[statement.name(), it.sql], types),
+                None => out.extend_from_slice(&statement.frame),
+            }
             state.layout.is_some()
         };
-        self.backend.output.extend_from_slice(&statement.frame);
         self.expect(Awaited::new(Kind::LateParse(Arc::clone(&statement)), shown));
         if has_layout {
             self.send_describe(statement, shown);

@@ -272,7 +272,7 @@ impl Session {
         let (config, alterations) =
             (self.proxy.config(), std::mem::take(&mut self.flow.alterations));
         let lease = self.lease.get_or_insert_with(|| Lease::new(&self.proxy.withdrawals));
-        lease.extend(&config, &alterations, self.flow.open).await;
+        lease.extend(&config, &self.settings.user, &alterations, self.flow.open).await;
     }
 
     /// Sends what must come just before `request`, and notes what to expect of it. Returns what it does.

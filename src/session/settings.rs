@@ -110,6 +110,8 @@ pub enum Doubt {
 
 #[expect(clippy::struct_excessive_bools, reason = "independent settings")]
 pub struct Settings {
+    /// The role that logged in.
+    pub user: String,
     pub doubt: Doubt,
     /// The generation under which they were read. Roles, schemas and `postgresql.conf` count too.
     read_under: u64,
@@ -141,6 +143,7 @@ pub struct Settings {
 impl Settings {
     pub fn new(user: String, level: Consistency) -> Self {
         Self {
+            user: user.clone(),
             doubt: Doubt::Full,
             read_under: 0,
             profile: Profile {

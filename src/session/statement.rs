@@ -9,8 +9,8 @@ use super::reading::Reading;
 use crate::cache::{Bound, Layout, Prepared, Sample};
 use crate::catalog::Catalog;
 use crate::sql::{Control, Reason};
-use crate::wire::reply;
 use crate::wire::request::{Definition, Request};
+use crate::wire::{frame, reply};
 
 pub struct Statement {
     /// Its Parse message, or nothing if that was too large to keep.
@@ -32,6 +32,8 @@ pub struct State {
     /// `search_path` changes those, the backend refuses to run it, and so must we.
     pub layout: Option<Layout>,
     pub agreement: Agreement,
+    /// The `ParameterDescription` that goes with [`Agreement::Told`].
+    told_parameters: Bytes,
     /// The backend's `ParameterDescription`, until its `RowDescription` arrives.
     parameters: Bytes,
 }
@@ -92,6 +94,23 @@ impl State {
     pub fn is_typed_as(&self, bound: &Bound) -> bool {
         self.agreement != Agreement::Outdated
             && bound.prepared.admission.get().is_some_and(|it| Some(it.layout) == self.layout)
+    }
+
+    /// Notes that the client relies on the layout that we have for the statement.
+    pub fn tell(&mut self) {
+        if self.owed && self.agreement == Agreement::Agreed {
+            self.agreement = Agreement::Told;
+            if let Some((_, Meaning::Query(bound))) = &self.meaning
+                && let Some(admission) = bound.prepared.admission.get()
+            {
+                self.told_parameters = admission.parameters.clone();
+            }
+        }
+    }
+
+    /// The types of parameters that the client relies on, as a Parse message lists them.
+    pub fn told_types(&self) -> Option<&[u8]> {
+        self.told_parameters.get(frame::HEADER..)
     }
 
     pub fn is_query(&self) -> bool {

@@ -4,12 +4,14 @@ use super::lexer::{self, Kind, Token};
 use crate::catalog::Catalog;
 use crate::config::TableName;
 
-/// A statement that alters a table, drops an index or adds a partition.
+/// A statement that alters a table or an index, drops an index or a type, or adds a partition.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Alteration {
-    pub relation: TableName,
-    /// The keywords and names in the rest of the statement.
-    words: Vec<String>,
+    /// `None` if the statement is put together as it runs, and may name any table.
+    pub relation: Option<TableName>,
+    /// The keywords and names in the rest of the statement. `None` if they cannot tell what it does
+    /// to a key, so that it counts as taking the key away.
+    words: Option<Vec<String>>,
 }
 
 impl Alteration {
@@ -17,6 +19,12 @@ impl Alteration {
     pub fn all(tokens: &[Token<'_>]) -> Vec<Self> {
         let mut found = Vec::new();
         Self::collect(tokens, tokens.iter().any(|token| token.is("do")).into(), &mut found);
+        // To keep every table out costs the whole cache, so there must be some sign of the need.
+        let has_sign = |token: &Token<'_>| {
+            let text = token.text.to_ascii_lowercase();
+            ["drop", "replica"].iter().any(|word| text.contains(word))
+        };
+        found.retain(|it| it.relation.is_some() || tokens.iter().any(has_sign));
         found
     }
 
@@ -27,20 +35,29 @@ impl Alteration {
                 let mut rest = &statement[at + 2..];
                 let is = |first, second| pair[0].is(first) && pair[1].is(second);
                 let mut add = |relation, words| found.push(Self { relation, words });
-                if is("alter", "table")
-                    && let Some(table) = relation(&mut rest)
-                {
-                    add(table, rest.iter().filter_map(Token::name).map(Into::into).collect());
+                if is("alter", "table") || is("alter", "index") {
+                    let table = relation(&mut rest);
+                    if depth > 2 {
+                        // This is a string for `EXECUTE`. In `'ALTER TABLE t_' || n`, the name goes on.
+                        add(table.filter(|_| rest.first().and_then(Token::name).is_some()), None);
+                    } else if table.is_some() {
+                        add(
+                            table,
+                            Some(rest.iter().filter_map(Token::name).map(Into::into).collect()),
+                        );
+                    }
                 } else if is("partition", "of")
                     && let Some(parent) = relation(&mut rest)
                 {
-                    add(parent, vec!["partition".into()]);
+                    add(Some(parent), Some(vec!["partition".into()]));
                 } else if is("drop", "index") {
-                    for index in
-                        rest.split(|token| token.is(",")).filter_map(|mut it| relation(&mut it))
-                    {
-                        add(index.clone(), vec!["drop".into(), index.name]);
+                    for index in relations(rest) {
+                        add(Some(index.clone()), Some(vec!["drop".into(), index.name]));
                     }
+                } else if (is("drop", "type") || is("drop", "domain"))
+                    && rest.last().is_some_and(|token| token.is("cascade"))
+                {
+                    relations(rest).for_each(|name| add(Some(name), None));
                 }
             }
         }
@@ -62,7 +79,7 @@ impl Alteration {
     }
 
     fn has(&self, word: &str) -> bool {
-        self.words.iter().any(|own| own == word)
+        self.words.as_ref().is_none_or(|words| words.iter().any(|own| own == word))
     }
 
     /// Whether it can leave the table unable to take updates while published. `key` has the names of
@@ -72,6 +89,8 @@ impl Alteration {
             || (self.has("replica") && self.has("identity"))
             // PostgreSQL refuses this for a published table.
             || self.has("unlogged")
+            // A table that is attached brings its own identity.
+            || self.has("attach")
             // A new partition inherits a primary key, but no other identity.
             || (self.has("partition") && identity == "i")
             || (self.has("generated") && identity == "f")
@@ -79,17 +98,25 @@ impl Alteration {
 
     /// Whether it gives the table or its key a name under which we would not know them.
     pub fn renames(&self, key: &[String]) -> bool {
-        self.has("rename")
-            && (self.words.get(1).is_some_and(|it| it == "to")
-                || key.iter().any(|name| self.has(name)))
+        let starts = |with: [&str; 2]| {
+            self.words.as_ref().is_some_and(|it| it.get(..2).is_some_and(|it| it == with))
+        };
+        starts(["rename", "to"])
+            || starts(["set", "schema"])
+            || (self.has("rename") && key.iter().any(|name| self.has(name)))
     }
 
     /// Whether one of the two above could hold, whatever the table's key is.
     pub fn may_concern_the_key(&self) -> bool {
-        ["drop", "replica", "unlogged", "partition", "generated", "rename"]
+        ["drop", "replica", "unlogged", "partition", "generated", "rename", "schema"]
             .iter()
             .any(|it| self.has(it))
     }
+}
+
+/// The names in a list that is separated by commas.
+fn relations<'a>(list: &'a [Token<'_>]) -> impl Iterator<Item = TableName> + 'a {
+    list.split(|token| token.is(",")).filter_map(|mut item| relation(&mut item))
 }
 
 /// Takes `[CONCURRENTLY] [IF EXISTS] [ONLY] [schema.]name` off `rest`.
@@ -150,10 +177,16 @@ mod tests {
             ("DROP INDEX CONCURRENTLY a, t_pkey", "a t_pkey!"),
             ("CREATE TABLE p PARTITION OF t DEFAULT", "t!"),
             ("DO $x$ BEGIN n := 1; EXECUTE 'ALTER TABLE t DROP id'; END $x$", "t!"),
+            ("DO $$ BEGIN EXECUTE 'ALTER TABLE t DROP CONSTRAINT ' || k; END $$", "t!"),
+            ("DO $$ BEGIN EXECUTE format('ALTER TABLE %I DROP %I', t, k); END $$", "*!"),
+            ("DO $$ BEGIN EXECUTE 'ALTER TABLE t_' || n || ' DROP id'; END $$", "*!"),
+            ("DO $$ BEGIN EXECUTE format('ALTER TABLE %I ADD n int', t); END $$", ""),
+            ("DROP DOMAIN d CASCADE; DROP TYPE e", "d!"),
             ("COMMENT ON TABLE t IS 'ALTER TABLE t DROP id'", ""),
         ] {
             let mark = |it: &Alteration| {
-                format!("{}{}", it.relation, if it.can_take_away(&key, "i") { "!" } else { "" })
+                let name = it.relation.as_ref().map_or("*".into(), ToString::to_string);
+                format!("{name}{}", if it.can_take_away(&key, "i") { "!" } else { "" })
             };
             let all = Alteration::all(&lexer::tokens(sql).unwrap());
             assert_eq!(all.iter().map(mark).collect::<Vec<_>>().join(" "), found, "{sql}");

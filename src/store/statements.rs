@@ -187,11 +187,12 @@ impl TableStatements {
     }
 }
 
-/// The column's own `=`. An extension's type has it in the extension's schema.
+/// The column's own `=`. An extension's type has it in the extension's schema, but an array of it has not.
 fn operator(catalog: &Catalog, column: &Column) -> String {
     let extension = catalog
         .types
         .get(&catalog.base_type(column.type_oid))
+        .filter(|found| found.inner.is_none())
         .and_then(|found| found.extension.as_ref());
     match extension.filter(|_| catalog.store_type(column).is_ok()) {
         Some(extension) => format!("OPERATOR({}.=)", quote(&extension.schema)),

@@ -77,7 +77,9 @@ impl Analyser<'_> {
             || (among("min max", name) && self.has_twins(first))
             || name.ends_with("agg")
             || ORDER_DEPENDENT.iter().any(|start| name.starts_with(start));
-        if name == "date_part" {
+        // Of an integer, the three that round give a float.
+        let rounds = among("round ceil floor", name) && arguments.len() == 1;
+        if name == "date_part" || (rounds && first != Ty::Known(oid::NUMERIC)) {
             self.uses.read.push(FLOATS[1]);
         } else if among("avg extract", name) {
             self.uses.read.push(oid::NUMERIC);

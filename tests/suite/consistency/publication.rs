@@ -2,7 +2,9 @@
 
 use super::{CREDIT, RAISE};
 use crate::harness::extended::{run_unnamed, sync};
-use crate::harness::{Backend, Proxy, SHOP, SHOP_GROUP, World, assert_has, purchases, wait_until};
+use crate::harness::{
+    Backend, Client, Proxy, SHOP, SHOP_GROUP, World, assert_has, purchases, wait_until,
+};
 
 const PRODUCT: &str = "SELECT price FROM product WHERE id = 11";
 
@@ -81,7 +83,34 @@ fn a_long_migration_of_one_table_does_not_keep_the_catalog_from_being_read() {
 }
 
 /// Each is a list of messages, in which `product` takes an update while it has no key.
-const KEYLESS: [&[&str]; 6] = [
+const KEYLESS: [&[&str]; 11] = [
+    &[
+        "DO $$ BEGIN EXECUTE 'ALTER TABLE product DROP CONSTRAINT ' || 'product_pkey'; UPDATE; ALTER TABLE product ADD PRIMARY KEY (id); END $$",
+    ],
+    &[
+        "DO $$ BEGIN EXECUTE format('ALTER TABLE %I DROP CONSTRAINT product_pkey', 'product'); UPDATE; ALTER TABLE product ADD PRIMARY KEY (id); END $$",
+    ],
+    &[
+        "ALTER INDEX product_pkey RENAME TO old; ALTER TABLE product DROP CONSTRAINT old; UPDATE; ALTER TABLE product ADD PRIMARY KEY (id)",
+    ],
+    &[
+        "BEGIN",
+        "LOCK product",
+        "ALTER TABLE product RENAME TO old",
+        "ALTER TABLE old DROP CONSTRAINT product_pkey",
+        "ALTER TABLE old RENAME TO product",
+        "UPDATE",
+        "ROLLBACK",
+    ],
+    &[
+        "BEGIN",
+        "CREATE SCHEMA away",
+        "ALTER TABLE product SET SCHEMA away",
+        "ALTER TABLE away.product DROP id",
+        "ALTER TABLE away.product SET SCHEMA public",
+        "UPDATE",
+        "ROLLBACK",
+    ],
     &[
         "ALTER TABLE product DROP CONSTRAINT product_pkey",
         "UPDATE",
@@ -158,6 +187,40 @@ fn a_migration_through_the_proxy_may_drop_the_key_and_then_update() {
         world.direct.value("SELECT pubupdate FROM pg_publication") == "t"
     });
     world.direct.run("UPDATE product SET price = 0");
+}
+
+#[test]
+fn a_key_may_also_go_by_way_of_a_parent_a_type_or_a_partition() {
+    let schema = "
+        CREATE TABLE parent (id int PRIMARY KEY, n int) PARTITION BY LIST (id);
+        CREATE TABLE part PARTITION OF parent DEFAULT; INSERT INTO parent VALUES (1, 0);
+        CREATE DOMAIN code AS int; CREATE TABLE coded (id code PRIMARY KEY, n int); INSERT INTO coded VALUES (1, 0);
+        CREATE TABLE root (id int PRIMARY KEY, n int) PARTITION BY LIST (id);
+        CREATE TABLE loose (LIKE root); ALTER TABLE loose REPLICA IDENTITY NOTHING; INSERT INTO loose VALUES (1, 0)";
+    let mut world = World::new(schema, "[[group]]\nfill = ['part.id', 'coded.id', 'root.id']");
+    for (table, migration) in [
+        ("part", "ALTER TABLE parent DROP CONSTRAINT parent_pkey"),
+        ("coded", "DROP DOMAIN code CASCADE"),
+        ("root", "LOCK root; ALTER TABLE root ATTACH PARTITION loose DEFAULT"),
+    ] {
+        world.hit(&format!("SELECT n FROM {table} WHERE id = 1"));
+        let mut migrator = world.proxy.client();
+        for sql in format!("BEGIN; {migration}; UPDATE {table} SET n = 1; ROLLBACK").split(';') {
+            migrator.run(sql);
+        }
+    }
+}
+
+#[test]
+fn a_role_that_cannot_alter_a_table_does_not_withdraw_it() {
+    let mut world = World::shop();
+    world.backend.superuser().run("CREATE ROLE stranger LOGIN");
+    world.hit(&purchases(1));
+    let mut stranger = Client::connect(world.proxy.port, "stranger", "db");
+    stranger.run("BEGIN");
+    assert!(stranger.query("ALTER TABLE product DROP id").error().unwrap().starts_with("42501"));
+    assert!(published(&world.backend).contains("product"));
+    world.hit(&purchases(1));
 }
 
 #[test]

@@ -95,6 +95,7 @@ fn what_sql_leaves_open_is_no_difference() {
     for outputs in [
         "array_agg(id)",
         "sum(weight)",
+        "sum(round(id) / 7)",
         "max(share)",
         "DISTINCT share",
         "id, row_number() OVER ()",

@@ -73,6 +73,10 @@ fn rows_keep_their_bytes_in_every_kind_of_server_encoding() {
              CREATE TABLE post (id int PRIMARY KEY, tag text); INSERT INTO post VALUES (1, {odd}), (2, 'plain');
              CREATE TABLE small (LIKE tag INCLUDING ALL); INSERT INTO small TABLE tag"
         ));
+        // Not even a name has to have a form in UTF-8.
+        backend
+            .client()
+            .run(&format!("DO $$ BEGIN EXECUTE format('CREATE TABLE %I ()', {odd}); END $$"));
         let group =
             "[[group]]\nfill = ['post.id']\nrcc = ['post.tag -> tag.name']\nwhole = ['small']";
         let mut world = World::of(Proxy::start(&backend.url(), group), backend);

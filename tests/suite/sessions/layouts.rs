@@ -54,6 +54,19 @@ fn a_statement_that_we_described_is_refused_once_its_types_have_changed() {
 }
 
 #[test]
+fn a_parameter_keeps_its_type_when_its_column_gets_another() {
+    let mut world = World::new(SCHEMA, GROUP);
+    let sql = "SELECT n FROM t WHERE id = $1";
+    let prepare = |client: &mut Client, name| {
+        client.talk(&[parse(name, sql), describe_statement(name), sync()])
+    };
+    world.hit_with(sql, |client| Reply([prepare(client, "").0, run(client, "").0].concat()));
+    assert_eq!(prepare(&mut world.cached, ""), prepare(&mut world.direct, ""));
+    world.proxy.client().run("ALTER TABLE t ALTER id TYPE bigint");
+    assert_eq!(run(&mut world.cached, ""), run(&mut world.direct, ""));
+}
+
+#[test]
 fn a_description_shows_a_migration_that_the_proxy_has_acknowledged() {
     let backend = Backend::start(SCHEMA);
     let link = Link::to(backend.port, Duration::ZERO);

@@ -58,3 +58,12 @@ relay SELECT g <-> g FROM site WHERE id = 1
     world.hit("SELECT g FROM site WHERE id = 1");
     world.proxy.assert_never_restarted();
 }
+
+#[test]
+fn an_array_of_an_extensions_type_can_be_part_of_a_key() {
+    let schema = "CREATE TABLE k (id int, tags citext[], PRIMARY KEY (id, tags)); INSERT INTO k VALUES (1, '{A}'), (1, '{b}')";
+    let Some(mut world) = world("citext", schema, "[[group]]\nfill = ['k.id']") else { return };
+    world.hit("SELECT * FROM k WHERE id = 1");
+    world.write("DELETE FROM k WHERE tags = '{a}'");
+    assert_eq!(world.hit("SELECT * FROM k WHERE id = 1").rows().len(), 1);
+}

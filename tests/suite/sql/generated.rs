@@ -18,6 +18,11 @@ const TREACHEROUS: &str = "
     SET extra_float_digits = -10; INSERT INTO joined VALUES (1, pi());
     CREATE TABLE zoned (id int PRIMARY KEY, at timestamptz, g timestamp GENERATED ALWAYS AS (at AT TIME ZONE 'Asia/Almaty') STORED);
     INSERT INTO zoned VALUES (1, '2025-01-01Z');
+    CREATE DOMAIN ratio AS float8;
+    CREATE TABLE wrapped (id int PRIMARY KEY, f ratio, g text GENERATED ALWAYS AS (f::text) STORED);
+    INSERT INTO wrapped VALUES (1, pi());
+    CREATE TABLE retyped (id int PRIMARY KEY, net numeric, g numeric(9, 2) GENERATED ALWAYS AS (net * 1.19) STORED);
+    INSERT INTO retyped VALUES (1, 9.99); ALTER TABLE retyped ALTER g TYPE numeric(12, 4);
     CREATE DOMAIN positive AS int CHECK (VALUE > 0);
     CREATE TABLE checked (id int PRIMARY KEY, g positive GENERATED ALWAYS AS ((id * 2)::positive) STORED);
     INSERT INTO checked VALUES (1);";
@@ -33,6 +38,7 @@ fn a_value_that_the_store_could_get_wrong_is_streamed_or_relayed() {
     let mut admin = backend.superuser();
     admin.run("ALTER TEXT SEARCH CONFIGURATION english ALTER MAPPING FOR asciiword WITH simple");
     let mut tables = vec!["search", "collated", "origin", "printed", "joined", "zoned", "checked"];
+    tables.extend(["wrapped", "retyped"]);
     if backend.major() >= 16 {
         backend.client().run(
             "CREATE TABLE parted (id int PRIMARY KEY, g int GENERATED ALWAYS AS (id * 2) STORED) PARTITION BY LIST (id);
@@ -55,12 +61,24 @@ fn a_value_that_the_store_could_get_wrong_is_streamed_or_relayed() {
             assert_has(&world.relayed(&read("g")), &["column g"]);
             let named = format!("column {table}.g");
             assert_has(&world.proxy.uncached(), &[&named]);
-            // Only the store can tell that it lacks the domain.
-            assert!(table == "checked" || world.proxy.check().contains(&named), "{named}");
+            assert!(world.proxy.check().contains(&named), "{named}");
         }
         assert_eq!(world.proxy.count("fills"), fills, "{table} was loaded again");
     }
     world.proxy.assert_never_restarted();
+}
+
+#[test]
+fn a_column_that_is_retyped_under_the_cache_keeps_the_backends_values() {
+    let backend = Backend::start(
+        "CREATE TABLE t (id int PRIMARY KEY, net numeric, g numeric(9, 2) GENERATED ALWAYS AS (net * 1.19) STORED);
+         INSERT INTO t VALUES (1, 9.99)",
+    );
+    let mut world = world(backend, &["t"]);
+    world.hit("SELECT g FROM t WHERE id = 1");
+    world.cached.run("ALTER TABLE t ALTER g TYPE numeric");
+    world.hit("SELECT net FROM t WHERE id = 1");
+    (0..3).for_each(|_| world.both("SELECT g FROM t WHERE id = 1"));
 }
 
 #[test]
@@ -112,4 +130,20 @@ relay SELECT n FROM unsent WHERE id = 1
         },
     );
     world.proxy.assert_never_restarted();
+}
+
+#[test]
+fn a_virtual_column_does_not_go_by_the_stores_time_zones() {
+    let backend = Backend::start("");
+    if backend.major() < 18 {
+        return eprintln!("skipped: it needs PostgreSQL 18");
+    }
+    backend.client().run(
+        "CREATE TABLE t (id int PRIMARY KEY, at timestamptz, zone text,
+           g timestamptz GENERATED ALWAYS AS (date_trunc('day', at, zone)) VIRTUAL);
+         INSERT INTO t VALUES (1, '2025-01-01Z', 'Asia/Almaty')",
+    );
+    let script =
+        "hit SELECT zone FROM t WHERE id = 1\nrelay SELECT g FROM t WHERE id = 1  => column g";
+    run(&mut world(backend, &["t"]), script);
 }
