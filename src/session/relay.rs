@@ -12,7 +12,7 @@ use super::notes::Notes;
 use super::reading::{Reading, is_empty};
 use super::replies::{Awaited, Kind, Shown};
 use super::statement::{Statement, Trial};
-use crate::sql::{Alteration, Does, Effect, MAX_STATEMENT, Reason};
+use crate::sql::{Alteration, Does, Effect, MAX_STATEMENT, Reason, Skimmer};
 use crate::upkeep::Lease;
 use crate::wire::frame::{self, Fields};
 use crate::wire::request::{self, Request, Target};
@@ -53,6 +53,8 @@ pub struct Flow {
     pub sync_overdue: bool,
     /// What the statement that is being relayed does to tables.
     alterations: Vec<Alteration>,
+    /// Set while a query that is too large to hold is passed on.
+    skimmer: Option<Box<Skimmer>>,
 }
 
 /// What running a portal means.
@@ -105,7 +107,13 @@ fn next(input: &[u8]) -> io::Result<Next> {
 
 impl Session {
     pub(super) async fn take_requests(&mut self) -> io::Result<()> {
-        while self.client.pass_to(&mut self.backend) && !self.is_backlogged() {
+        loop {
+            if self.flow.skimmer.is_some() {
+                Box::pin(self.skim()).await;
+            }
+            if !self.client.pass_to(&mut self.backend) || self.is_backlogged() {
+                break;
+            }
             let (size, is_batch) = match next(&self.client.input)? {
                 Next::Incomplete => {
                     (self.flow.sync_due, self.flow.sync_overdue) = (None, false);
@@ -177,6 +185,7 @@ impl Session {
             if tag == b'Q' {
                 let change = self.rename(b"", None);
                 self.note_statement(&Effect::unknown());
+                self.flow.skimmer = Some(Box::default());
                 self.expect(Awaited {
                     kind: Kind::Query(Effect::unknown(), None),
                     shown: Shown::All,
@@ -265,6 +274,18 @@ impl Session {
             Box::pin(self.drain()).await?;
         }
         Ok(())
+    }
+
+    /// Looks for a migration in the piece of a large query that is passed on next. The backend runs
+    /// nothing of the query before it has the last.
+    async fn skim(&mut self) {
+        let Some(skimmer) = &mut self.flow.skimmer else { return };
+        let (input, left) = (&self.client.input, self.client.passing);
+        self.flow.alterations = skimmer.feed(&input[..left.min(input.len())], left <= input.len());
+        self.flow.skimmer.take_if(|_| left <= input.len());
+        if !self.flow.alterations.is_empty() {
+            self.withdraw_altered().await;
+        }
     }
 
     /// Takes the tables that a migration is about to alter out of the publication, if they need it.

@@ -18,6 +18,7 @@ pub mod lexer;
 mod parser;
 mod reason;
 mod shape;
+mod skim;
 mod syntax;
 #[cfg(test)]
 mod tests;
@@ -31,6 +32,7 @@ pub use ddl::Alteration;
 pub use effect::{Begin, Control, Does, Effect, mentions_any};
 pub use reason::Reason;
 pub use shape::Shape;
+pub use skim::Skimmer;
 pub use values::{MAX_VALUES, Parameters};
 
 use crate::catalog::Catalog;

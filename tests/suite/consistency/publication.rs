@@ -178,6 +178,12 @@ fn a_migration_through_the_proxy_may_drop_the_key_and_then_update() {
             );
         }
     }
+    // So it is in a message that is too large to be held.
+    let padding = format!("SELECT length('{}');", "x".repeat(2 << 20));
+    world.cached.run(&format!(
+        "BEGIN; {padding} ALTER TABLE product DROP id; UPDATE product SET price = 0; {padding} ROLLBACK"
+    ));
+    world.hit(&purchases(1));
     // A table that stays without a key stays out.
     for sql in ["BEGIN", "LOCK product", "ALTER TABLE product DROP id", "COMMIT"] {
         world.cached.run(sql);
