@@ -79,24 +79,28 @@ fn generated_queries_get_the_backends_bytes() {
         settings: "",
         tally: Tally::default(),
     };
-    let mut fullest = BTreeMap::new();
+    let (mut filled, mut rounds) = (BTreeMap::new(), 0);
     while run.tally.queries < wanted {
         run.round();
+        rounds += 1;
         for row in run.admin.run("SHOW CACHE TABLES").into_iter().filter(|row| row[0] != "w") {
             let name =
                 if row[0].contains('.') { row[0].clone() } else { format!("public.{}", row[0]) };
             let total: usize =
                 run.world.direct.value(&format!("SELECT count(*) FROM {name}")).parse().unwrap();
-            let most = fullest.entry(row[0].clone()).or_insert(0);
-            *most = (100 * row[2].parse::<usize>().unwrap() / total).max(*most);
+            *filled.entry(row[0].clone()).or_insert(0) +=
+                100 * row[2].parse::<usize>().unwrap() / total;
         }
+    }
+    for percent in filled.values_mut() {
+        *percent /= rounds;
     }
     let Tally { queries, errors, with_rows, writes, calls } = run.tally;
     let share = |count: u64| 100 * count / queries;
     let hits = queries - errors - (calls - writes);
     println!(
         "seed {seed}: {queries} queries and no difference; {hits} hits ({}%), {}% with rows, {}% errors; \
-         {writes} writes; the most that was cached of each table, in percent: {fullest:?}",
+         {writes} writes; the mean of what was cached of each table, in percent: {filled:?}",
         share(hits),
         share(with_rows),
         share(errors),
@@ -104,7 +108,8 @@ fn generated_queries_get_the_backends_bytes() {
     assert!(share(hits) >= 10 && share(with_rows) >= 40, "the queries test too little");
     let [samples, differences] = ["samples", "differences"].map(|name| run.world.proxy.count(name));
     assert!(samples > 0 && differences == 0, "{differences} false alarms in {samples} samples");
-    assert!(fullest.values().all(|percent| (1..100).contains(percent)), "{fullest:?}");
+    // A table that is mostly there would hide a query that is wrongly taken to be anchored.
+    assert!(filled.values().all(|percent| (1..80).contains(percent)), "{filled:?}");
 }
 
 impl Run {
