@@ -167,16 +167,28 @@ mod tests {
     }
 
     #[test]
-    fn random_bytes_split_into_a_prefix_of_themselves() {
-        let mut random = fastrand::Rng::with_seed(1);
+    fn random_messages_split_into_a_prefix_of_themselves() {
+        use crate::wire::request::Request;
+        let (mut random, mut read, mut refused) = (fastrand::Rng::with_seed(1), 0, 0);
         for _ in 0..100_000 {
-            let bytes: Vec<u8> =
-                (0..random.usize(..40)).map(|_| random.u8(..24).saturating_sub(14)).collect();
+            // Real tags, with lengths and bodies that are only sometimes right.
+            let mut bytes = Vec::new();
+            for _ in 0..random.usize(..4) {
+                let size = random.u32(..8);
+                bytes.extend(random.choice(b"QPBDECSHFcf"));
+                bytes.extend((size + random.choice([4, 4, 4, 4, 0, 5]).unwrap()).to_be_bytes());
+                bytes.extend((0..size).filter_map(|_| random.choice(b"\0\0\0SPa")));
+            }
             let frames: Vec<_> = split(&bytes).collect();
             assert!(bytes.starts_with(&frames.concat()));
             for frame in frames {
-                let _ = crate::wire::request::Request::read(frame);
+                match Request::read(frame) {
+                    Ok(Request::Other) => {}
+                    Ok(_) => read += 1,
+                    Err(Malformed) => refused += 1,
+                }
             }
         }
+        assert!(read > 10_000 && refused > 10_000, "{read} were read and {refused} refused");
     }
 }

@@ -4,7 +4,7 @@ use crate::harness::{Client, SHOP, SHOP_GROUP, World, purchases};
 
 #[test]
 fn explain_cache_shows_the_proof_and_neither_runs_nor_loads() {
-    let mut world = World::shop();
+    let mut world = World::steady_shop();
     let orders = |id| {
         format!(
             "SELECT o.id FROM customer c JOIN public.orders o ON o.customer_id = c.id WHERE c.id = {id} ORDER BY 1"
@@ -46,7 +46,7 @@ fn load_evict_and_flush_return_when_done() {
         values,
         ["customer.id = -3", "customer.id = 1", "customer.id = 2", "customer.id = 5"]
     );
-    assert_eq!(world.explain(&purchases(2))[0], "route: store");
+    world.assert_route(&purchases(2), "store");
     admin.run("CACHE EVICT customer.id = 2");
     assert_eq!(world.explain(&purchases(2))[0], "route: backend");
     world.hit(&purchases(1));
@@ -58,7 +58,7 @@ fn load_evict_and_flush_return_when_done() {
 
 #[test]
 fn status_counts_hits_by_route() {
-    let mut world = World::shop();
+    let mut world = World::steady_shop();
     world.hit(&purchases(1));
     let counts = |world: &World| {
         ["memo_hits", "store_hits", "misses", "relayed"].map(|name| world.proxy.count(name))

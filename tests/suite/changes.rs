@@ -1,6 +1,6 @@
 //! Changes from any writer reach the cache.
 
-use crate::harness::{SHOP, SHOP_GROUP, World, purchases, wait_until};
+use crate::harness::{SHOP, SHOP_GROUP, World, eventually, purchases, wait_until};
 
 #[test]
 fn inserts_updates_and_deletes_arrive() {
@@ -56,7 +56,7 @@ fn a_pending_value_stops_only_the_queries_that_join_through_it() {
         world.explain(&purchases(1))[1],
         "reason: it joins through a pending value of line.order_id"
     );
-    assert_eq!(world.explain(&purchases(2))[0], "route: memo");
+    world.assert_route(&purchases(2), "memo");
     assert_eq!(world.hit(orders).rows().len(), 4);
     locker.run("COMMIT");
     assert_eq!(world.hit(&purchases(1)).rows().len(), 8);
@@ -77,8 +77,12 @@ fn a_write_ends_only_the_memos_that_depend_on_it() {
             world.hit(sql);
         }
         world.write(write);
-        let explained = queries.each_ref().map(|sql| world.explain(sql).remove(0));
-        assert_eq!(explained, routes.map(|route| format!("route: {route}")), "{write}");
+        // A table's first write holds back all its memos for a moment.
+        eventually(|| {
+            let explained = queries.each_ref().map(|sql| world.explain(sql).remove(0));
+            let is_wanted = explained == routes.map(|route| format!("route: {route}"));
+            is_wanted.then_some(()).ok_or_else(|| format!("after {write}: {explained:?}"))
+        });
     }
 }
 

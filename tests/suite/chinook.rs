@@ -59,7 +59,7 @@ fn one_lookup_makes_a_customers_six_table_join_a_hit_through_all_changes() {
     driver(cached, 0);
     world.cached.run("SELECT first_name FROM customer WHERE customer_id = 7");
     world.proxy.wait_for_fills();
-    assert_eq!(world.explain(&JOIN.replace("$1", "7"))[0], "route: store");
+    world.assert_route(&JOIN.replace("$1", "7"), "store");
     let mut before = Vec::new();
     for write in [
         "SELECT",

@@ -11,9 +11,9 @@ fn one_lookup_makes_the_joins_of_that_value_hits() {
     world.hit(&purchases(99));
     world.cached.run("SELECT name FROM customer WHERE id = 2");
     world.proxy.wait_for_fills();
-    assert_eq!(world.explain(&purchases(2))[0], "route: store");
+    world.assert_route(&purchases(2), "store");
     assert_eq!(world.hit(&purchases(2)).rows().len(), 6);
-    assert_eq!(world.explain(&purchases(2))[0], "route: memo");
+    world.assert_route(&purchases(2), "memo");
     assert_eq!(
         world.explain(&purchases(3))[1],
         "reason: the value for customer.id is not loaded yet"

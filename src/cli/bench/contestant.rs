@@ -137,12 +137,21 @@ impl Running {
         Ok(())
     }
 
-    pub async fn take_turn(&self, case: &Case, backend: &Address) -> anyhow::Result<Turn> {
-        let before = self.cache_use().await?;
+    /// Runs the case once, and measures it. `target` is the contestant's way to the backend.
+    pub async fn take_turn(
+        &self,
+        case: &Case,
+        backend: &Backend,
+        target: &Address,
+    ) -> anyhow::Result<Turn> {
+        let (before, sum_before) = (self.cache_use().await?, backend.tally(case).await?);
         let load =
-            self.pgbench(case).run(&self.addresses, backend, case.duration, self.rate).await?;
+            self.pgbench(case).run(&self.addresses, target, case.duration, self.rate).await?;
         let cache = self.cache_use().await?.zip(before).map(|(after, before)| after.since(&before));
-        Ok(Turn { load, cache })
+        let growth =
+            backend.tally(case).await?.zip(sum_before).map(|(after, before)| after - before);
+        let lost_updates = growth.map(|growth| load.write_count.cast_signed() - growth);
+        Ok(Turn { load, cache, lost_updates })
     }
 
     async fn cache_use(&self) -> anyhow::Result<Option<CacheUse>> {

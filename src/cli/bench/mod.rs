@@ -16,7 +16,7 @@ mod scenario;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use backend::Backend;
@@ -83,7 +83,7 @@ pub async fn run(arguments: &Arguments) -> anyhow::Result<()> {
             .with_context(|| format!("cannot write {}", path.display()))?;
         eprintln!("wrote {}", path.display());
     }
-    Ok(())
+    report.check_updates()
 }
 
 /// Without a terminal there is no bar, and each step gets a line.
@@ -111,16 +111,7 @@ async fn run_case(
                 None => slot.insert(contestant.start(case, backend, &target, folder).await?),
             };
             running.warm_up(case, &target).await?;
-            let tally = backend.tally(case).await?;
-            let turn = running.take_turn(case, &target).await?;
-            if let Some((before, after)) = tally.zip(backend.tally(case).await?) {
-                let (grown, writes) = (after - before, turn.load.write_count);
-                ensure!(
-                    u64::try_from(grown) == Ok(writes),
-                    "through {contestant}, {writes} writes made the tally grow by {grown}: updates were lost"
-                );
-            }
-            turns.push(turn);
+            turns.push(running.take_turn(case, backend, &target).await?);
             // A cache that went on following the others' writes would take CPU from them, and one
             // that does not follow them would be stale in its next turn.
             if let Some(running) = slot.take_if(|_| case.writes() || round == case.rounds) {
@@ -129,8 +120,5 @@ async fn run_case(
             progress.inc(1);
         }
     }
-    Ok(entrants
-        .iter()
-        .map(|(contestant, _, turns)| Figures::of(**contestant, case, turns))
-        .collect())
+    Ok(entrants.iter().map(|(contestant, _, turns)| Figures::of(**contestant, turns)).collect())
 }

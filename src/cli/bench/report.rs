@@ -16,6 +16,8 @@ use crate::cli::workers::cores;
 pub struct Turn {
     pub load: Load,
     pub cache: Option<CacheUse>,
+    /// The number of writes, less the growth of the case's `tally`, if it has one.
+    pub lost_updates: Option<i64>,
 }
 
 /// What a cache says of itself.
@@ -79,7 +81,7 @@ pub struct Figures {
     conflicts: u64,
     /// How much longer a transaction that met a conflict took than one that did not, on average.
     retry_ms: Option<f64>,
-    /// Zero if the case's tally was checked. Any other number ends the benchmark.
+    /// By how many the writes and the growth of the case's `tally` differed, if it has one.
     lost_updates: Option<u64>,
     load_ms: Option<f64>,
     /// The most in any turn.
@@ -109,7 +111,7 @@ fn percentile(values: impl Iterator<Item = f64>, percent: usize) -> Option<f64> 
 }
 
 impl Figures {
-    pub fn of(contestant: Contestant, case: &Case, turns: &[Turn]) -> Self {
+    pub fn of(contestant: Contestant, turns: &[Turn]) -> Self {
         let times = |wanted: fn(&Sample) -> bool| {
             let samples = turns.iter().flat_map(|turn| &turn.load.samples);
             samples.filter(move |sample| wanted(sample)).map(|sample| milliseconds(sample.time))
@@ -147,7 +149,7 @@ impl Figures {
             retry_ms: mean(|sample| sample.retried)
                 .zip(mean(|sample| sample.writes && !sample.retried))
                 .map(|(retried, plain)| retried - plain),
-            lost_updates: case.tally.as_ref().map(|_| 0),
+            lost_updates: turns.iter().map(|turn| turn.lost_updates.map(i64::unsigned_abs)).sum(),
             load_ms: load_time(|times| times.all),
             load_round_trips: uses().filter_map(|cache| cache.load_times.round_trips).max(),
             evict_one_ms: load_time(|times| times.evict_one),
@@ -234,6 +236,21 @@ impl Report {
         points.sort_by(|a, b| a.0.total_cmp(&b.0));
         self.break_even.retain(|(known, _)| known != sweep);
         self.break_even.extend((!points.is_empty()).then(|| (sweep.clone(), break_even(&points))));
+    }
+
+    /// Fails if some contestant has lost an update.
+    pub fn check_updates(&self) -> anyhow::Result<()> {
+        for case in &self.cases {
+            for Figures { contestant, writes, lost_updates, .. } in &case.contestants {
+                if let Some(lost @ 1..) = lost_updates {
+                    anyhow::bail!(
+                        "in case {}: through {contestant}, the tally is off by {lost} after {writes} writes: updates were lost",
+                        case.name
+                    );
+                }
+            }
+        }
+        Ok(())
     }
 
     /// In Markdown, without the columns that are empty.

@@ -42,12 +42,12 @@ pub async fn run(
     println!("The backend is {round_trip:?} away, and the cache holds only the genres.");
 
     println!("\n1. A miss goes to the backend, and has the director loaded.\n\n   {lookup}");
-    tour.show(&lookup).await?;
+    tour.run(&lookup).await?.print();
 
     println!(
         "\n2. The fill reads all that the RCCs lead to, and loads it zone by zone, bottom-up.\n"
     );
-    tour.until("SHOW CACHE VALUES", |rows| rows.iter().any(|row| row[1] == "42")).await?;
+    tour.hit(&lookup).await?;
     for row in
         tour.cached.query("SHOW CACHE TABLES").await?.iter().rev().filter(|row| row[0] != "genre")
     {
@@ -57,12 +57,13 @@ pub async fn run(
     println!(
         "\n3. A different query, never asked for this director, is a hit: the constraints prove it.\n\n   {cast}"
     );
-    let rows = tour.show(&cast).await?;
+    let answer = tour.hit(&cast).await?;
+    answer.print();
     let (expected, direct) = timed(&mut tour.direct, &cast).await?;
-    ensure!(rows == expected, "the cache and the backend disagree");
+    ensure!(answer.rows == expected, "the cache and the backend disagree");
 
     println!("\n4. Asked again, it comes from memory.");
-    tour.show(&cast).await?;
+    tour.hit(&cast).await?.print();
 
     println!(
         "\n5. Somebody writes to the backend, past the cache. The change arrives by itself.\n\n   {WRITE}"
@@ -70,8 +71,7 @@ pub async fn run(
     tour.direct.query(WRITE).await?;
     let expected = tour.direct.query(&cast).await?;
     tour.until(&cast, |rows| *rows == expected).await?;
-    tour.until(&format!("EXPLAIN CACHE {cast}"), |rows| rows[0][1] != "backend").await?;
-    tour.show(&cast).await?;
+    tour.hit(&cast).await?.print();
 
     let (mut hits, mut directs) = (Vec::new(), vec![direct]);
     for _ in 0..20 {
@@ -92,10 +92,30 @@ async fn timed(connection: &mut Connection, sql: &str) -> anyhow::Result<(Rows, 
     Ok((connection.query(sql).await?, start.elapsed()))
 }
 
+/// The rows of one query, who gave them, and how long that took.
+struct Answer {
+    rows: Rows,
+    route: &'static str,
+    time: Duration,
+}
+
+const MISS: &str = "miss, answered by the backend";
+
+impl Answer {
+    fn print(&self) {
+        println!();
+        for row in &self.rows {
+            println!("     {}", row.join(" | "));
+        }
+        println!("   => {}, in {:.2?}", self.route, self.time);
+    }
+}
+
 impl Tour<'_> {
-    /// Runs a query through the cache, and prints its rows, who answered, and the time.
-    async fn show(&mut self, sql: &str) -> anyhow::Result<Rows> {
-        // After a relay the session asks for the backend's position, which is not the query's time.
+    /// Runs a query through the cache.
+    async fn run(&mut self, sql: &str) -> anyhow::Result<Answer> {
+        // The first hit after a relayed query waits for the backend's WAL position. Explaining the
+        // query has that wait first, so that it does not count towards the time.
         self.cached.query(&format!("EXPLAIN CACHE {sql}")).await?;
         let counters = &self.cache.counters;
         let before = (counters.memo_hits.get(), counters.store_hits.get());
@@ -104,14 +124,21 @@ impl Tour<'_> {
             match (counters.memo_hits.get() > before.0, counters.store_hits.get() > before.1) {
                 (true, _) => "hit, from memory",
                 (_, true) => "hit, computed by the store",
-                _ => "miss, answered by the backend",
+                _ => MISS,
             };
-        println!();
-        for row in &rows {
-            println!("     {}", row.join(" | "));
+        Ok(Answer { rows, route, time })
+    }
+
+    /// Runs a query until it is a hit. A busy machine can turn any hit into a miss.
+    async fn hit(&mut self, sql: &str) -> anyhow::Result<Answer> {
+        let start = Instant::now();
+        loop {
+            let answer = self.run(sql).await?;
+            if answer.route != MISS {
+                return Ok(answer);
+            }
+            ensure!(start.elapsed() < PATIENCE, "the cache does not answer {sql}");
         }
-        println!("   => {route}, in {time:.2?}");
-        Ok(rows)
     }
 
     async fn until(&mut self, sql: &str, done: impl Fn(&Rows) -> bool) -> anyhow::Result<()> {

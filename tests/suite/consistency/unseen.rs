@@ -78,5 +78,5 @@ fn an_idle_proxy_reads_nothing_of_the_catalog() {
     world.both("RESET search_path");
     world.hit(CREDIT);
     world.write("ALTER TABLE s1.customer ADD n int");
-    assert_eq!(world.explain(CREDIT)[0], "route: memo");
+    world.assert_route(CREDIT, "memo");
 }

@@ -78,6 +78,16 @@ impl World {
         Self::new(SHOP, SHOP_GROUP)
     }
 
+    /// The shop, for tests that count hits exactly. At the default consistency level a query waits
+    /// only briefly for the change stream, so on a busy machine any hit can turn into a miss. Here
+    /// no query waits for it.
+    pub fn steady_shop() -> Self {
+        let settings = "consistency = 'eventual'\nmax_staleness = '10min'";
+        let world = Self::new(SHOP, &format!("{settings}\n{SHOP_GROUP}"));
+        world.proxy.catch_up(&world.backend);
+        world
+    }
+
     /// `config` is all of the file but `backend` and `listen`.
     pub fn new(schema: &str, config: &str) -> Self {
         let backend = Backend::start(schema);
@@ -144,6 +154,19 @@ impl World {
     #[track_caller]
     pub fn explain(&mut self, sql: &str) -> Vec<String> {
         self.cached.run(&format!("EXPLAIN CACHE {sql}")).iter().map(|row| row.join(": ")).collect()
+    }
+
+    /// Waits until `EXPLAIN CACHE` names this route. On a busy machine it may first find the stream
+    /// behind. It runs and loads nothing, so waiting cannot bring about a memo or a loaded value.
+    #[track_caller]
+    pub fn assert_route(&mut self, sql: &str, route: &str) {
+        eventually(|| {
+            let explained = self.explain(sql);
+            let is_wanted = explained[0] == format!("route: {route}");
+            is_wanted
+                .then_some(())
+                .ok_or_else(|| format!("{sql} is not for the {route}: {explained:?}"))
+        });
     }
 
     /// Writes past the proxy, and waits until the cache has the change.

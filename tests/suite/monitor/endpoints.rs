@@ -39,6 +39,7 @@ fn metrics_and_the_dashboard_tell_what_the_cache_did_and_no_values() {
     let monitor = address(&world.proxy);
     world.hit(&purchases(1));
     world.hit(&purchases(1));
+    world.both("SELECT name FROM customer WHERE email = 'c1@example.com'");
     for _ in 0..50 {
         world.both("SELECT page FROM visit WHERE page = 'private' /* private */");
     }
@@ -87,6 +88,7 @@ fn metrics_and_the_dashboard_tell_what_the_cache_did_and_no_values() {
         json!([top["sql"], top["misses"], top["reason"].is_string()]),
         json!(["SELECT page FROM visit WHERE page = ?", 50, true])
     );
+    assert!(text.contains("WHERE email = ?"), "{text}");
     assert!(!text.contains("private") && !text.contains("example.com"), "{text}");
 
     for (request, status) in [

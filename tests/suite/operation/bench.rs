@@ -21,6 +21,15 @@ fn bench(folder: &Path, arguments: &[&str]) -> (bool, String) {
     (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }
 
+/// The cell of the printed table that is in this contestant's row and under this heading.
+#[track_caller]
+fn cell<'a>(printed: &'a str, contestant: &str, heading: &str) -> &'a str {
+    let lines = printed.lines().filter(|line| line.starts_with('|'));
+    let rows: Vec<Vec<_>> = lines.map(|line| line.split('|').map(str::trim).collect()).collect();
+    let column = rows[0].iter().position(|cell| *cell == heading).expect(printed);
+    rows.iter().find(|row| row[2] == contestant).expect(printed)[column]
+}
+
 fn files(folder: &Path) -> Vec<String> {
     let mut names: Vec<_> = fs::read_dir(folder)
         .unwrap()
@@ -43,7 +52,8 @@ fn a_shipped_scenario_reports_its_conflicts_and_leaves_only_its_results() {
         assert!(!ok && printed.contains("max_tries needs pgbench 15"), "{printed}");
         return;
     }
-    assert!(ok && printed.contains("| lost updates |"), "{printed}");
+    assert!(ok, "{printed}");
+    assert_eq!(cell(&printed, "accache", "lost updates"), "0");
     assert_eq!(files(folder.path()), ["accounts.json", "accounts.svg"]);
     let report: serde_json::Value =
         serde_json::from_slice(&fs::read(folder.path().join("accounts.json")).unwrap()).unwrap();
@@ -74,10 +84,17 @@ fn it_runs_on_a_users_own_backend_and_notices_lost_updates() {
         fs::write(folder.path().join(name), text).unwrap();
     }
     let (ok, printed) = bench(folder.path(), &["reads.toml", "--config", "own.toml"]);
-    assert!(ok && printed.contains("| hit rate | statements saved |"), "{printed}");
+    assert!(ok, "{printed}");
+    for heading in ["hit rate", "statements saved"] {
+        let percent: f64 =
+            cell(&printed, "accache", heading).trim_end_matches('%').parse().unwrap();
+        assert!(percent > 50.0, "{printed}");
+        assert_eq!(cell(&printed, "limit", heading), "");
+    }
     assert_eq!(backend.client().value("SELECT count(*) FROM pg_publication"), "0");
     let (ok, printed) = bench(folder.path(), &["loses.toml", "--config", "own.toml"]);
     assert!(!ok && printed.contains("updates were lost"), "{printed}");
+    assert!(cell(&printed, "backend", "lost updates").parse::<i64>().unwrap() > 0, "{printed}");
 }
 
 #[test]

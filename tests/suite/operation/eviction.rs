@@ -5,7 +5,7 @@ use crate::harness::{World, purchases, wait_until};
 
 #[test]
 fn hits_are_credited_to_the_fill_value_responsible_and_reach_its_control_table() {
-    let mut world = World::shop();
+    let mut world = World::steady_shop();
     world.proxy.admin().run("CACHE LOAD customer.id IN (1, 2)");
     let sql = "SELECT n FROM line WHERE order_id = 21 ORDER BY n";
     world.hit(sql);
@@ -32,7 +32,8 @@ fn shared_rows_stay_until_their_last_value_goes_and_orphans_go_at_once() {
     admin.run("CACHE EVICT customer.id = 1");
     assert_eq!(products(&world), "{22,23,24,50}");
     world.write("UPDATE orders SET customer_id = 3 WHERE id = 21");
-    assert_eq!(products(&world), "{22,23,24}");
+    // The store commits a change that no query waits for a little later.
+    wait_until("the orphan has gone", || products(&world) == "{22,23,24}");
     world.hit(&purchases(2));
     assert_verified(&world.proxy);
 }
@@ -62,7 +63,7 @@ fn the_stores_disk_use_levels_off_under_churn() {
     let used = disk(&world);
     assert!(used < 15 * MAX_SIZE, "the store takes {used} bytes");
     println!("the store takes {used} bytes");
-    assert_eq!(world.explain(hot)[0], "route: memo");
+    world.assert_route(hot, "memo");
     assert_verified(&world.proxy);
 }
 

@@ -5,7 +5,7 @@ use crate::harness::extended::{run_unnamed, sync};
 
 #[test]
 fn each_shape_has_its_calls_its_hits_and_the_reason_for_its_misses_but_no_constant() {
-    let mut world = World::shop();
+    let mut world = World::steady_shop();
     let mut admin = world.proxy.admin();
     admin.run("CACHE LOAD customer.id IN (1, 2, -3)");
     for sql in [

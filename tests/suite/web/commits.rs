@@ -118,49 +118,59 @@ fn commits_that_meet_lose_no_update() {
     let mut direct = backend.client();
     let (one, two) = ("/db/account/1", "/db/account/2");
 
-    // An open transaction of somebody else, what it does once our commit waits for it, and our commit.
-    for (first, then, body, status) in [
+    // An open transaction of somebody else, which ends once our commit waits for it.
+    let waiting = |count: &str| {
+        wait_until("a transaction waits", || {
+            backend.ask("SELECT count(*) FROM pg_locks WHERE NOT granted") == count
+        });
+    };
+    for (first, body, status) in [
         (
             "UPDATE account SET name = 'b' WHERE id = 2",
-            "",
             json!({ "reads": { two: site.etag(two) }, "writes": { one: { "balance": 0 } } }),
             409,
         ),
         (
             "INSERT INTO account VALUES (5, 0)",
-            "",
             json!({ "reads": { "/db/account/5": null }, "writes": { "/db/account/5": { "balance": 1 } } }),
             409,
         ),
         (
             "INSERT INTO account VALUES (6, 0)",
-            "",
             json!({ "writes": { "/db/account/6": { "balance": 1 } } }),
-            200,
-        ),
-        // A deadlock, which our commit is the first to notice.
-        (
-            "UPDATE account SET name = 'c' WHERE id = 2",
-            "UPDATE account SET name = 'd' WHERE id = 1",
-            json!({ "writes": { one: { "author": "x" }, two: { "author": "x" } } }),
             200,
         ),
     ] {
         let mut rival = backend.superuser();
-        rival.run(&format!("SET deadlock_timeout = '1min'; BEGIN; {first}"));
+        rival.run(&format!("BEGIN; {first}"));
         std::thread::scope(|scope| {
             let commit = scope.spawn(|| site.commit(&body));
-            wait_until("the commit waits", || {
-                backend.ask("SELECT count(*) FROM pg_locks WHERE NOT granted") != "0"
-            });
-            rival.run(&format!("{then}; COMMIT"));
+            waiting("1");
+            rival.run("COMMIT");
             commit.join().unwrap().expect(status, "");
         });
     }
+
+    // A deadlock. PostgreSQL looks for one only once in each wait, so ours must be the wait that
+    // closes the circle. The gate holds our commit between rows 1 and 3 until the rival waits.
+    let deadlocks = || backend.log().matches("deadlock detected").count();
+    let (mut gate, mut rival) = (backend.superuser(), backend.superuser());
+    gate.run("BEGIN; UPDATE account SET name = 'c' WHERE id = 2");
+    rival.run("SET deadlock_timeout = '1h'; BEGIN; UPDATE account SET name = 'd' WHERE id = 3");
+    let author = json!({ "author": "x" });
+    let body = json!({ "writes": { one: author, two: author, "/db/account/3": author } });
+    std::thread::scope(|scope| {
+        let commit = scope.spawn(|| site.commit(&body));
+        waiting("1");
+        scope.spawn(|| rival.run("UPDATE account SET name = 'e' WHERE id = 1; COMMIT"));
+        waiting("2");
+        gate.run("COMMIT");
+        commit.join().unwrap().expect(200, "");
+    });
+    assert!(deadlocks() > 0);
     assert_eq!(accounts(&mut direct), "1:100 2:100 3:100 4:100 5:0 6:1");
 
     // Transfers in both directions, each of which names its rows in its own order.
-    let deadlocks = || backend.log().matches("deadlock detected").count();
     let before = deadlocks();
     std::thread::scope(|scope| {
         for (from, to, amount) in [(1, 2, 1), (2, 1, 2), (2, 3, 3), (3, 1, 4)] {
