@@ -6,8 +6,8 @@
 //! SELECT name FROM "cache.public"."film" …      its plan: film is anchored if film.id = $1 probes true
 //! ```
 //!
-//! Only a new shape is parsed. The parser reads a subset of `SELECT` and refuses the rest, and it
-//! never prints SQL: the store gets the client's own tokens, with the table names replaced.
+//! Only a new shape is parsed ([`lower`]), and no SQL is printed from its tree: the store gets the
+//! client's own tokens, with the table names replaced.
 
 mod analysis;
 mod anchor;
@@ -15,7 +15,7 @@ mod ddl;
 mod effect;
 mod facts;
 pub mod lexer;
-mod parser;
+mod lower;
 mod reason;
 mod shape;
 mod skim;

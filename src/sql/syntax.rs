@@ -41,7 +41,7 @@ pub struct Select {
     pub windows: Vec<Expr>,
 }
 
-#[derive(Clone)]
+#[derive(Clone, Default)]
 pub struct Alias {
     pub name: String,
     pub columns: Vec<String>,
@@ -140,6 +140,7 @@ pub enum Literal {
     Spelled(String),
 }
 
+#[derive(Default)]
 pub struct Call {
     pub schema: Option<String>,
     pub name: String,
@@ -151,6 +152,13 @@ pub struct Call {
     pub named: bool,
     /// Whether it is SQL syntax, such as `COALESCE` or `TRIM`, which no user can redefine.
     pub keyword: bool,
+}
+
+impl Call {
+    /// A call that is SQL syntax.
+    pub fn keyword(name: &str, arguments: Vec<Expr>) -> Self {
+        Self { name: name.into(), arguments, keyword: true, ..Self::default() }
+    }
 }
 
 pub struct TypeName {

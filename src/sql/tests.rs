@@ -135,7 +135,7 @@ fn a_mutated_query_is_refused_or_reads_only_cache_tables() {
         let Ok(plan) = fixture.read(&sql) else { continue };
         planned += 1;
         let rewritten = lexer::tokens(&plan.sql).unwrap();
-        assert!(parser::parse(&rewritten).is_ok(), "{sql}\n{}", plan.sql);
+        assert!(lower::read(&rewritten).is_ok(), "{sql}\n{}", plan.sql);
         assert!(plan.sql.contains("\"cache.public\"."), "{sql}\n{}", plan.sql);
     }
     assert!(planned > runs(20_000) / 50, "only {planned} were planned");
@@ -217,7 +217,10 @@ fn depth_is_limited_before_the_stack_is() {
                 assert!(matches!(read(depth), None | Some(Reason::TooLarge)), "{before}{after}");
             }
             assert_eq!(read(130), Some(Reason::TooLarge), "{before}{after}");
-            assert_eq!(read(10_000), Some(Reason::TooLarge), "{before}{after}");
+            // sqlparser builds the tree of the first, and is not given the second.
+            for depth in [9_900, 20_000] {
+                assert_eq!(read(depth), Some(Reason::TooLarge), "{before}{after}");
+            }
         }
     });
 }

@@ -20,7 +20,7 @@ use scope::{Link, Names, Output, Scope, Ty};
 use super::facts::{self, Fact};
 use super::lexer::{self, Token};
 use super::syntax::{Body, Expr, Literal, Query, Select};
-use super::{Asker, Reason, parser};
+use super::{Asker, Reason, lower};
 use crate::catalog::Catalog;
 use crate::group::{Graph, TableId};
 
@@ -155,7 +155,7 @@ impl Analyser<'_> {
         if let Some(name) = tokens.iter().filter_map(Token::name).find(|name| temporary(name)) {
             return Err(Reason::Unsafe(format!("the temporary object {name}")));
         }
-        let query = parser::parse(&tokens)?;
+        let query = lower::read(&tokens)?;
         let outer = std::mem::take(&mut self.edits);
         let rows = self.query(&query, &Scope::default())?;
         let (mut sql, mut copied) = (String::new(), 0);
