@@ -92,7 +92,8 @@ impl Session {
     }
 
     fn say_ready(&mut self, attempt: &Attempt<'_>) {
-        let status = if self.is_in_block(attempt) { b'T' } else { b'I' };
+        let status =
+            if self.is_in_block(attempt) { reply::Status::InBlock } else { reply::Status::Idle };
         reply::ready(&mut self.client.output, status);
     }
 

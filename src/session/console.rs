@@ -140,11 +140,11 @@ impl Session {
         let ends = matches!(request, Request::Query(_) | Request::Sync);
         self.console.open = !ends;
         if let Err(Refusal(code, message)) = self.reply_to(request).await? {
-            reply::report(&mut self.client.output, "ERROR", code, &message);
+            crate::wire::Report::error(code, &message).put(&mut self.client.output);
             self.console.refusing = !ends;
         }
         if ends {
-            let status = self.status();
+            let status = reply::Status::read(&[0, 0, 0, 0, 0, self.status()])?;
             reply::ready(&mut self.client.output, status);
         }
         Ok(())

@@ -20,8 +20,8 @@ use std::sync::Arc;
 use super::Session;
 use super::replies::{Awaited, Kind, Shown};
 use super::statement::{Agreement, Statement};
-use crate::wire::reply;
 use crate::wire::request::{self, Target};
+use crate::wire::{Report, ServerError};
 
 /// The name of our own statement, which is never made.
 const NAME: &[u8] = b"accache.refusal";
@@ -65,15 +65,11 @@ impl Session {
     #[cold]
     pub(super) fn refuse_outdated(&mut self, frame: &[u8]) {
         const UNDEFINED_COLUMN: &str = "42703";
-        if reply::report_field(frame, b'C') != UNDEFINED_COLUMN {
+        if ServerError::read(frame).state != UNDEFINED_COLUMN {
             return self.client.output.extend_from_slice(frame);
         }
         // Drivers prepare the statement again when they see this routine's name.
-        let fields = [
-            (b'C', "0A000"),
-            (b'M', "cached plan must not change result type"),
-            (b'R', "RevalidateCachedQuery"),
-        ];
-        reply::report_fields(&mut self.client.output, "ERROR", &fields);
+        let report = Report::error("0A000", "cached plan must not change result type");
+        report.in_routine("RevalidateCachedQuery").put(&mut self.client.output);
     }
 }

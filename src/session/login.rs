@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
+use pgwire::messages::startup::{Authentication, Startup};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
@@ -13,11 +14,10 @@ use tokio_rustls::TlsAcceptor;
 use super::Proxy;
 use super::legs::Leg;
 use super::settings::Settings;
-use crate::wire::frame::{Fields, HEADER, Malformed, put_string};
-use crate::wire::reply::{self, auth};
+use crate::wire::frame::{self, Fields, HEADER, Malformed};
 use crate::wire::request::{CANCEL_CODE, GSS_CODE, TLS_CODE};
 use crate::wire::{
-    Credentials, Demands, MAX_AUTH, REJECTED, Socket, Started, log_in, start_client,
+    Credentials, Demands, MAX_AUTH, REJECTED, Report, Socket, Started, log_in, start_client, tag,
 };
 
 /// PostgreSQL's own limits on a start-up packet and the time to log in.
@@ -81,15 +81,12 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<(Login, boo
         return refuse(client, REJECTED, "accache requires TLS; connect with sslmode=require")
             .await;
     }
-    let (mut user, mut database, mut replication) = (String::new(), None, false);
-    while let (Ok(name), Ok(value)) = (fields.text(), fields.text()) {
-        match name.as_str() {
-            "user" => user = value,
-            "database" => database = Some(value).filter(|name| !name.is_empty()),
-            "replication" => replication = !is_false(&value),
-            _ => {}
-        }
-    }
+    // The backend gets the packet as it came, and refuses it if it is malformed.
+    let mut parameters =
+        frame::decode::<Startup>(&packet).map(|it| it.parameters).unwrap_or_default();
+    let user = parameters.remove("user").unwrap_or_default();
+    let database = parameters.remove("database").filter(|name| !name.is_empty());
+    let replication = parameters.get("replication").is_some_and(|value| !is_false(value));
     let (mut backend, first) = match start_client(&config.backend, &packet).await {
         Ok(Started { socket, first, input }) => (Leg::new(socket, input), first),
         Err(error) => {
@@ -114,10 +111,12 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<(Login, boo
         let frame = backend.socket.frame(&mut backend.input, usize::MAX).await?;
         client.output.extend_from_slice(&frame);
         match frame[0] {
-            b'S' => settings.report(&frame)?,
-            b'K' => cancel_key = Bytes::copy_from_slice(&frame[HEADER..]),
-            b'E' => return client.flush().await.map(|()| None),
-            b'Z' => return Ok(Some((Login { client, backend, cancel_key, settings }, cached))),
+            tag::PARAMETER_STATUS => settings.report(&frame)?,
+            tag::BACKEND_KEY => cancel_key = Bytes::copy_from_slice(&frame[HEADER..]),
+            tag::ERROR => return client.flush().await.map(|()| None),
+            tag::READY_FOR_QUERY => {
+                return Ok(Some((Login { client, backend, cancel_key, settings }, cached)));
+            }
             _ => {}
         }
     }
@@ -137,7 +136,7 @@ fn as_name(name: &str) -> &[u8] {
 }
 
 async fn refuse<T>(mut client: Leg, code: &str, message: &str) -> io::Result<Option<T>> {
-    reply::report(&mut client.output, "FATAL", code, message);
+    Report::fatal(code, message).put(&mut client.output);
     client.flush().await.map(|()| None)
 }
 
@@ -151,10 +150,10 @@ async fn negotiate(proxy: &Proxy, mut tcp: TcpStream) -> io::Result<(Socket, Vec
         let packet = startup_packet(&mut tcp).await?;
         match Fields(&packet[4..]).u32()? {
             TLS_CODE if acceptor.is_some() => {
-                tcp.write_u8(b'S').await?;
+                tcp.write_u8(tag::ENCRYPTION_ACCEPTED).await?;
                 wants_tls = true;
             }
-            TLS_CODE | GSS_CODE => tcp.write_u8(b'N').await?,
+            TLS_CODE | GSS_CODE => tcp.write_u8(tag::ENCRYPTION_REFUSED).await?,
             _ => return Ok((Socket::Tcp(tcp), packet)),
         }
     }
@@ -188,13 +187,15 @@ async fn authenticate(
 ) -> io::Result<Option<bool>> {
     let mut challenged = false;
     loop {
-        let code = (frame[0] == b'R').then(|| Fields::of(&frame).u32()).transpose()?;
-        let binds = code == Some(auth::SASL) && mechanisms(&frame).any(binds_channel);
-        match code {
+        let is_request = frame[0] == tag::AUTHENTICATION;
+        // pgwire knows no request of Kerberos or OAuth. Those are passed on like any other.
+        let request = frame::decode(&frame).ok().filter(|_| is_request);
+        let binds = matches!(&request, Some(Authentication::SASL(all)) if all.iter().any(|it| binds_channel(it)));
+        match &request {
             // With TLS on both legs, a relayed SCRAM exchange fails the backend's check against a
             // downgrade from channel binding. So we take the password inside TLS and run SCRAM.
             _ if binds && client.socket.is_tls() => {
-                reply::authentication(&mut client.output, auth::CLEARTEXT, &[]);
+                frame::encode(&mut client.output, &Authentication::CleartextPassword);
                 let answer = answer(client).await?;
                 let password = Some(Fields::of(&answer).string()?);
                 let credentials = Credentials { user, password, demands: &Demands::default() };
@@ -203,19 +204,18 @@ async fn authenticate(
                 continue;
             }
             // Channel binding cannot pass through a proxy, so its mechanism is not offered.
-            _ if binds => {
-                let mut offer = BytesMut::new();
-                let others = mechanisms(&frame).filter(|name| !binds_channel(name));
-                others.chain([&b""[..]]).for_each(|name| put_string(&mut offer, name));
-                reply::authentication(&mut client.output, auth::SASL, &offer);
+            Some(Authentication::SASL(mechanisms)) if binds => {
+                let others = mechanisms.iter().filter(|name| !binds_channel(name)).cloned();
+                frame::encode(&mut client.output, &Authentication::SASL(others.collect()));
             }
             _ => client.output.extend_from_slice(&frame),
         }
-        match code {
-            Some(auth::OK) => return Ok(Some(challenged)),
-            None if frame[0] == b'E' => return Ok(None),
-            None | Some(auth::SASL_FINAL) => {}
-            Some(_) => {
+        match request {
+            Some(Authentication::Ok) => return Ok(Some(challenged)),
+            Some(Authentication::SASLFinal(_)) => {}
+            _ if frame[0] == tag::ERROR => return Ok(None),
+            _ if !is_request => {}
+            _ => {
                 challenged = true;
                 client.flush().await?;
                 // Only the two ends know whether a request needs an answer: the last token of a
@@ -234,19 +234,14 @@ async fn authenticate(
     }
 }
 
-/// The names in an `AuthenticationSASL`.
-fn mechanisms(frame: &[u8]) -> impl Iterator<Item = &[u8]> {
-    frame[HEADER + 4..].split(|&byte| byte == 0).take_while(|name| !name.is_empty())
-}
-
-fn binds_channel(mechanism: &[u8]) -> bool {
-    mechanism.ends_with(b"-PLUS")
+fn binds_channel(mechanism: &str) -> bool {
+    mechanism.ends_with("-PLUS")
 }
 
 async fn answer(client: &mut Leg) -> io::Result<BytesMut> {
     client.flush().await?;
     let frame = client.socket.frame(&mut client.input, MAX_AUTH).await?;
-    if frame[0] == b'p' { Ok(frame) } else { Err(Malformed.into()) }
+    if frame[0] == tag::PASSWORD { Ok(frame) } else { Err(Malformed.into()) }
 }
 
 #[cfg(test)]

@@ -53,7 +53,7 @@ use crate::config::Config;
 use crate::sql::{Does, Reason};
 use crate::upkeep::{Command, Lease, Withdrawals};
 use crate::wire::frame::Malformed;
-use crate::wire::{reply, request};
+use crate::wire::{Report, request};
 use legs::Leg;
 
 /// What all sessions share.
@@ -243,10 +243,10 @@ impl Session {
         // The backend has the last word on a damaged message, but we could no longer follow it.
         if cause.is_some_and(<dyn std::error::Error + Send + Sync>::is::<Malformed>) {
             Box::pin(self.finish()).await;
-            reply::report(&mut self.client.output, "FATAL", "08P01", "invalid message format");
+            Report::fatal("08P01", "invalid message format").put(&mut self.client.output);
         } else if self.is_idle() && self.proxy.is_draining() {
             let message = "terminating connection because accache is shutting down";
-            reply::report(&mut self.client.output, "FATAL", "57P01", message);
+            Report::fatal("57P01", message).put(&mut self.client.output);
         }
         // Each side gets the other's last words: a Terminate, or the error that ends the session.
         self.fence.give_up(&self.proxy.cache.freshness);

@@ -164,10 +164,7 @@ impl Session {
         let tag = frame[0];
         let passes = match tag {
             b'A' | b'S' => true,
-            b'E' => {
-                shown != Shown::Nothing
-                    || matches!(reply::report_field(frame, b'V').as_str(), "FATAL" | "PANIC")
-            }
+            b'E' => shown != Shown::Nothing || crate::wire::ServerError::read(frame).ends_session,
             _ => shown == Shown::All,
         };
         if passes {

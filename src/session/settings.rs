@@ -17,8 +17,8 @@ use crate::cache::{Context, Generation, Profile};
 use crate::catalog::STARTED_SQL;
 use crate::config::Consistency;
 use crate::sql::{Asker, Does, Reason};
+use crate::wire::Report;
 use crate::wire::frame::{Fields, Malformed};
-use crate::wire::reply;
 use crate::wire::request::{self, Arguments, Target};
 
 /// The name of our own statement and portal, which leaves the client's unnamed ones alone.
@@ -273,7 +273,7 @@ impl Settings {
                 "accache.consistency must be {}; nothing is served from the cache",
                 Consistency::CHOICES
             );
-            reply::report(client, "WARNING", "22023", &message);
+            Report::warning("22023", &message).put(client);
         }
         (self.level, self.invalid_level) =
             (parsed.unwrap_or(Consistency::Off), parsed.is_none().then_some(level));

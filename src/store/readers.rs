@@ -7,16 +7,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use anyhow::{bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use bytes::{Bytes, BytesMut};
-use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use deadpool::managed::{
+    Manager, Metrics, Pool, PoolError, QueueMode, RecycleError, RecycleResult,
+};
 
 use super::Mirror;
 use crate::config::{quote, quote_literal};
 use crate::wire::frame::{self, Fields};
 use crate::wire::request::{self, Arguments, Target};
-use crate::wire::{Address, Connection, ServerError, Socket};
+use crate::wire::{Address, Connection, ServerError, Socket, tag};
 
 /// A larger result is not held in memory: the backend streams it to the client instead.
 const MAX_RESULT: usize = 32 << 20;
@@ -73,31 +74,32 @@ pub struct Description {
 }
 
 struct Reader {
-    connection: Connection,
+    /// An exchange takes the connection out, and puts it back only if it ends cleanly. So to drop
+    /// the exchange closes the connection, which ends its query in the store.
+    connection: Option<Connection>,
     settings: Option<Arc<Settings>>,
     /// The ids of its prepared statements, oldest first.
     statements: VecDeque<u64>,
     output: BytesMut,
 }
 
-pub struct Readers {
+pub struct Readers(Pool<Connector>);
+
+/// Opens connections to the store for the pool.
+struct Connector {
     address: Address,
+    /// The [`Mirror::token`] that the store must still have.
     token: String,
-    idle: Mutex<Vec<Reader>>,
-    permits: Semaphore,
 }
 
 impl Readers {
-    pub fn new(store: &Mirror) -> Self {
+    pub fn new(store: &Mirror) -> anyhow::Result<Self> {
         let (mut address, token) = (store.address.clone(), store.token.clone());
         address.user.clone_from(&store.reader);
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
-        Self {
-            address,
-            token,
-            idle: Mutex::default(),
-            permits: Semaphore::new((2 * cores).clamp(4, 64)),
-        }
+        let pool = Pool::builder(Connector { address, token }).max_size((2 * cores).clamp(4, 64));
+        // The connection that was used last most likely has the right settings and statements.
+        Ok(Self(pool.queue_mode(QueueMode::Lifo).build()?))
     }
 
     pub async fn describe(&self, statement: &Statement) -> anyhow::Result<Description> {
@@ -106,10 +108,11 @@ impl Readers {
             request::describe(out, Target::Statement, name);
         })
         .await?;
-        let find = |tag| frame::split(&replies).find(|frame| frame[0] == tag).unwrap_or_default();
+        let find =
+            |wanted| frame::split(&replies).find(|frame| frame[0] == wanted).unwrap_or_default();
         Ok(Description {
-            parameters: Fields::of(find(b't')).list(Fields::u32)?,
-            columns: Bytes::copy_from_slice(find(b'T')),
+            parameters: Fields::of(find(tag::PARAMETER_DESCRIPTION)).list(Fields::u32)?,
+            columns: Bytes::copy_from_slice(find(tag::ROW_DESCRIPTION)),
         })
     }
 
@@ -132,8 +135,6 @@ impl Readers {
         Ok(rows)
     }
 
-    /// A connection goes back to the pool only after a clean exchange, so that dropping this future
-    /// closes it, and so ends its query.
     async fn converse(
         &self,
         statement: &Statement,
@@ -141,26 +142,28 @@ impl Readers {
         ask: impl FnOnce(&mut BytesMut, &[u8]),
     ) -> anyhow::Result<usize> {
         let exchange = async {
-            let _permit = self.permits.acquire().await?;
-            let mut reader = self.take(statement).await?;
-            let outcome = reader.converse(statement, replies, ask).await?;
-            self.idle.lock().push(reader);
+            let mut reader = self.0.get().await.map_err(|error| match error {
+                PoolError::Backend(error) => error,
+                other => anyhow!("{other}"),
+            })?;
+            let mut connection = reader.connection.take().context("the connection is closed")?;
+            let outcome = reader.converse(&mut connection, statement, replies, ask).await?;
+            reader.connection = Some(connection);
             Ok(outcome?)
         };
         tokio::time::timeout(TIMEOUT, exchange).await?
     }
+}
 
-    async fn take(&self, statement: &Statement) -> anyhow::Result<Reader> {
-        let idle = {
-            let mut idle = self.idle.lock();
-            let fitting = idle
-                .iter()
-                .rposition(|reader| reader.settings.as_ref() == Some(&statement.settings));
-            fitting.or(idle.len().checked_sub(1)).map(|at| idle.remove(at))
-        };
-        if let Some(reader) = idle {
-            return Ok(reader);
-        }
+impl Manager for Connector {
+    type Type = Reader;
+    type Error = anyhow::Error;
+
+    async fn recycle(&self, reader: &mut Reader, _: &Metrics) -> RecycleResult<anyhow::Error> {
+        reader.connection.as_ref().map(drop).ok_or(RecycleError::message("it was closed"))
+    }
+
+    async fn create(&self) -> anyhow::Result<Reader> {
         let options = [
             ("application_name", "accache reader"),
             ("default_transaction_read_only", "on"),
@@ -174,12 +177,12 @@ impl Readers {
             ("idle_session_timeout", "0"),
             ("client_connection_check_interval", "1s"),
         ];
-        let mut connection = Connection::open(&self.address, &options).await?;
+        let mut connection = Box::pin(Connection::open(&self.address, &options)).await?;
         // A server that has recovered from a crash has all the cache tables, but empty.
         let token = connection.query("TABLE accache_store.token").await?.concat().concat();
         ensure!(token == self.token, "the store has lost its rows");
         Ok(Reader {
-            connection,
+            connection: Some(connection),
             settings: None,
             statements: VecDeque::new(),
             output: BytesMut::new(),
@@ -191,14 +194,13 @@ impl Reader {
     /// The outer error means that the connection is lost, and the inner that the statement failed.
     async fn converse(
         &mut self,
+        connection: &mut Connection,
         statement: &Statement,
         replies: &mut BytesMut,
         ask: impl FnOnce(&mut BytesMut, &[u8]),
     ) -> anyhow::Result<Result<usize, ServerError>> {
         if self.settings.as_ref() != Some(&statement.settings) {
-            for sql in &statement.settings.0 {
-                self.connection.query(sql).await?;
-            }
+            connection.run_all(&statement.settings.0).await?;
             self.settings = Some(Arc::clone(&statement.settings));
         }
         let name = statement.id.to_string();
@@ -213,26 +215,29 @@ impl Reader {
         }
         ask(&mut self.output, name.as_bytes());
         request::sync(&mut self.output);
-        let Connection { socket, input, .. } = &mut self.connection;
+        let Connection { socket, input, .. } = connection;
         socket.send(&self.output).await?;
         let mut outcome = Ok(0);
         loop {
-            if input.first() == Some(&b'D') {
+            if input.first() == Some(&tag::DATA_ROW) {
                 let count = take_rows(socket, input, replies).await?;
                 outcome = outcome.map(|rows| rows + count);
             }
             let frame = socket.frame(input, MAX_RESULT).await?;
             match frame[0] {
-                b'1' => self.statements.push_back(statement.id),
-                b'2' | b'3' | b'S' => {}
-                b'D' | b'C' | b't' | b'T' => {
+                tag::PARSE_COMPLETE => self.statements.push_back(statement.id),
+                tag::BIND_COMPLETE | tag::CLOSE_COMPLETE | tag::PARAMETER_STATUS => {}
+                tag::DATA_ROW
+                | tag::COMMAND_COMPLETE
+                | tag::PARAMETER_DESCRIPTION
+                | tag::ROW_DESCRIPTION => {
                     ensure!(replies.len() < MAX_RESULT, "the result exceeds {MAX_RESULT} bytes");
                     replies.extend_from_slice(&frame);
-                    outcome = outcome.map(|rows| rows + usize::from(frame[0] == b'D'));
+                    outcome = outcome.map(|rows| rows + usize::from(frame[0] == tag::DATA_ROW));
                 }
                 // A notice is part of the answer, and only the backend can word it.
-                b'E' | b'N' => outcome = Err(ServerError::read(&frame)),
-                b'Z' => return Ok(outcome),
+                tag::ERROR | tag::NOTICE => outcome = Err(ServerError::read(&frame)),
+                tag::READY_FOR_QUERY => return Ok(outcome),
                 other => bail!("unexpected message {:?}", char::from(other)),
             }
         }
@@ -251,7 +256,7 @@ async fn take_rows(
     input.clear();
     loop {
         match frame::peek(replies.get(end..).unwrap_or_default())? {
-            Some((b'D', size)) => (end, count) = (end + size, count + 1),
+            Some((tag::DATA_ROW, size)) => (end, count) = (end + size, count + 1),
             Some(_) => break,
             None => {
                 ensure!(end < MAX_RESULT, "the result exceeds {MAX_RESULT} bytes");

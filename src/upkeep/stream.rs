@@ -14,7 +14,12 @@ use crate::cache::Freshness;
 use crate::catalog::{Encoding, Lsn, STARTED_SQL, Server};
 use crate::config::{Config, quote, quote_literal};
 use crate::wire::frame::{self, Fields};
-use crate::wire::{Connection, ServerError};
+use crate::wire::{Connection, ServerError, tag};
+
+// The first byte inside a `CopyData` of the replication protocol.
+const WAL_DATA: u8 = b'w';
+const KEEPALIVE: u8 = b'k';
+const STATUS_UPDATE: u8 = b'r';
 
 /// A larger transaction is handed to the writer in pieces.
 const PIECE_BYTES: usize = 1 << 20;
@@ -182,16 +187,20 @@ impl<'a> Replication<'a> {
     pub fn read(frame: &'a [u8]) -> anyhow::Result<Self> {
         let mut fields = Fields::of(frame);
         Ok(match (frame.first().copied().unwrap_or_default(), fields.u8()) {
-            (b'd', Ok(b'w')) => {
+            (tag::COPY_DATA, Ok(WAL_DATA)) => {
                 let (_start, end, _time) = (fields.u64()?, Lsn(fields.u64()?), fields.u64()?);
                 Self::Data { end, data: fields.0 }
             }
-            (b'd', Ok(b'k')) => {
+            (tag::COPY_DATA, Ok(KEEPALIVE)) => {
                 let (position, _time) = (Lsn(fields.u64()?), fields.u64()?);
                 Self::Keepalive { position, urgent: fields.u8()? != 0 }
             }
-            (b'E', _) => return Err(ServerError::read(frame)).context("the change stream failed"),
-            (b'c' | b'C', _) => bail!("the backend ended the change stream"),
+            (tag::ERROR, _) => {
+                return Err(ServerError::read(frame)).context("the change stream failed");
+            }
+            (tag::COPY_DONE | tag::COMMAND_COMPLETE, _) => {
+                bail!("the backend ended the change stream")
+            }
             _ => Self::Other,
         })
     }
@@ -204,8 +213,8 @@ pub async fn report(
     wants_reply: bool,
 ) -> std::io::Result<()> {
     let mut out = BytesMut::new();
-    frame::put(&mut out, b'd', |out| {
-        out.put_u8(b'r');
+    frame::put(&mut out, tag::COPY_DATA, |out| {
+        out.put_u8(STATUS_UPDATE);
         for field in [position.0, position.0, position.0, 0] {
             out.put_u64(field);
         }

@@ -114,7 +114,7 @@ pub fn start(proxy: &Arc<Proxy>, sql: SocketAddr) -> anyhow::Result<()> {
     crate::monitor::include(metrics);
     let tier = Arc::new(Tier {
         port: Port::new(sql),
-        readers: Readers::new(web.connections),
+        readers: Readers::new(&web, proxy, Port::new(sql), &changes)?,
         commits: Semaphore::new(commit::MAX_RUNNING),
         proposals: Semaphore::new(commit::MAX_WAITING),
         proxy: Arc::clone(proxy),

@@ -1,25 +1,45 @@
 //! Anonymous reads: a pool of sessions that have taken on `web.role`.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use anyhow::Context;
+use deadpool::managed::{
+    Manager, Metrics, Object, Pool, PoolError, QueueMode, RecycleError, RecycleResult,
+};
 use hyper::StatusCode;
-use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
-use super::Tier;
+use super::changes::Changes;
 use super::reply::Refusal;
-use super::sql::{Connection, Failure, Rows, Statement};
+use super::sql::{Connection, Failure, Port, Rows, Statement};
+use crate::config::web::Web;
 use crate::config::{Consistency, quote};
+use crate::session::Proxy;
 use crate::wire::Address;
 
 /// How long a read may take, with its wait for a connection.
 const TIMEOUT: Duration = Duration::from_secs(20);
 
 pub struct Readers {
-    idle: Mutex<Vec<(Connection, Consistency)>>,
-    permits: Semaphore,
+    pool: Pool<Connector>,
     /// A search may scan a table, so searches get only half of the connections.
     searches: Semaphore,
+}
+
+/// Opens sessions on the proxy's own SQL port for the pool.
+struct Connector {
+    proxy: Arc<Proxy>,
+    port: Port,
+    changes: Arc<Changes>,
+    role: String,
+}
+
+struct Reader {
+    /// A read takes the connection out, and puts it back only if it is still usable. So a read that
+    /// is given up closes it.
+    connection: Option<Connection>,
+    level: Consistency,
 }
 
 /// Logs in as `address` says, and takes on `role`.
@@ -47,16 +67,25 @@ pub async fn log_in(
 }
 
 impl Readers {
-    pub fn new(connections: u32) -> Self {
-        let count = connections as usize;
-        let (permits, searches) = (Semaphore::new(count), Semaphore::new(count / 2));
-        Self { idle: Mutex::default(), permits, searches }
+    pub fn new(
+        web: &Web,
+        proxy: &Arc<Proxy>,
+        port: Port,
+        changes: &Arc<Changes>,
+    ) -> anyhow::Result<Self> {
+        let (proxy, changes, count) =
+            (Arc::clone(proxy), Arc::clone(changes), web.connections as usize);
+        let pool = Pool::builder(Connector { proxy, port, changes, role: web.role.0.clone() });
+        let pool = pool
+            .max_size(count)
+            .queue_mode(QueueMode::Lifo)
+            .build()
+            .context("cannot set up [web]")?;
+        Ok(Self { pool, searches: Semaphore::new(count / 2) })
     }
-}
 
-impl Tier {
     pub async fn search(&self, statement: Statement) -> Result<Rows, Refusal> {
-        let permit = tokio::time::timeout(TIMEOUT, self.readers.searches.acquire()).await;
+        let permit = tokio::time::timeout(TIMEOUT, self.searches.acquire()).await;
         let _permit = permit.map_err(|_| Refusal::unavailable("too many searches are running"))?;
         self.read(statement).await
     }
@@ -67,39 +96,57 @@ impl Tier {
     }
 
     async fn read_pooled(&self, statement: Statement) -> Result<Rows, Refusal> {
-        let _permit = self.readers.permits.acquire().await;
-        let level = match self.proxy.config().consistency {
-            _ if self.changes.is_behind() => Consistency::Off,
-            // A commit must be visible to the next read, whichever connection that gets.
-            Consistency::Eventual => Consistency::Session,
-            level => level,
-        };
         loop {
-            let idle = self.readers.idle.lock().pop().filter(|(_, known)| *known == level);
-            let reused = idle.is_some();
-            let mut connection = match idle {
-                Some((connection, _)) => connection,
-                None => self.connect(level).await.map_err(|why| Refusal::internal(&why))?,
-            };
+            let mut reader = self.pool.get().await.map_err(|error| match error {
+                PoolError::Backend(failure) => Refusal::internal(&failure),
+                _ => Refusal::unavailable("the pool of readers is closed"),
+            })?;
+            let Some(mut connection) = reader.connection.take() else { continue };
             let result = connection.run(std::slice::from_ref(&statement)).await;
             match result {
                 // The backend may have restarted, or ended an idle session.
-                Err(Failure::Broken(_)) if reused => continue,
+                Err(Failure::Broken(_)) if Object::metrics(&reader).recycle_count > 0 => continue,
                 Err(Failure::Broken(_)) => {}
-                _ => self.readers.idle.lock().push((connection, level)),
+                _ => reader.connection = Some(connection),
             }
             return result.map(|mut answers| answers.remove(0)).map_err(refusal);
         }
     }
+}
 
-    async fn connect(&self, level: Consistency) -> Result<Connection, Failure> {
-        let config = self.proxy.config();
+impl Connector {
+    /// The consistency level that a read needs now.
+    fn level(&self) -> Consistency {
+        match self.proxy.config().consistency {
+            _ if self.changes.is_behind() => Consistency::Off,
+            // A commit must be visible to the next read, whichever connection that gets.
+            Consistency::Eventual => Consistency::Session,
+            level => level,
+        }
+    }
+}
+
+impl Manager for Connector {
+    type Type = Reader;
+    type Error = Failure;
+
+    async fn create(&self) -> Result<Reader, Failure> {
+        let (config, level) = (self.proxy.config(), self.level());
         let backend = &config.backend;
         let address =
             self.port.address(&config, &backend.user, backend.password_for(backend.host()))?;
         let mut settings = vec![("accache.consistency", level.name())];
         settings.extend(backend.options.as_deref().map(|options| ("options", options)));
-        log_in(&address, &self.web.role.0, &settings).await
+        Ok(Reader { connection: Some(log_in(&address, &self.role, &settings).await?), level })
+    }
+
+    async fn recycle(&self, reader: &mut Reader, _: &Metrics) -> RecycleResult<Failure> {
+        let is_usable = reader.connection.is_some() && reader.level == self.level();
+        if is_usable {
+            Ok(())
+        } else {
+            Err(RecycleError::message("it is closed, or at another level"))
+        }
     }
 }
 

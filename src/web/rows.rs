@@ -27,7 +27,7 @@ pub async fn row(
     if resource.url != uri.path() || uri.query().is_some() {
         return Ok(redirect(&resource.url));
     }
-    let (table, rows) = (resource.table, tier.read(resource.select()).await?);
+    let (table, rows) = (resource.table, tier.readers.read(resource.select()).await?);
     let reply = if let Some(row) = Row::first(&rows) {
         let printed = table.key.iter().filter_map(|part| row.get(&part.name));
         let url = table.url(table.canonical(printed));
@@ -87,7 +87,7 @@ pub async fn search(tier: &Tier, table: &Table, query: &str) -> Result<Reply, Re
         statement = statement.followed_by(&format!("WHERE {}", terms.join(" AND ")));
     }
     let statement = statement.followed_by(&format!("ORDER BY {key} LIMIT {}", limit + 1));
-    let rows = tier.search(statement).await?.values;
+    let rows = tier.readers.search(statement).await?.values;
     let keys: Vec<_> = (rows.iter().take(limit))
         .map(|row| table.canonical(row.iter().flatten().map(String::as_str)))
         .collect();

@@ -6,13 +6,16 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use bytes::BytesMut;
+use pgwire::messages::startup::Authentication;
+use pgwire::messages::terminate::Terminate;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::config::Config;
 use crate::wire::frame::{self, Fields, Malformed};
-use crate::wire::reply::{self, auth};
 use crate::wire::request::{self, Argument, Arguments, Target};
-use crate::wire::{Address, Credentials, Demands, Socket, Started, log_in, start_client};
+use crate::wire::{
+    Address, Credentials, Demands, ServerError, Socket, Started, log_in, reply, start_client, tag,
+};
 
 /// A row's text, and so its ETag, must not depend on a role's defaults.
 const SPELLING: [(&str, &str); 9] = [
@@ -28,6 +31,7 @@ const SPELLING: [(&str, &str); 9] = [
 ];
 
 /// Where the proxy listens.
+#[derive(Clone, Copy)]
 pub struct Port(SocketAddr);
 
 impl Port {
@@ -70,8 +74,8 @@ pub enum Failure {
 
 impl Failure {
     fn read(frame: &[u8]) -> Self {
-        let field = |code| reply::report_field(frame, code);
-        Self::Refused { state: field(b'C'), message: field(b'M') }
+        let ServerError { state, message, .. } = ServerError::read(frame);
+        Self::Refused { state, message }
     }
 
     pub fn state(&self) -> &str {
@@ -145,10 +149,9 @@ impl Connection {
     pub async fn open(address: &Address, settings: &[(&str, &str)]) -> Result<Self, Failure> {
         let login = async {
             let who = [("user", address.user.as_str()), ("database", &address.database)];
-            let mut out = BytesMut::new();
-            request::startup(&mut out, &[&who[..], &SPELLING, settings].concat());
-            let Started { mut socket, first, mut input } = start_client(address, &out).await?;
-            let challenged = Fields::of(&first).u32()? != auth::OK;
+            let packet = request::startup(&[&who[..], &SPELLING, settings].concat())?;
+            let Started { mut socket, first, mut input } = start_client(address, &packet).await?;
+            let challenged = frame::decode(&first) != Ok(Authentication::Ok);
             let password =
                 Some(address.password_for(address.host()).unwrap_or_default().as_bytes());
             let credentials =
@@ -156,8 +159,8 @@ impl Connection {
             let mut frame = log_in(&mut socket, &mut input, first, credentials).await?;
             loop {
                 match frame[0] {
-                    b'E' => return Err(Failure::read(&frame)),
-                    b'Z' => return Ok(Self { socket, input, challenged }),
+                    tag::ERROR => return Err(Failure::read(&frame)),
+                    tag::READY_FOR_QUERY => return Ok(Self { socket, input, challenged }),
                     _ => frame = socket.frame(&mut input, usize::MAX).await?,
                 }
             }
@@ -182,7 +185,7 @@ impl Connection {
             let mut answers = Answers::default();
             loop {
                 match frame::peek(&self.input)?.filter(|(_, size)| *size <= self.input.len()) {
-                    Some((b'Z', size)) => break drop(self.input.split_to(size)),
+                    Some((tag::READY_FOR_QUERY, size)) => break drop(self.input.split_to(size)),
                     Some((_, size)) => answers.take(&self.input.split_to(size))?,
                     None => {
                         self.input.reserve(8192);
@@ -204,7 +207,9 @@ impl Connection {
 
     /// Says goodbye, which keeps a complaint out of the backend's log.
     pub async fn close(mut self) {
-        let _ = self.socket.send(b"X\0\0\0\x04").await;
+        let mut out = BytesMut::new();
+        frame::encode(&mut out, &Terminate::new());
+        let _ = self.socket.send(&out).await;
     }
 }
 
@@ -218,16 +223,16 @@ struct Answers {
 impl Answers {
     fn take(&mut self, frame: &[u8]) -> Result<(), Malformed> {
         match frame[0] {
-            b'T' => {
+            tag::ROW_DESCRIPTION => {
                 let column =
                     |it: reply::Column<'_>| (String::from_utf8_lossy(it.name).into(), it.type_oid);
                 self.open.columns = reply::columns(frame)?.into_iter().map(column).collect();
             }
-            b'D' => self.open.values.push(Fields::of(frame).list(|fields| {
+            tag::DATA_ROW => self.open.values.push(Fields::of(frame).list(|fields| {
                 Ok(fields.value()?.map(|bytes| String::from_utf8_lossy(bytes).into_owned()))
             })?),
-            b'C' => self.done.push(std::mem::take(&mut self.open)),
-            b'E' => self.refusal = Some(Failure::read(frame)),
+            tag::COMMAND_COMPLETE => self.done.push(std::mem::take(&mut self.open)),
+            tag::ERROR => self.refusal = Some(Failure::read(frame)),
             _ => {}
         }
         Ok(())

@@ -2,32 +2,27 @@
 
 use std::io;
 
-use bytes::{BufMut, BytesMut};
+use bytes::{Bytes, BytesMut};
+use pgwire::messages::startup::{Authentication, Password, SASLInitialResponse, SASLResponse};
 use postgres_protocol::authentication::md5_hash;
 use postgres_protocol::authentication::sasl::{
     ChannelBinding, SCRAM_SHA_256, SCRAM_SHA_256_PLUS, ScramSha256,
 };
 
-use super::Socket;
 use super::conninfo::Parameters;
 use super::frame::{self, Fields};
-use super::reply::auth;
-use super::tls;
+use super::{Socket, request, tag, tls};
 
-/// The methods of libpq's `require_auth` by which we can log in, each with the server's request.
-const METHODS: [(&str, u32); 4] = [
-    ("none", auth::OK),
-    ("password", auth::CLEARTEXT),
-    ("md5", auth::MD5),
-    ("scram-sha-256", auth::SASL),
-];
+/// The methods of libpq's `require_auth` by which we can log in.
+const METHODS: [&str; 4] = ["none", "password", "md5", SCRAM];
+const SCRAM: &str = "scram-sha-256";
 const OTHER_METHODS: [&str; 3] = ["gss", "sspi", "oauth"];
 
 /// What `require_auth` and `channel_binding` demand of the server.
 #[derive(Clone, Default)]
 pub struct Demands {
-    /// The requests with which the server must not begin.
-    refused: Vec<u32>,
+    /// The methods that the server must not ask for.
+    refused: Vec<&'static str>,
     channel_binding: bool,
 }
 
@@ -40,23 +35,28 @@ impl Demands {
         };
         // Either all of the list is negated, or none of it.
         let mark = if list.starts_with('!') { "!" } else { "" };
-        let is_known = |name: &&str| {
-            OTHER_METHODS.contains(name) || METHODS.iter().any(|(known, _)| known == name)
-        };
+        let is_known = |name: &&str| OTHER_METHODS.contains(name) || METHODS.contains(name);
         let names = list.split(',').map(|name| name.strip_prefix(mark).filter(is_known));
         let names: Vec<_> = names.collect::<Option<_>>().ok_or("its require_auth is invalid")?;
-        let refused = METHODS.iter().filter(|(name, _)| names.contains(name) != mark.is_empty());
-        let refused: Vec<_> = refused.map(|(_, request)| *request).collect();
+        let refused: Vec<_> =
+            METHODS.into_iter().filter(|name| names.contains(name) != mark.is_empty()).collect();
         if refused.len() == METHODS.len() {
             return Err("its require_auth leaves no method that accache logs in by".into());
         }
         Ok(Self { refused, channel_binding })
     }
 
-    fn check(&self, request: u32) -> io::Result<()> {
-        if self.refused.contains(&request) {
+    fn check(&self, first_request: &Authentication) -> io::Result<()> {
+        let method = match first_request {
+            Authentication::Ok => "none",
+            Authentication::CleartextPassword => "password",
+            Authentication::MD5Password(_) => "md5",
+            Authentication::SASL(_) => SCRAM,
+            _ => "",
+        };
+        if self.refused.contains(&method) {
             Err(io::Error::other("its method of authentication is not among require_auth"))
-        } else if self.channel_binding && request != auth::SASL {
+        } else if self.channel_binding && method != SCRAM {
             Err(io::Error::other("it does not ask for SCRAM, and channel_binding requires that"))
         } else {
             Ok(())
@@ -91,47 +91,53 @@ pub async fn log_in(
 ) -> io::Result<BytesMut> {
     let password =
         || password.ok_or_else(|| io::Error::other("it wants a password; none is given"));
-    if frame[0] == b'R' {
-        demands.check(Fields::of(&frame).u32()?)?;
-    }
     let mut scram: Option<ScramSha256> = None;
     let mut is_first = true;
-    while frame[0] == b'R' {
-        let mut fields = Fields::of(&frame);
+    while frame[0] == tag::AUTHENTICATION {
+        let code = Fields::of(&frame).u32()?;
+        let unsupported = || {
+            io::Error::other(format!(
+                "unsupported authentication request {code}; accache logs in by password, \
+                 certificate, peer or trust"
+            ))
+        };
+        let asked = frame::decode(&frame).map_err(|_| unsupported())?;
+        if is_first {
+            demands.check(&asked)?;
+        }
         let mut out = BytesMut::new();
-        match (fields.u32()?, &mut scram) {
+        match (asked, &mut scram) {
             // A server that began SCRAM must finish it, which proves that it knows the password too.
-            (auth::OK, None) => break,
-            (auth::CLEARTEXT, None) if is_first => {
-                let password = password()?;
-                frame::put(&mut out, b'p', |out| frame::put_string(out, password));
+            (Authentication::Ok, None) => break,
+            // pgwire's message would hold only a password that is UTF-8.
+            (Authentication::CleartextPassword, None) if is_first => {
+                request::raw(&mut out, tag::PASSWORD, &[password()?], &[]);
             }
-            (auth::MD5, None) if is_first => {
-                let hash = md5_hash(user.as_bytes(), password()?, fields.u32()?.to_be_bytes());
-                frame::put(&mut out, b'p', |out| frame::put_string(out, hash));
+            (Authentication::MD5Password(salt), None) if is_first => {
+                let salt = salt.try_into().map_err(|_| unsupported())?;
+                frame::encode(
+                    &mut out,
+                    &Password::new(md5_hash(user.as_bytes(), password()?, salt)),
+                );
             }
-            (auth::SASL, None) if is_first => {
+            (Authentication::SASL(_), None) if is_first => {
                 let (mechanism, binding) = demands.mechanism(socket)?;
                 let exchange = scram.insert(ScramSha256::new(password()?, binding));
-                frame::put(&mut out, b'p', |out| {
-                    frame::put_string(out, mechanism);
-                    frame::put_value(out, Some(exchange.message()));
-                });
+                let data = Bytes::copy_from_slice(exchange.message());
+                frame::encode(&mut out, &SASLInitialResponse::new(mechanism.into(), Some(data)));
             }
-            (auth::SASL_CONTINUE, Some(exchange)) => {
-                exchange.update(fields.0)?;
-                frame::put(&mut out, b'p', |out| out.put_slice(exchange.message()));
+            (Authentication::SASLContinue(data), Some(exchange)) => {
+                exchange.update(&data)?;
+                frame::encode(
+                    &mut out,
+                    &SASLResponse::new(Bytes::copy_from_slice(exchange.message())),
+                );
             }
-            (auth::SASL_FINAL, Some(exchange)) => {
-                exchange.finish(fields.0)?;
+            (Authentication::SASLFinal(data), Some(exchange)) => {
+                exchange.finish(&data)?;
                 scram = None;
             }
-            (code, _) => {
-                return Err(io::Error::other(format!(
-                    "unsupported authentication request {code}; accache logs in by password, \
-                     certificate, peer or trust"
-                )));
-            }
+            _ => return Err(unsupported()),
         }
         is_first = false;
         socket.send(&out).await?;

@@ -12,7 +12,7 @@ use super::address::{Host, Wanted};
 use super::authentication::{Credentials, log_in};
 use super::dial::{Started, User};
 use super::frame::{Fields, HEADER};
-use super::{Address, Socket, reply, request};
+use super::{Address, ServerError, Socket, request, tag};
 
 /// For this long, clients go to the chosen host without a check that it is still the right one.
 const CHOICE_HOLDS: Duration = Duration::from_secs(1);
@@ -33,27 +33,6 @@ const FIXED_SETTINGS: &str = "SET DateStyle = 'ISO, MDY'; SET IntervalStyle = po
     SET synchronize_seqscans = off; SET gin_fuzzy_search_limit = 0; SET exit_on_error = off; \
     SELECT pg_catalog.set_config('transaction_timeout', '0', false) \
     WHERE pg_catalog.current_setting('transaction_timeout', true) IS NOT NULL";
-
-/// An `ErrorResponse`.
-#[derive(Debug)]
-pub struct ServerError {
-    pub state: String,
-    pub message: String,
-}
-
-impl ServerError {
-    pub fn read(frame: &[u8]) -> Self {
-        Self { state: reply::report_field(frame, b'C'), message: reply::report_field(frame, b'M') }
-    }
-}
-
-impl std::fmt::Display for ServerError {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(&self.message)
-    }
-}
-
-impl std::error::Error for ServerError {}
 
 /// A server that is up, but is not what `target_session_attrs` asks for.
 #[derive(Debug)]
@@ -120,8 +99,7 @@ impl Connection {
         all.push(("client_encoding", "UTF8"));
         all.extend(address.options.as_deref().map(|options| ("options", options)));
         all.extend(parameters);
-        let mut packet = BytesMut::new();
-        request::startup(&mut packet, &all);
+        let packet = request::startup(&all)?;
         let (first, count) = (address.choice.host.load(Relaxed), address.hosts.len());
         let mut failure = None;
         for at in (first..first + count).map(|at| at % count) {
@@ -152,7 +130,7 @@ impl Connection {
         let password = address.password_for(host).map(str::as_bytes);
         let credentials = Credentials { user: &address.user, password, demands: &address.demands };
         let verdict = log_in(&mut socket, &mut input, first, credentials).await?;
-        anyhow::ensure!(verdict[0] != b'E', ServerError::read(&verdict));
+        anyhow::ensure!(verdict[0] != tag::ERROR, ServerError::read(&verdict));
         let (cancel_key, is_standby, is_read_only) = Default::default();
         let mut connection = Self { socket, input, cancel_key, is_standby, is_read_only };
         connection.rows().await?;
@@ -181,23 +159,34 @@ impl Connection {
         self.rows().await
     }
 
+    /// Runs several simple queries in one round trip. After an error the connection is out of step.
+    pub async fn run_all(&mut self, queries: &[String]) -> anyhow::Result<()> {
+        let mut out = BytesMut::new();
+        queries.iter().for_each(|sql| request::query(&mut out, sql));
+        self.socket.send(&out).await?;
+        for _ in queries {
+            self.rows().await?;
+        }
+        Ok(())
+    }
+
     /// Reads until the server is ready again, or has begun to stream.
     async fn rows(&mut self) -> anyhow::Result<Vec<Vec<String>>> {
         let mut rows = Vec::new();
         loop {
             let frame = self.frame().await?;
             match frame[0] {
-                b'D' => rows.push(Fields::of(&frame).list(|fields| {
+                tag::DATA_ROW => rows.push(Fields::of(&frame).list(|fields| {
                     Ok(String::from_utf8_lossy(fields.value()?.unwrap_or_default()).into_owned())
                 })?),
-                b'K' => self.cancel_key = Bytes::copy_from_slice(&frame[HEADER..]),
-                b'S' => match &frame[HEADER..] {
+                tag::BACKEND_KEY => self.cancel_key = Bytes::copy_from_slice(&frame[HEADER..]),
+                tag::PARAMETER_STATUS => match &frame[HEADER..] {
                     b"in_hot_standby\0on\0" => self.is_standby = true,
                     b"default_transaction_read_only\0on\0" => self.is_read_only = true,
                     _ => {}
                 },
-                b'E' => return Err(ServerError::read(&frame).into()),
-                b'Z' | b'W' => return Ok(rows),
+                tag::ERROR => return Err(ServerError::read(&frame).into()),
+                tag::READY_FOR_QUERY | tag::COPY_BOTH => return Ok(rows),
                 _ => {}
             }
         }

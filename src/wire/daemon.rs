@@ -9,12 +9,13 @@ use std::task::{Context, Poll};
 
 use anyhow::Context as _;
 use bytes::BytesMut;
+use pgwire::messages::startup::Authentication;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_postgres::config::SslMode;
 use tokio_postgres::{Client, NoTls};
 
-use super::reply::{self, auth};
-use super::{Address, Connection, Socket};
+use super::reply::{self, Status};
+use super::{Address, Connection, Socket, frame};
 
 /// Connects for one of the daemons. `name` is shown in `pg_stat_activity`.
 pub async fn connect_daemon(address: &Address, name: &str) -> anyhow::Result<Client> {
@@ -23,8 +24,8 @@ pub async fn connect_daemon(address: &Address, name: &str) -> anyhow::Result<Cli
         opened.with_context(|| format!("cannot connect to {address} as {}", address.user))?;
     connection.fix_settings().await?;
     let mut greeting = BytesMut::new();
-    reply::authentication(&mut greeting, auth::OK, &[]);
-    reply::ready(&mut greeting, b'I');
+    frame::encode(&mut greeting, &Authentication::Ok);
+    reply::ready(&mut greeting, Status::Idle);
     greeting.extend_from_slice(&connection.input);
     let socket = LoggedIn { socket: connection.socket, greeting, expects_startup: true };
     let mut config = tokio_postgres::Config::new();

@@ -3,7 +3,8 @@
 use std::io;
 use std::sync::Arc;
 
-use bytes::{BufMut, BytesMut};
+use bytes::BytesMut;
+use pgwire::messages::startup::SslRequest;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
@@ -12,7 +13,7 @@ use tokio_rustls::rustls::pki_types::ServerName;
 
 use super::address::Host;
 use super::tls::SslMode;
-use super::{Address, Socket, frame, reply, request};
+use super::{Address, ServerError, Socket, frame, request, tag};
 
 /// PostgreSQL's own limit on a message of the authentication exchange.
 pub const MAX_AUTH: usize = 65_535;
@@ -51,7 +52,7 @@ impl Address {
             io::Result::Ok(Started { socket, first, input })
         };
         let is_rejected = |Started { first, .. }: &Started| {
-            first[0] == b'E' && reply::report_field(first, b'C') == REJECTED
+            first[0] == tag::ERROR && ServerError::read(first).state == REJECTED
         };
         let started = greet(self.dial(host, user).await?).await?;
         if is_rejected(&started)
@@ -126,13 +127,15 @@ impl Address {
             let Some(tls) = tls else { return Ok(Socket::Tcp(tcp)) };
             if !self.tls.direct {
                 let mut message = BytesMut::new();
-                frame::put_sized(&mut message, |out| out.put_u32(request::TLS_CODE));
+                frame::encode(&mut message, &SslRequest::new());
                 tcp.write_all(&message).await?;
                 // Exactly one byte: anything behind it would be taken for encrypted data.
                 match tcp.read_u8().await? {
-                    b'S' => {}
-                    b'N' if self.tls.mode == SslMode::Prefer => return Ok(Socket::Tcp(tcp)),
-                    b'N' => {
+                    tag::ENCRYPTION_ACCEPTED => {}
+                    tag::ENCRYPTION_REFUSED if self.tls.mode == SslMode::Prefer => {
+                        return Ok(Socket::Tcp(tcp));
+                    }
+                    tag::ENCRYPTION_REFUSED => {
                         return Err(io::Error::other("it offers no TLS, and sslmode requires it"));
                     }
                     _ => {

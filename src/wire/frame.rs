@@ -4,6 +4,7 @@
 use std::io;
 
 use bytes::{BufMut, BytesMut};
+use pgwire::messages::{DecodeContext, Message};
 
 /// The tag and the length.
 pub const HEADER: usize = 5;
@@ -47,6 +48,19 @@ pub fn split(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
         bytes = rest;
         Some(frame)
     })
+}
+
+/// Appends one of pgwire's messages. One that exceeds the protocol's limit is left out.
+pub fn encode(out: &mut BytesMut, message: &impl Message) {
+    let start = out.len();
+    if message.encode(out).is_err() {
+        out.truncate(start);
+    }
+}
+
+/// Reads a whole message as one of pgwire's types. Its tag is not looked at.
+pub fn decode<M: Message>(frame: &[u8]) -> Result<M, Malformed> {
+    M::decode(&mut frame.into(), &DecodeContext::default()).ok().flatten().ok_or(Malformed)
 }
 
 /// Appends one message, whose body `body` writes.

@@ -1,7 +1,8 @@
 //! PostgreSQL's wire protocol: frames, the messages that we generate, sockets, TLS and login.
 //!
 //! Relayed traffic is never decoded and encoded again. A message is framed by its tag and length,
-//! looked at where needed, and passed on as the bytes that arrived.
+//! looked at where needed, and passed on as the bytes that arrived. Hits are raw bytes too.
+//! The messages of logins, errors and admin SQL are pgwire's types.
 
 mod address;
 mod authentication;
@@ -12,14 +13,17 @@ mod dial;
 pub mod frame;
 mod passfile;
 pub mod reply;
+mod report;
 pub mod request;
 mod socket;
+pub mod tag;
 pub mod tls;
 
 pub use address::Address;
 pub use authentication::{Credentials, Demands, log_in};
-pub use connection::{Connection, ServerError, Unsuitable, start_client};
+pub use connection::{Connection, Unsuitable, start_client};
 pub use conninfo::without_password;
 pub use daemon::connect_daemon;
 pub use dial::{MAX_AUTH, REJECTED, Started};
+pub use report::{Report, ServerError};
 pub use socket::{Socket, listen_apart};

@@ -1,19 +1,23 @@
 //! Messages from a client to a server: reading the ones we look into, writing the ones we send.
 
 use bytes::{BufMut, BytesMut};
+use pgwire::messages::Message;
+use pgwire::messages::startup::Startup;
 
 use super::frame::{Fields, Malformed, put, put_count, put_sized, put_string, put_value};
+use super::tag;
 
-pub const PROTOCOL_3: u32 = 3 << 16;
+// What stands in the place of the protocol's version in a first packet that starts no session.
 pub const CANCEL_CODE: u32 = 80_877_102;
 pub const TLS_CODE: u32 = 80_877_103;
 pub const GSS_CODE: u32 = 80_877_104;
 
 /// Whether a Describe or Close names a statement or a portal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
 pub enum Target {
-    Statement,
-    Portal,
+    Statement = b'S',
+    Portal = b'P',
 }
 
 /// A client's message, borrowed from its frame.
@@ -49,28 +53,30 @@ pub enum Request<'a> {
 impl<'a> Request<'a> {
     pub fn read(frame: &'a [u8]) -> Result<Self, Malformed> {
         let mut fields = Fields::of(frame);
-        let target = |fields: &mut Fields<'_>| match fields.u8()? {
-            b'S' => Ok(Target::Statement),
-            b'P' => Ok(Target::Portal),
-            _ => Err(Malformed),
+        let target = |fields: &mut Fields<'_>| {
+            let byte = fields.u8()?;
+            [Target::Statement, Target::Portal]
+                .into_iter()
+                .find(|it| *it as u8 == byte)
+                .ok_or(Malformed)
         };
-        let request = match frame.first().ok_or(Malformed)? {
-            b'P' => return Ok(Self::Parse { name: fields.name()?, definition: fields.0 }),
-            b'B' => {
+        let request = match *frame.first().ok_or(Malformed)? {
+            tag::PARSE => return Ok(Self::Parse { name: fields.name()?, definition: fields.0 }),
+            tag::BIND => {
                 let (portal, statement) = (fields.name()?, fields.name()?);
                 return Ok(Self::Bind { portal, statement, arguments: fields.0 });
             }
-            b'F' => return Ok(Self::Call),
-            b'c' | b'f' => return Ok(Self::CopyEnd),
-            b'Q' => Self::Query(fields.string()?),
-            b'D' => Self::Describe(target(&mut fields)?, fields.name()?),
-            b'C' => Self::Close(target(&mut fields)?, fields.name()?),
-            b'E' => Self::Execute {
+            tag::FUNCTION_CALL => return Ok(Self::Call),
+            tag::COPY_DONE | tag::COPY_FAIL => return Ok(Self::CopyEnd),
+            tag::QUERY => Self::Query(fields.string()?),
+            tag::DESCRIBE => Self::Describe(target(&mut fields)?, fields.name()?),
+            tag::CLOSE => Self::Close(target(&mut fields)?, fields.name()?),
+            tag::EXECUTE => Self::Execute {
                 portal: fields.name()?,
                 limit: usize::try_from(fields.u32()?.cast_signed()).unwrap_or(0),
             },
-            b'S' => Self::Sync,
-            b'H' => Self::Flush,
+            tag::SYNC => Self::Sync,
+            tag::FLUSH => Self::Flush,
             _ => return Ok(Self::Other),
         };
         fields.end()?;
@@ -156,15 +162,12 @@ impl<'a> Arguments<'a> {
     }
 }
 
-pub fn startup(out: &mut BytesMut, parameters: &[(&str, &str)]) {
-    put_sized(out, |out| {
-        out.put_u32(PROTOCOL_3);
-        for (name, value) in parameters {
-            put_string(out, name);
-            put_string(out, value);
-        }
-        out.put_u8(0);
-    });
+/// The start-up packet. Of two parameters with one name, the later counts.
+pub fn startup(parameters: &[(&str, &str)]) -> std::io::Result<BytesMut> {
+    let (mut message, mut packet) = (Startup::new(), BytesMut::new());
+    message.parameters.extend(parameters.iter().map(|&(name, value)| (name.into(), value.into())));
+    message.encode(&mut packet).map_err(std::io::Error::other)?;
+    Ok(packet)
 }
 
 /// `key` is the body of the server's `BackendKeyData`.
@@ -176,11 +179,11 @@ pub fn cancel(out: &mut BytesMut, key: &[u8]) {
 }
 
 pub fn query(out: &mut BytesMut, sql: &str) {
-    put(out, b'Q', |out| put_string(out, sql));
+    put(out, tag::QUERY, |out| put_string(out, sql));
 }
 
 pub fn parse(out: &mut BytesMut, name: &[u8], sql: &str, types: &[u32]) {
-    put(out, b'P', |out| {
+    put(out, tag::PARSE, |out| {
         put_string(out, name);
         put_string(out, sql);
         put_count(out, types.len());
@@ -191,7 +194,7 @@ pub fn parse(out: &mut BytesMut, name: &[u8], sql: &str, types: &[u32]) {
 }
 
 pub fn bind(out: &mut BytesMut, portal: &[u8], statement: &[u8], arguments: &Arguments<'_>) {
-    put(out, b'B', |out| {
+    put(out, tag::BIND, |out| {
         put_string(out, portal);
         put_string(out, statement);
         put_count(out, arguments.values.len());
@@ -215,37 +218,37 @@ pub fn raw(out: &mut BytesMut, tag: u8, names: &[&[u8]], rest: &[u8]) {
 
 fn targeted(out: &mut BytesMut, tag: u8, target: Target, name: &[u8]) {
     put(out, tag, |out| {
-        out.put_u8(if target == Target::Statement { b'S' } else { b'P' });
+        out.put_u8(target as u8);
         put_string(out, name);
     });
 }
 
 pub fn describe(out: &mut BytesMut, target: Target, name: &[u8]) {
-    targeted(out, b'D', target, name);
+    targeted(out, tag::DESCRIBE, target, name);
 }
 
 pub fn close(out: &mut BytesMut, target: Target, name: &[u8]) {
-    targeted(out, b'C', target, name);
+    targeted(out, tag::CLOSE, target, name);
 }
 
 pub fn execute(out: &mut BytesMut, portal: &[u8]) {
-    put(out, b'E', |out| {
+    put(out, tag::EXECUTE, |out| {
         put_string(out, portal);
         out.put_u32(0);
     });
 }
 
 pub fn sync(out: &mut BytesMut) {
-    put(out, b'S', |_| {});
+    put(out, tag::SYNC, |_| {});
 }
 
 pub fn flush(out: &mut BytesMut) {
-    put(out, b'H', |_| {});
+    put(out, tag::FLUSH, |_| {});
 }
 
 /// Calls a function without arguments, for a binary result.
 pub fn call(out: &mut BytesMut, function: u32) {
-    put(out, b'F', |out| {
+    put(out, tag::FUNCTION_CALL, |out| {
         out.put_u32(function);
         out.put_u32(0);
         out.put_u16(1);

@@ -5,12 +5,14 @@ use std::io;
 use std::sync::OnceLock;
 
 use bytes::{Buf, BytesMut};
+use pgwire::messages::startup::Authentication;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::cli::workers::Workers;
+use crate::wire::reply::{self, Status};
 use crate::wire::request::{Formats, GSS_CODE, TLS_CODE};
-use crate::wire::{Socket, frame, reply};
+use crate::wire::{Socket, frame, tag};
 
 /// The port of the server, which runs from the first call on.
 pub async fn port() -> io::Result<u16> {
@@ -36,14 +38,14 @@ async fn serve(mut client: TcpStream) -> io::Result<()> {
         if ![TLS_CODE, GSS_CODE].contains(&code) {
             break;
         }
-        client.write_u8(b'N').await?;
+        client.write_u8(tag::ENCRYPTION_REFUSED).await?;
     }
     let [mut description, mut row, mut input, mut out] = std::array::from_fn(|_| BytesMut::new());
     reply::text_description(&mut description, &["answer"], &Formats::default());
     reply::data_row(&mut row, &[Some("1".into())]);
     reply::complete(&mut row, "SELECT 1");
-    reply::authentication(&mut out, reply::auth::OK, &[]);
-    reply::ready(&mut out, b'I');
+    frame::encode(&mut out, &Authentication::Ok);
+    reply::ready(&mut out, Status::Idle);
     let mut client = Socket::Tcp(client);
     loop {
         client.send(&out).await?;
@@ -53,18 +55,18 @@ async fn serve(mut client: TcpStream) -> io::Result<()> {
         for request in frame::split(&input) {
             taken += request.len();
             let replies: &[&[u8]] = match request[0] {
-                b'Q' => &[&description, &row],
-                b'P' => &[reply::PARSE_COMPLETE],
-                b'B' => &[reply::BIND_COMPLETE],
-                b'D' => &[&description],
-                b'E' => &[&row],
+                tag::QUERY => &[&description, &row],
+                tag::PARSE => &[reply::PARSE_COMPLETE],
+                tag::BIND => &[reply::BIND_COMPLETE],
+                tag::DESCRIBE => &[&description],
+                tag::EXECUTE => &[&row],
                 _ => &[],
             };
             for reply in replies {
                 out.extend_from_slice(reply);
             }
-            if matches!(request[0], b'Q' | b'S') {
-                reply::ready(&mut out, b'I');
+            if matches!(request[0], tag::QUERY | tag::SYNC) {
+                reply::ready(&mut out, Status::Idle);
             }
         }
         input.advance(taken);

@@ -9,7 +9,7 @@ use super::*;
 use crate::cache::Cache;
 use crate::config::{Config, Source};
 use crate::session::{Console, Refusal, Rows, Session};
-use crate::wire::{frame, request};
+use crate::wire::{ServerError, reply, request};
 
 struct NoConsole;
 
@@ -34,20 +34,24 @@ impl Console for NoConsole {
 /// Admits one client, with or without asking for a password. With Kerberos's way of asking, it ends
 /// with a token that needs no answer.
 async fn backend(listener: TcpListener, asks: bool) -> io::Result<()> {
+    const CLEARTEXT: u32 = 3;
     const GSS: u32 = 7;
     const GSS_CONTINUE: u32 = 8;
+    let ask = |out: &mut BytesMut, code: u32, data: &[u8]| {
+        request::raw(out, tag::AUTHENTICATION, &[], &[&code.to_be_bytes(), data].concat());
+    };
     let (mut socket, mut out) = (Socket::Tcp(listener.accept().await?.0), BytesMut::new());
-    let kerberos = startup_packet(&mut socket).await?.ends_with(b"kerberos\0\0");
+    let kerberos = memchr::memmem::find(&startup_packet(&mut socket).await?, b"kerberos").is_some();
     if asks {
-        reply::authentication(&mut out, if kerberos { GSS } else { auth::CLEARTEXT }, &[]);
+        ask(&mut out, if kerberos { GSS } else { CLEARTEXT }, b"");
         socket.send(&out.split()).await?;
         socket.frame(&mut BytesMut::new(), MAX_AUTH).await?;
     }
     if kerberos {
-        reply::authentication(&mut out, GSS_CONTINUE, b"token");
+        ask(&mut out, GSS_CONTINUE, b"token");
     }
-    reply::authentication(&mut out, auth::OK, &[]);
-    reply::ready(&mut out, b'I');
+    frame::encode(&mut out, &Authentication::Ok);
+    reply::ready(&mut out, reply::Status::Idle);
     socket.send(&out).await
 }
 
@@ -81,9 +85,7 @@ async fn arrive(
 }
 
 fn startup(parameters: &[(&str, &str)]) -> BytesMut {
-    let mut packet = BytesMut::new();
-    request::startup(&mut packet, &[&[("user", "db")], parameters].concat());
-    packet
+    request::startup(&[&[("user", "db")], parameters].concat()).unwrap()
 }
 
 #[tokio::test]
@@ -100,7 +102,7 @@ async fn a_login_without_a_password_is_only_for_this_host() {
     ] {
         let mut bytes = startup(&[]);
         if asks {
-            request::raw(&mut bytes, b'p', &[b"secret"], &[]);
+            request::raw(&mut bytes, tag::PASSWORD, &[b"secret"], &[]);
         }
         let (result, _) = arrive(config, asks, peer, &bytes, TIME_LIMIT).await;
         assert_eq!(result.unwrap(), admitted, "{peer} {config}");
@@ -109,7 +111,7 @@ async fn a_login_without_a_password_is_only_for_this_host() {
     for more in [&[][..], &[("database", "other")], &[("replication", "true")]] {
         let (_, received) = arrive("", false, "192.0.2.7", &startup(more), TIME_LIMIT).await;
         let codes: Vec<_> =
-            frame::split(&received).map(|frame| reply::report_field(frame, b'C')).collect();
+            frame::split(&received).map(|frame| ServerError::read(frame).state).collect();
         assert_eq!(codes, [REJECTED]);
     }
 }
@@ -126,7 +128,7 @@ async fn a_login_that_stalls_at_any_step_is_ended() {
 #[tokio::test]
 async fn a_request_that_needs_no_answer_does_not_stall_the_login() {
     let mut bytes = startup(&[("application_name", "kerberos")]);
-    request::raw(&mut bytes, b'p', &[], b"token");
+    request::raw(&mut bytes, tag::PASSWORD, &[], b"token");
     let (result, received) = arrive("", true, "127.0.0.1", &bytes, TIME_LIMIT).await;
     assert!(result.unwrap() && received.ends_with(b"token"));
 }

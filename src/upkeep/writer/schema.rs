@@ -29,7 +29,7 @@ impl<'a> Writer<'a> {
         applied: &'a Notify,
     ) -> anyhow::Result<Self> {
         let (catalog, graph) = (Arc::new(Catalog::default()), Arc::new(Graph::default()));
-        let readers = Arc::new(Readers::new(&mirror));
+        let readers = Arc::new(Readers::new(&mirror)?);
         let mut writer = Self {
             config: Arc::clone(&schema.config),
             cache,
