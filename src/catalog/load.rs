@@ -10,14 +10,11 @@ use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Statement};
 
 use super::drift::Drift;
-use super::{Catalog, Lsn, Snapshot};
+use super::{Catalog, Lsn, Scope, Snapshot};
 use crate::config::{Config, TableName};
 use crate::wire::connect_daemon;
 
 pub const LOCALE_SQL: &str = include_str!("locale.sql");
-
-/// The expression for a [`super::Server::started`].
-pub const STARTED_SQL: &str = "(extract(epoch FROM pg_catalog.pg_postmaster_start_time()) OPERATOR(pg_catalog.*) 1e6)::pg_catalog.int8";
 
 /// What one heartbeat saw.
 pub struct Pulse {
@@ -37,13 +34,6 @@ struct Known {
     fingerprint: String,
     /// A hash of the names of all relations.
     names: String,
-}
-
-/// The configured table names, and the schemas in which they may be found.
-#[derive(Default, Clone, PartialEq, Eq)]
-pub struct Scope {
-    pub names: Vec<String>,
-    pub schemas: Vec<String>,
 }
 
 /// A connection to the backend that reads its catalog.
