@@ -1,13 +1,15 @@
 //! The configuration file: reading it, and everything that can be checked without a backend.
 
 mod file;
+mod group;
 mod names;
 mod problem;
 mod units;
+mod value;
 pub mod web;
 
 use std::collections::BTreeSet;
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,11 +17,13 @@ use std::time::Duration;
 use tokio_rustls::rustls::ServerConfig;
 use toml::Spanned;
 
+pub use group::{FillColumn, Group, Rcc};
 pub use names::{ColumnName, TableName, quote, quote_if_needed, quote_literal};
 pub use problem::{Place, Problem, Source, suggest};
 pub use units::parse_duration;
 
 use crate::wire::{Address, tls};
+use value::{count, listen_address, setting};
 
 /// What a read may see. The levels are ordered by what they promise of a hit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -87,31 +91,6 @@ pub struct Tls {
     pub required: bool,
 }
 
-/// A cache group as written. The `group` module resolves its names.
-pub struct Group {
-    pub name: String,
-    pub place: Place,
-    pub fill: Vec<FillColumn>,
-    pub rccs: Vec<Rcc>,
-    pub whole: Vec<(TableName, Place)>,
-    pub max_fill_rows: usize,
-    pub recursive: bool,
-}
-
-pub struct FillColumn {
-    pub column: ColumnName,
-    pub place: Place,
-    /// Each value has one part per column.
-    pub only: Option<Vec<Vec<String>>>,
-    pub except: Vec<Vec<String>>,
-}
-
-pub struct Rcc {
-    pub source: ColumnName,
-    pub target: ColumnName,
-    pub place: Place,
-}
-
 impl Config {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         Self::from_source(&Source::read(path)?, std::env::var("ACCACHE_BACKEND").ok())
@@ -126,7 +105,7 @@ impl Config {
         let file = file::parse(&source.text)?;
         let mut groups: Vec<Group> = Vec::new();
         for (index, group) in file.group.into_iter().enumerate() {
-            let group = file::group(group, index)?;
+            let group = group::check(group, index)?;
             if groups.iter().any(|other| other.name == group.name) {
                 let message = format!("two groups are named {}", group.name);
                 return Err(Problem::at(group.place, message, "give each group its own name"));
@@ -168,7 +147,7 @@ impl Config {
             sample_rate: sample_rate(file.sample_rate)?,
             harmless_settings: file.harmless_settings,
             admins: file.admins,
-            max_connections: file::count(file.max_connections, "max_connections", 10_000)?,
+            max_connections: count(file.max_connections, "max_connections", 10_000)?,
             allow_passwordless: file.allow_passwordless,
             store: Store {
                 dir: source.resolve(file.store.dir.as_deref().unwrap_or(".accache")),
@@ -204,26 +183,6 @@ impl Config {
     }
 }
 
-impl Group {
-    fn tables(&self) -> impl Iterator<Item = &TableName> {
-        let fill = self.fill.iter().map(|fill| &fill.column.table);
-        let rccs = self.rccs.iter().flat_map(|rcc| [&rcc.source.table, &rcc.target.table]);
-        fill.chain(rccs).chain(self.whole.iter().map(|(table, _)| table))
-    }
-}
-
-fn setting<T>(
-    given: Option<Spanned<String>>,
-    default: &str,
-    help: &str,
-    parse: impl Fn(&str) -> Option<T>,
-) -> Result<T, Problem> {
-    let given = given.unwrap_or_else(|| Spanned::new(0..0, default.into()));
-    let invalid =
-        || Problem::at(Place::of(&given), format!("invalid value {:?}", given.get_ref()), help);
-    parse(given.get_ref()).ok_or_else(invalid)
-}
-
 fn sample_rate(given: Option<Spanned<f64>>) -> Result<f64, Problem> {
     match given {
         None => Ok(0.0001),
@@ -233,11 +192,6 @@ fn sample_rate(given: Option<Spanned<f64>>) -> Result<f64, Problem> {
             Err(Problem::at(Place::of(&rate), "sample_rate is out of range", help))
         }
     }
-}
-
-fn listen_address(given: Option<Spanned<String>>, default: &str) -> Result<SocketAddr, Problem> {
-    let help = format!("write an address and a port, such as {default:?}");
-    setting(given, default, &help, |text| text.trim().to_socket_addrs().ok()?.next())
 }
 
 /// The name becomes part of a replication slot's, which PostgreSQL restricts.

@@ -8,7 +8,8 @@ use hyper::Uri;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::{Place, Problem, Source, TableName, listen_address, setting, units};
+use super::value::{listen_address, setting};
+use super::{Place, Problem, Source, TableName, units};
 
 type List = Vec<Spanned<String>>;
 

@@ -3,20 +3,10 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::{CacheTable, Exclusion, FillColumn, Graph, KeyColumn, KeyId, TableId, zones};
+use super::graph::{CacheTable, Exclusion, FillColumn, Graph, KeyColumn, KeyId, TableId};
+use super::zones::{self, Unfit, WrittenRcc};
 use crate::catalog::{Catalog, Key, KeyClass, Relation};
-use crate::config::{self, ColumnName, Place, Problem, TableName, quote, suggest};
-
-/// An RCC with the group that wrote it.
-pub struct WrittenRcc<'a> {
-    pub source: KeyId,
-    pub target: KeyId,
-    pub group: &'a config::Group,
-    pub place: Place,
-}
-
-/// A problem and the group that has it.
-pub type Unfit<'a> = (&'a config::Group, Problem);
+use crate::config::{self, ColumnName, Problem, TableName, quote, suggest};
 
 /// Builds the graph of all groups that fit the catalog. The others are listed as suspended.
 pub fn bind(groups: &[config::Group], catalog: &Catalog) -> Graph {

@@ -3,9 +3,19 @@
 use petgraph::algo::{astar, tarjan_scc};
 use petgraph::graph::{DiGraph, NodeIndex};
 
-use super::bind::{Unfit, WrittenRcc};
-use super::{AtomicZone, Cycle, Graph, KeyId, TableId};
-use crate::config::Problem;
+use super::graph::{AtomicZone, Cycle, Graph, KeyId, TableId};
+use crate::config::{self, Place, Problem};
+
+/// An RCC with the group that wrote it.
+pub struct WrittenRcc<'a> {
+    pub source: KeyId,
+    pub target: KeyId,
+    pub group: &'a config::Group,
+    pub place: Place,
+}
+
+/// A problem and the group that has it.
+pub type Unfit<'a> = (&'a config::Group, Problem);
 
 /// Divides the tables into zones. Refuses a heterogeneous cycle that a group does not permit.
 pub fn assign<'a>(graph: &mut Graph, rccs: &[WrittenRcc<'a>]) -> Result<(), Unfit<'a>> {
