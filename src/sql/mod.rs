@@ -11,12 +11,14 @@
 
 mod analysis;
 mod anchor;
+mod asker;
 mod ddl;
 mod effect;
 mod facts;
 pub mod lexer;
 mod lower;
 mod reason;
+mod schema;
 mod shape;
 mod skim;
 mod syntax;
@@ -28,9 +30,11 @@ mod zones;
 
 pub use analysis::{Certainty, Likeness, is_settled};
 pub use anchor::{Lookup, Occurrence, Way};
+pub use asker::Asker;
 pub use ddl::Alteration;
 pub use effect::{Begin, Control, Does, Effect, mentions_any};
 pub use reason::Reason;
+pub use schema::cache_schema;
 pub use shape::Shape;
 pub use skim::Skimmer;
 pub use values::{MAX_VALUES, Parameters};
@@ -40,16 +44,6 @@ use crate::group::Graph;
 
 /// A longer statement is relayed without being looked at.
 pub const MAX_STATEMENT: usize = 1 << 20;
-
-/// What a statement's names mean, and who is asking.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
-pub struct Asker {
-    pub role: String,
-    /// The effective `search_path`, with the implicit schemas.
-    pub schemas: Vec<String>,
-    /// The names of the session's temporary tables and types.
-    pub temporary: Vec<String>,
-}
 
 pub struct Plan {
     /// The statement for the store.
@@ -86,18 +80,4 @@ pub fn plan(
         text_as_time: analysed.text_as_time,
         certainty: analysed.certainty,
     })
-}
-
-/// The schema, as SQL, that holds the store's copies of the tables in the backend's `schema`.
-///
-/// It is on no `search_path`, so a table name that the rewrite had missed would fail in the store
-/// and be relayed, and could never read a partial table unproved.
-pub fn cache_schema(schema: &str) -> String {
-    use std::hash::BuildHasher;
-    const MAX_NAME: usize = 63;
-    let mut name = format!("cache.{schema}");
-    if name.len() > MAX_NAME {
-        name = format!("cache.{:x}", foldhash::quality::FixedState::default().hash_one(schema));
-    }
-    crate::config::quote(&name)
 }

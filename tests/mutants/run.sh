@@ -63,11 +63,11 @@ mutant left $differential src/sql/analysis/from.rs 'Left => ' 'middle..self.tabl
 mutant right $differential src/sql/analysis/from.rs 'Right => ' 'first..middle' 'first..self.tables.len()'
 mutant full $differential src/sql/analysis/from.rs 'Full => ' '0..0' 'first..self.tables.len()'
 # A condition passes down through a limit, a window or DISTINCT ON.
-mutant limit $differential src/sql/analysis/mod.rs 'for limit in ' '&query.limits' '&query.limits[..0]'
+mutant limit $differential src/sql/analysis/query.rs 'for limit in ' '&query.limits' '&query.limits[..0]'
 mutant window $differential src/sql/analysis/expression.rs '|= ' call.window false
-mutant distinct $differential src/sql/analysis/mod.rs '|| ' '!select.distinct_on.is_empty()' false
+mutant distinct $differential src/sql/analysis/query.rs '|| ' '!select.distinct_on.is_empty()' false
 # EXISTS over an aggregate, which always has a row, counts as its condition.
-mutant aggregate $differential src/sql/analysis/mod.rs '' 'rows.if_any.clear()' '()'
+mutant aggregate $differential src/sql/analysis/query.rs '' 'rows.if_any.clear()' '()'
 # An OR anchors although one of its arms does not.
 mutant arms $differential src/sql/anchor.rs '' 'own.or_else(|| arm.iter().find_map(nested))' 'own.or(Some(Vec::new()))'
 # Any comparison with a list or a subquery counts as IN.

@@ -1,7 +1,8 @@
 //! Expressions: their types as far as we need them, and the facts that they state when true.
 
-use super::scope::{Link, Output, Scope, Ty};
-use super::{Analysed, Analyser, Rows};
+use super::analyser::Analyser;
+use super::refusal::Analysed;
+use super::scope::{Link, Output, Rows, Scope, Ty};
 use crate::catalog::{KeyClass, oid};
 use crate::sql::Reason;
 use crate::sql::facts::{self, Bound, Fact, Operand, Source, Values};

@@ -2,14 +2,17 @@
 
 use std::fmt::Write;
 
+use super::analyser::Analyser;
 use super::expression::Value;
+use super::refusal::Analysed;
 use super::scope::{Item, Link, Names, Output, Scope, Ty};
-use super::{Analysed, Analyser, MAX_OCCURRENCES};
 use crate::catalog::{Relation, is_exact_index, oid};
 use crate::config::{TableName, quote};
 use crate::sql::facts::{self, Node};
 use crate::sql::syntax::{Alias, Call, Condition, From, Join, JoinKind, Path};
 use crate::sql::{Reason, cache_schema};
+
+const MAX_OCCURRENCES: usize = 64;
 
 impl Analyser<'_> {
     /// `beside` is `outer` with the items to the left, which only `LATERAL` can see.

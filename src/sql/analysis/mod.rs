@@ -1,43 +1,37 @@
 //! One walk over a query that resolves its names, checks that the store would compute what the
 //! backend does, collects the facts of its conditions, and pins its tables to the cache tables.
 
+mod analyser;
+mod calls;
+mod casts;
 mod certainty;
+mod determinism;
 mod expression;
 mod from;
+mod overloads;
+mod query;
+mod refusal;
 mod safety;
 mod scope;
+mod uses;
 mod versions;
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 pub use certainty::{Certainty, Likeness};
 pub use versions::is_settled;
 
-use expression::Value;
-use scope::{Link, Names, Output, Scope, Ty};
+use analyser::Analyser;
+use refusal::Analysed;
 
 use super::facts::{self, Fact};
-use super::lexer::{self, Token};
-use super::syntax::{Body, Expr, Literal, Query, Select};
-use super::{Asker, Reason, lower};
+use super::{Asker, Reason};
 use crate::catalog::Catalog;
 use crate::group::{Graph, TableId};
 
-/// A CTE or view is analysed anew at each use, so a short statement can stand for a huge one.
-const MAX_QUERIES: usize = 500;
-const MAX_OCCURRENCES: usize = 64;
-/// Expressions, `FROM` items and queries together.
-const MAX_NODES: usize = 25_000;
 const MAX_FACTS: usize = 1000;
 /// Anchoring goes through all facts for each arm of an `OR` and each occurrence.
 const MAX_STEPS: usize = 2_000_000;
-/// The depth of queries, joins and expressions together, which bounds the use of the stack.
-const MAX_DEPTH: usize = 120;
-/// PostgreSQL's own limit. Each level of `SELECT *, * FROM (…)` doubles the columns.
-const MAX_COLUMNS: usize = 1664;
-
-type Analysed<T> = Result<T, Reason>;
 
 pub struct Analysis {
     pub sql: String,
@@ -66,7 +60,7 @@ pub fn analyse(
         tables: Vec::new(),
         facts: Vec::new(),
         edits: BTreeMap::new(),
-        uses: safety::Uses::default(),
+        uses: uses::Uses::default(),
         latitude: certainty::Latitude::default(),
         queries: 0,
         items: 0,
@@ -99,275 +93,4 @@ pub fn analyse(
         text_as_time: uses.casts_to_time || uses.names_zone,
         certainty,
     })
-}
-
-struct Analyser<'a> {
-    catalog: &'a Catalog,
-    graph: &'a Graph,
-    asker: &'a Asker,
-    types: &'a [u32],
-    tables: Vec<TableId>,
-    facts: Vec<Fact>,
-    /// Replacements in the text being analysed: where each starts, where it ends, and by what.
-    edits: BTreeMap<usize, (usize, String)>,
-    uses: safety::Uses,
-    latitude: certainty::Latitude,
-    queries: usize,
-    /// How many items and joins its `FROM` clauses have.
-    items: usize,
-    nodes: usize,
-    depth: usize,
-    /// How many views enclose the text being analysed.
-    views: usize,
-    /// The role with whose privileges that text reads its tables.
-    reader: String,
-    /// Whether the current `SELECT` has a window function.
-    windowed: bool,
-}
-
-/// What a query offers to the one around it.
-#[derive(Default)]
-struct Rows {
-    columns: Vec<Output>,
-    /// Facts that hold if it returns any row.
-    if_any: Vec<Fact>,
-}
-
-impl Rows {
-    /// A condition on the result does not pass down through a limit, a window or `DISTINCT ON`:
-    /// `(SELECT * FROM t LIMIT 1) s WHERE s.id = 7` depends on the rows with other ids.
-    fn seal(&mut self) {
-        self.columns
-            .iter_mut()
-            .filter_map(|column| column.link.as_mut())
-            .for_each(|link| link.targets.clear());
-    }
-}
-
-impl Analyser<'_> {
-    /// Analyses a statement or a view's definition, and returns it rewritten.
-    fn statement(&mut self, text: &str) -> Analysed<(String, Rows)> {
-        let tokens = lexer::tokens(text).ok_or_else(|| Reason::Syntax("a constant".into()))?;
-        if tokens.iter().any(Token::is_overlong_name) {
-            return Err(Reason::Syntax("a name of over 63 bytes".into()));
-        }
-        let temporary = |name: &str| self.asker.temporary.iter().any(|known| known == name);
-        if let Some(name) = tokens.iter().filter_map(Token::name).find(|name| temporary(name)) {
-            return Err(Reason::Unsafe(format!("the temporary object {name}")));
-        }
-        let query = lower::read(&tokens)?;
-        let outer = std::mem::take(&mut self.edits);
-        let rows = self.query(&query, &Scope::default())?;
-        let (mut sql, mut copied) = (String::new(), 0);
-        for (start, (end, replacement)) in std::mem::replace(&mut self.edits, outer) {
-            sql += &text[copied..start];
-            sql += &replacement;
-            copied = end;
-        }
-        Ok((sql + text[copied..].trim_end_matches(';'), rows))
-    }
-
-    /// Runs `analyse` one level further down.
-    fn nested<T>(&mut self, analyse: impl FnOnce(&mut Self) -> Analysed<T>) -> Analysed<T> {
-        self.nodes += 1;
-        if self.depth == MAX_DEPTH || self.nodes > MAX_NODES {
-            return Err(Reason::TooLarge);
-        }
-        self.depth += 1;
-        let result = analyse(self);
-        self.depth -= 1;
-        result
-    }
-
-    fn query(&mut self, query: &Query, outer: &Scope<'_>) -> Analysed<Rows> {
-        self.queries += 1;
-        if self.queries > MAX_QUERIES {
-            return Err(Reason::TooLarge);
-        }
-        let is_outermost = self.queries == 1;
-        let scope = outer.with_ctes(&query.ctes);
-        let mut rows = self.body(&query.body, &query.order_by, &scope)?;
-        for limit in &query.limits {
-            let operand = self.expression(limit, &scope)?.operand;
-            self.latitude.limits.push(operand);
-            self.latitude.open |= !is_outermost;
-            rows.seal();
-        }
-        // The store must be able to parse a CTE that nothing uses, so its tables are pinned too.
-        for (index, cte) in query.ctes.iter().enumerate().rev() {
-            if !scope.used[index].get() {
-                self.nested(|this| this.query(&cte.query, &scope.before_cte(index)))?;
-            }
-        }
-        Ok(rows)
-    }
-
-    fn body(&mut self, body: &Body, order_by: &[Expr], scope: &Scope<'_>) -> Analysed<Rows> {
-        self.nested(|this| this.rows(body, order_by, scope))
-    }
-
-    fn rows(&mut self, body: &Body, order_by: &[Expr], scope: &Scope<'_>) -> Analysed<Rows> {
-        let rows = match body {
-            Body::Select(select) => return self.select(select, order_by, scope),
-            Body::Nested(query) => self.query(query, scope)?,
-            Body::Values(rows) => {
-                for value in rows.iter().flatten() {
-                    // `t.*` stands for several columns, which would shift those after them.
-                    if matches!(value, Expr::Star(_)) {
-                        return Err(Reason::Syntax("\"*\" in VALUES".into()));
-                    }
-                    let ty = self.expression(value, scope)?.ty;
-                    Self::check_common(&[ty, Ty::Unknown])?;
-                }
-                let column = |number| Output::plain(Some(format!("column{number}")));
-                Rows { columns: (1..=rows[0].len()).map(column).collect(), if_any: Vec::new() }
-            }
-            Body::SetOperation { union, left, right } => {
-                let (left, right) = (self.body(left, &[], scope)?, self.body(right, &[], scope)?);
-                for (left, right) in left.columns.iter().zip(&right.columns) {
-                    Self::check_common(&[left.ty, right.ty])?;
-                }
-                let column = |(left, right): (Output, Output)| Output {
-                    ty: left.ty.common(right.ty),
-                    link: left
-                        .link
-                        .zip(right.link)
-                        .filter(|(a, b)| *union && a.class == b.class)
-                        .map(|(a, b)| Link {
-                            class: a.class,
-                            source: None,
-                            targets: [a.targets, b.targets].concat(),
-                        }),
-                    ..left
-                };
-                Rows {
-                    columns: left.columns.into_iter().zip(right.columns).map(column).collect(),
-                    if_any: Vec::new(),
-                }
-            }
-        };
-        for key in order_by {
-            let output = named_output(key, &rows.columns);
-            self.check_collation(output.ok_or_else(|| Reason::Syntax("\"ORDER BY\"".into()))?.ty)?;
-        }
-        Ok(rows)
-    }
-
-    fn select(&mut self, select: &Select, order_by: &[Expr], outer: &Scope<'_>) -> Analysed<Rows> {
-        let first = self.tables.len();
-        let mut names = Names::default();
-        for item in &select.from {
-            let more = self.from(item, outer, &outer.with_names(&names))?;
-            names.append(more);
-        }
-        let own = first..self.tables.len();
-        let scope = outer.with_names(&names);
-        let mut rows = Rows::default();
-        if let Some(filter) = &select.filter {
-            rows.if_any = self.condition(filter, &scope, &own)?;
-        }
-        let outer_windowed = std::mem::replace(&mut self.windowed, false);
-        for (expression, alias) in &select.outputs {
-            if let Expr::Star(path) = expression {
-                rows.columns.extend(self.star(path, &scope)?);
-            } else {
-                let value = self.expression(expression, &scope)?;
-                let name = alias.clone().or_else(|| output_name(expression));
-                rows.columns.push(Output {
-                    ty: value.ty.settled(),
-                    link: value.link,
-                    ..Output::plain(name)
-                });
-            }
-            if rows.columns.len() > MAX_COLUMNS {
-                return Err(Reason::TooLarge);
-            }
-        }
-        for key in order_by.iter().chain(&select.distinct_on) {
-            let output = named_output(key, &rows.columns).map(Value::of);
-            let value = output.map_or_else(|| self.expression(key, &scope), Ok)?;
-            self.check_collation(value.ty)?;
-            self.latitude.sorted_by.extend(value.link.and_then(|link| link.source));
-        }
-        self.latitude.open |= !select.distinct_on.is_empty();
-        for key in &select.group_by {
-            let output = named_output(key, &rows.columns).filter(|_| !scope.has_column(key));
-            // Here a bare name is an input column if there is one, and an output otherwise.
-            let ty = match (self.expression(key, &scope), output) {
-                (_, Some(output)) => output.ty,
-                (value, None) => value?.ty,
-            };
-            self.note_grouping(ty);
-        }
-        for other in select.having.iter().chain(&select.windows) {
-            self.expression(other, &scope)?;
-        }
-        // A plain column of a grouped query is constant within its group, so a condition on it
-        // removes whole groups. With grouping sets, a total would miss the removed rows.
-        if std::mem::replace(&mut self.windowed, outer_windowed)
-            || select.grouping_sets
-            || !select.distinct_on.is_empty()
-        {
-            rows.seal();
-        }
-        for link in rows.columns.iter_mut().filter_map(|column| column.link.as_mut()) {
-            link.targets.retain(|node| own.contains(&node.occurrence));
-        }
-        // An aggregate returns a row even when no row passes the filter.
-        let plain = |(output, _): &(Expr, _)| {
-            matches!(
-                output,
-                Expr::Column(_) | Expr::Star(_) | Expr::Literal(_) | Expr::Parameter(_)
-            )
-        };
-        if !(select.outputs.iter().all(plain)
-            && select.group_by.is_empty()
-            && select.having.is_none()
-            && order_by.is_empty()
-            && select.distinct_on.is_empty()
-            && select.windows.is_empty())
-        {
-            rows.if_any.clear();
-        }
-        Ok(rows)
-    }
-
-    /// Records the facts of a condition that can remove rows of `removable`, and returns all of
-    /// its facts.
-    fn condition(
-        &mut self,
-        condition: &Expr,
-        scope: &Scope<'_>,
-        removable: &Range<usize>,
-    ) -> Analysed<Vec<Fact>> {
-        let all = self.expression(condition, scope)?.facts;
-        self.facts.extend(facts::restrict(all.clone(), removable));
-        Ok(all)
-    }
-}
-
-/// The output that a sort or grouping key names, by its number or its bare name.
-fn named_output<'a>(key: &Expr, outputs: &'a [Output]) -> Option<&'a Output> {
-    match key {
-        Expr::Literal(Literal::Number(number)) => {
-            outputs.get(number.parse::<usize>().ok()?.checked_sub(1)?)
-        }
-        Expr::Column(path) if path.names.len() == 1 => {
-            outputs.iter().find(|output| output.is(&path.names[0]))
-        }
-        _ => None,
-    }
-}
-
-/// The name that PostgreSQL gives an output without an alias, where that is simple to tell.
-fn output_name(expression: &Expr) -> Option<String> {
-    match expression {
-        Expr::Column(path) => path.names.last().cloned(),
-        Expr::Field(_, name) => Some(name.clone()),
-        Expr::Call(call) if !call.keyword => Some(call.name.clone()),
-        Expr::Cast(inner, _) if matches!(**inner, Expr::Column(_) | Expr::Call(_)) => {
-            output_name(inner)
-        }
-        _ => None,
-    }
 }

@@ -4,7 +4,7 @@ use std::cell::Cell;
 
 use crate::catalog::{KeyClass, oid};
 use crate::sql::Reason;
-use crate::sql::facts::Node;
+use crate::sql::facts::{Fact, Node};
 use crate::sql::syntax::{Cte, Expr};
 
 /// They differ between the backend and the store, and every table has them.
@@ -89,6 +89,25 @@ impl Output {
             )));
         }
         Ok(self.clone())
+    }
+}
+
+/// What a query offers to the one around it.
+#[derive(Default)]
+pub struct Rows {
+    pub columns: Vec<Output>,
+    /// Facts that hold if it returns any row.
+    pub if_any: Vec<Fact>,
+}
+
+impl Rows {
+    /// A condition on the result does not pass down through a limit, a window or `DISTINCT ON`:
+    /// `(SELECT * FROM t LIMIT 1) s WHERE s.id = 7` depends on the rows with other ids.
+    pub fn seal(&mut self) {
+        self.columns
+            .iter_mut()
+            .filter_map(|column| column.link.as_mut())
+            .for_each(|link| link.targets.clear());
     }
 }
 

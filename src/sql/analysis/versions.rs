@@ -4,9 +4,9 @@
 //! and `format('%I', 'json')` quotes the word only where it is a keyword. So with two versions the
 //! rule turns around, and only what is listed here is answered by the store.
 
-use super::safety::refuse;
+use super::analyser::Analyser;
+use super::refusal::{Analysed, refuse};
 use super::scope::Ty;
-use super::{Analysed, Analyser};
 use crate::catalog::{among, oid};
 use crate::sql::lexer;
 

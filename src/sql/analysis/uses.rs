@@ -1,0 +1,71 @@
+//! What a statement uses, collected during the walk for the checks that need the whole statement.
+
+use super::refusal::{Analysed, refuse};
+use super::scope::Ty;
+use crate::catalog::oid;
+use crate::sql::Reason;
+
+/// `timestamptz`, `timetz`, and the range and multirange of the first.
+const ZONED_TYPES: [u32; 4] = [oid::TIMESTAMPTZ, oid::TIMETZ, 3910, 4534];
+
+/// What a statement uses, as far as it can only be judged once all of it is known.
+#[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "independent facts")]
+pub struct Uses {
+    /// The types of its tables' columns and of its casts, and those inside them.
+    pub types: Vec<u32>,
+    /// The same, but of the columns only those that it names.
+    pub read: Vec<u32>,
+    /// Whether it makes a value of a whole row.
+    pub records: bool,
+    pub casts_to_time: bool,
+    /// Whether it has a subquery inside an expression.
+    pub subqueries: bool,
+    /// A relation that it reads without `SELECT` on all of its columns.
+    pub ungranted: Option<String>,
+    /// Whether it names a time zone by a parameter or a string.
+    pub names_zone: bool,
+    /// The operators by which an approximate index of one of its tables can order rows.
+    pub approximate: Vec<String>,
+    pub locale: bool,
+    /// Whether it calls a function that may go by a time zone.
+    pub zoned: bool,
+    /// The time zones that its strings may name.
+    pub zones: Vec<String>,
+    /// Whether it turns values into JSON.
+    pub json: bool,
+    pub operators: Vec<String>,
+    /// Functions and operators that are looked up on the `search_path`, with their operands.
+    pub calls: Vec<(String, Vec<Ty>)>,
+}
+
+impl Uses {
+    /// Admission takes one success as proof of the privileges. But the planner drops the subquery of
+    /// `CASE WHEN 1 = 2 THEN (SELECT …) END` before they are checked, and keeps it for `1 = 1`.
+    pub fn check_privileges(&self) -> Analysed<()> {
+        match &self.ungranted {
+            Some(name) if self.subqueries => Err(Reason::Privilege(format!(
+                "SELECT on all of {name}, which a query with a subquery needs"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    /// The backend's answer then depends on how its index was built, and the store's is exact.
+    pub fn check_indexes(&self) -> Analysed<()> {
+        match self.operators.iter().find(|operator| self.approximate.contains(operator)) {
+            Some(operator) => refuse(format!("what an approximate index finds for {operator}")),
+            None => Ok(()),
+        }
+    }
+
+    /// If it depends on the rules of time zones, those that its own text names.
+    pub fn zones(&self) -> Option<Vec<String>> {
+        (self.zoned || self.read.iter().any(|oid| ZONED_TYPES.contains(oid)))
+            .then(|| self.zones.clone())
+    }
+
+    pub fn needs_locale(&self) -> bool {
+        self.locale || self.types.iter().any(|used| [oid::MONEY, oid::MONEY_ARRAY].contains(used))
+    }
+}
