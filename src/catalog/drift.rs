@@ -42,7 +42,9 @@ impl Drift {
                     let key = (generated.id, relation.storage.clone());
                     let has_drifted = match known.get(&key) {
                         Some(&verdict) => verdict,
-                        None => look(client, relation, column, generated, &spelled).await?,
+                        None => {
+                            has_drifted_rows(client, relation, column, generated, &spelled).await?
+                        }
                     };
                     found.insert(key, has_drifted);
                 }
@@ -55,7 +57,7 @@ impl Drift {
 }
 
 /// Whether some row may have another value than the expression gives.
-async fn look(
+async fn has_drifted_rows(
     client: &Client,
     relation: &Relation,
     column: &Column,

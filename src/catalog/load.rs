@@ -27,7 +27,7 @@ pub struct Pulse {
 }
 
 /// The last fingerprint, and what it was read under.
-struct Known {
+struct LastFingerprint {
     /// The snapshot, and when `postgresql.conf` was loaded. While both stay, nothing has changed.
     moment: String,
     scope: Scope,
@@ -45,7 +45,7 @@ pub struct CatalogReader {
     /// Its `search_path` as written, with the schemas that it may not use.
     pub written_path: Vec<String>,
     pulse: Statement,
-    known: Option<Known>,
+    known: Option<LastFingerprint>,
     drift: Drift,
     plain_names: Arc<ArcSwap<HashSet<String>>>,
 }
@@ -165,7 +165,7 @@ impl CatalogReader {
             if known.is_none_or(|known| known.names != names) {
                 self.read_plain_names().await?;
             }
-            Known { moment: row.try_get(0)?, scope, fingerprint, names }
+            LastFingerprint { moment: row.try_get(0)?, scope, fingerprint, names }
         } else {
             known.context("the catalog has no fingerprint")?
         };

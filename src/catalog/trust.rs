@@ -74,7 +74,7 @@ const PRINTED_ALIKE: &str = "bool int2 int4 int8 numeric text varchar bpchar nam
     uuid date time timestamp timestamptz interval json jsonb inet cidr macaddr macaddr8 citext hstore ltree";
 
 /// The same by OID, for the steps of an expression: `bool`, the integers, `numeric`, strings and JSON.
-const PLAIN_STEPS: [u32; 10] = [16, 20, 21, 23, 1700, 25, 1042, 1043, 114, 3802];
+const PRINTED_ALIKE_OIDS: [u32; 10] = [16, 20, 21, 23, 1700, 25, 1042, 1043, 114, 3802];
 
 /// Whether a list of words that are separated by spaces has this one.
 pub fn among(list: &str, name: &str) -> bool {
@@ -158,7 +158,7 @@ impl Catalog {
         // Only the types of columns are described, and so not those of all steps in between.
         let is_known = |oid: &u32| {
             self.types.contains_key(oid)
-                || (*oid < FIRST_USER_OID && (!prints || PLAIN_STEPS.contains(oid)))
+                || (*oid < FIRST_USER_OID && (!prints || PRINTED_ALIKE_OIDS.contains(oid)))
         };
         // With a third argument it goes by the rules of a time zone.
         let is_zoned = types.contains(&oid::TIMESTAMPTZ)

@@ -11,7 +11,7 @@ use tokio_postgres::error::SqlState;
 use super::check::is_followed;
 use crate::catalog::{CatalogReader, Publication};
 use crate::config::{Config, quote};
-use crate::store::{Given, Home};
+use crate::store::{ExternalStore, Home};
 use crate::upkeep::Standbys;
 
 /// How long the backend may take to notice that a proxy has stopped.
@@ -37,7 +37,7 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
     }
     let catalog = reader.catalog(config).await?;
     if let Some(url) = &config.store.url {
-        let given = Given::claim(url, &reader.client, &catalog.server.locale).await;
+        let given = ExternalStore::claim(url, &reader.client, &catalog.server.locale).await;
         given.context("nothing was removed")?.empty().await?;
         println!("emptied the store at {url}");
     }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::graph::{CacheTable, Exclusion, FillColumn, Graph, KeyColumn, KeyId, TableId};
-use super::zones::{self, Unfit, WrittenRcc};
+use super::zones::{self, GroupProblem, WrittenRcc};
 use crate::catalog::{Catalog, Key, KeyClass, Relation};
 use crate::config::{self, ColumnName, Problem, TableName, quote, suggest};
 
@@ -22,12 +22,12 @@ pub fn bind(groups: &[config::Group], catalog: &Catalog) -> Graph {
             Ok(graph) => {
                 bound.extend(graph.tables.iter().map(|table| Arc::clone(&table.relation)));
                 let mut more: Vec<_> =
-                    graph.tables.iter().filter_map(|table| obstacle(catalog, table)).collect();
+                    graph.tables.iter().filter_map(|table| exclusion(catalog, table)).collect();
                 if more.is_empty() {
                     let is_new = |it: &Exclusion| {
                         excluded.iter().all(|old| old.relation.oid != it.relation.oid)
                     };
-                    more.extend(cut_off(&graph, before).filter(is_new));
+                    more.extend(unfilled_tables(&graph, before).filter(is_new));
                 }
                 if more.is_empty() {
                     return Graph { suspended, excluded, ..graph };
@@ -40,7 +40,7 @@ pub fn bind(groups: &[config::Group], catalog: &Catalog) -> Graph {
 }
 
 /// What keeps a table from being cached, through no fault of the configuration.
-fn obstacle(catalog: &Catalog, table: &CacheTable) -> Option<Exclusion> {
+fn exclusion(catalog: &Catalog, table: &CacheTable) -> Option<Exclusion> {
     let relation = &table.relation;
     let identity = relation.identity().and_then(|index| relation.positions(index))?;
     let mut identity = identity.into_iter().map(|at| &relation.columns[at]);
@@ -77,7 +77,7 @@ fn obstacle(catalog: &Catalog, table: &CacheTable) -> Option<Exclusion> {
 }
 
 /// Those of `tables` that nothing fills, now that others are excluded.
-fn cut_off(graph: &Graph, tables: Vec<Arc<Relation>>) -> impl Iterator<Item = Exclusion> {
+fn unfilled_tables(graph: &Graph, tables: Vec<Arc<Relation>>) -> impl Iterator<Item = Exclusion> {
     let filled = graph.reach(graph.fill_keys());
     let is_unfilled = move |relation: &Arc<Relation>| {
         filled.iter().all(|&key| graph[graph[key].table].relation.oid != relation.oid)
@@ -93,7 +93,7 @@ fn bind_all<'a>(
     groups: impl Iterator<Item = &'a config::Group>,
     catalog: &Catalog,
     excluded: &[Exclusion],
-) -> Result<Graph, Unfit<'a>> {
+) -> Result<Graph, GroupProblem<'a>> {
     let graph = Graph { encoding: catalog.encoding(), ..Graph::default() };
     let mut binder = Binder { catalog, excluded, graph, rccs: Vec::new() };
     for group in groups {

@@ -42,7 +42,7 @@ pub enum Origin {
 }
 
 /// A group that is still growing.
-struct Growth<'a> {
+struct GrowingGroup<'a> {
     group: usize,
     tables: Vec<u32>,
     /// The tables whose foreign keys come next.
@@ -56,7 +56,7 @@ pub struct Derivation<'a> {
     pub groups: Vec<Group>,
     pub remarks: Vec<Remarks>,
     pub graph: Graph,
-    growing: Vec<Growth<'a>>,
+    growing: Vec<GrowingGroup<'a>>,
     /// The tables that have a fill column or are below one.
     owned: HashSet<u32>,
 }
@@ -153,13 +153,16 @@ impl<'a> Derivation<'a> {
         }
         fills.push(FillColumn { column, place: Place(0), only: None, except: Vec::new() });
         let crowded = origin != Origin::User && group >= MAX_GROUPS;
-        let verdict =
-            if crowded { Err(refusal("too many groups")) } else { self.judge(origin, true) };
+        let verdict = if crowded {
+            Err(refusal("too many groups"))
+        } else {
+            self.accept_change(origin, true)
+        };
         if verdict.is_ok() {
             self.remarks[group].fills.push(why);
             self.owned.insert(oid);
             let (tables, frontier) = (vec![oid], vec![oid]);
-            let growth = Growth { group, tables, frontier, followed: Vec::new() };
+            let growth = GrowingGroup { group, tables, frontier, followed: Vec::new() };
             self.growing.extend(known.is_none().then_some(growth));
         } else if known.is_some() {
             self.groups[group].fill.pop();
@@ -190,7 +193,7 @@ impl<'a> Derivation<'a> {
         }
     }
 
-    fn descend(&mut self, growth: &mut Growth<'a>, origin: Origin, depth: usize) {
+    fn descend(&mut self, growth: &mut GrowingGroup<'a>, origin: Origin, depth: usize) {
         let schema = self.schema;
         for key in std::mem::take(&mut growth.frontier).into_iter().flat_map(|t| schema.children(t))
         {
@@ -215,7 +218,7 @@ impl<'a> Derivation<'a> {
         }
     }
 
-    fn ascend(&mut self, growth: &mut Growth<'a>, origin: Origin) {
+    fn ascend(&mut self, growth: &mut GrowingGroup<'a>, origin: Origin) {
         let schema = self.schema;
         for key in std::mem::take(&mut growth.frontier).into_iter().flat_map(|t| schema.parents(t))
         {
@@ -234,10 +237,10 @@ impl<'a> Derivation<'a> {
         }
     }
 
-    fn whole(&mut self, growth: &mut Growth<'a>, table: &Relation) {
+    fn whole(&mut self, growth: &mut GrowingGroup<'a>, table: &Relation) {
         let name = self.name(table);
         self.groups[growth.group].whole.push((name, Place(0)));
-        if self.judge(Origin::Workload, false).is_ok() {
+        if self.accept_change(Origin::Workload, false).is_ok() {
             growth.tables.push(table.oid);
             growth.frontier.push(table.oid);
         } else {
@@ -248,7 +251,7 @@ impl<'a> Derivation<'a> {
     /// Tries an RCC, and returns whether it was kept.
     fn link(
         &mut self,
-        growth: &mut Growth<'a>,
+        growth: &mut GrowingGroup<'a>,
         source: ColumnName,
         table: &Relation,
         columns: &[String],
@@ -261,7 +264,7 @@ impl<'a> Derivation<'a> {
         let verdict = if new && growth.tables.len() >= limit {
             Err(refusal(&format!("the group has {limit} tables already")))
         } else {
-            self.judge(origin, false)
+            self.accept_change(origin, false)
         };
         if let Err(problem) = &verdict {
             let rcc = self.groups[growth.group].rccs.pop();
@@ -274,7 +277,7 @@ impl<'a> Derivation<'a> {
     }
 
     /// Takes the groups as they are now for the graph, if the last change to them is acceptable.
-    fn judge(&mut self, origin: Origin, is_fill: bool) -> Result<(), Problem> {
+    fn accept_change(&mut self, origin: Origin, is_fill: bool) -> Result<(), Problem> {
         let mut graph = bind(&self.groups, self.catalog);
         if let Some((_, problem)) = graph.suspended.pop() {
             return Err(problem);
@@ -322,7 +325,7 @@ impl<'a> Derivation<'a> {
         if !lookups.is_empty() {
             let group = self.start_group("lookups");
             let (tables, frontier, followed) = Default::default();
-            let mut growth = Growth { group, tables, frontier, followed };
+            let mut growth = GrowingGroup { group, tables, frontier, followed };
             for table in lookups {
                 self.whole(&mut growth, table);
             }

@@ -15,10 +15,10 @@ pub struct WrittenRcc<'a> {
 }
 
 /// A problem and the group that has it.
-pub type Unfit<'a> = (&'a config::Group, Problem);
+pub type GroupProblem<'a> = (&'a config::Group, Problem);
 
 /// Divides the tables into zones. Refuses a heterogeneous cycle that a group does not permit.
-pub fn assign<'a>(graph: &mut Graph, rccs: &[WrittenRcc<'a>]) -> Result<(), Unfit<'a>> {
+pub fn assign<'a>(graph: &mut Graph, rccs: &[WrittenRcc<'a>]) -> Result<(), GroupProblem<'a>> {
     let mut tables = DiGraph::<(), usize>::new();
     graph.tables.iter().for_each(|_| _ = tables.add_node(()));
     for (index, rcc) in rccs.iter().enumerate() {

@@ -36,7 +36,7 @@ pub fn anchor(
     tables: &[TableId],
     facts: &[Fact],
 ) -> Result<Vec<Occurrence>, Reason> {
-    let finder = Finder { graph, tables, facts };
+    let finder = WayFinder { graph, tables, facts };
     let occurrences: Vec<_> = tables
         .iter()
         .enumerate()
@@ -64,13 +64,13 @@ pub fn anchor(
     }
 }
 
-struct Finder<'a> {
+struct WayFinder<'a> {
     graph: &'a Graph,
     tables: &'a [TableId],
     facts: &'a [Fact],
 }
 
-impl Finder<'_> {
+impl WayFinder<'_> {
     fn ways(&self, occurrence: usize) -> Vec<Way> {
         let table = &self.graph[self.tables[occurrence]];
         let mut ways = Vec::new();

@@ -28,7 +28,7 @@ mod unseen;
 mod values;
 mod zones;
 
-pub use analysis::{Certainty, Likeness, is_settled};
+pub use analysis::{Certainty, Likeness, is_version_stable};
 pub use anchor::{Lookup, Occurrence, Way};
 pub use asker::Asker;
 pub use ddl::Alteration;

@@ -20,13 +20,13 @@ impl Skimmer {
     pub fn feed(&mut self, piece: &[u8], is_last: bool) -> Vec<Alteration> {
         self.rest.extend_from_slice(piece);
         let text = &self.rest;
-        let settled = text.len().saturating_sub(if is_last { 0 } else { WINDOW });
+        let scan_end = text.len().saturating_sub(if is_last { 0 } else { WINDOW });
         let begins = |&at: &usize| {
             [&b"alter"[..], b"drop"].iter().any(|word| {
                 text.get(at..at + word.len()).is_some_and(|own| own.eq_ignore_ascii_case(word))
             })
         };
-        let starts = (0..settled).filter(|&at| matches!(text[at], b'a' | b'A' | b'd' | b'D'));
+        let starts = (0..scan_end).filter(|&at| matches!(text[at], b'a' | b'A' | b'd' | b'D'));
         let mut found = Vec::new();
         for at in starts.filter(begins) {
             let window = &text[at..text.len().min(at + WINDOW)];
@@ -37,7 +37,7 @@ impl Skimmer {
             let tokens = lexer::tokens(&statement).or_else(before_strings);
             found.extend(Alteration::all(&tokens.unwrap_or_default()));
         }
-        self.rest.drain(..settled);
+        self.rest.drain(..scan_end);
         found.retain(Alteration::may_concern_the_key);
         found
     }

@@ -69,12 +69,12 @@ impl<'a> Parameters<'a> {
     fn reads_alike(&self, value: Argument<'_>, type_oid: u32) -> bool {
         use KeyClass::{Boolean, Enum, Padded, Text, Uuid};
         /// `bytea`, `json`, `float4`, `float8` and `jsonb`.
-        const SETTLED: [u32; 5] = [17, 114, 700, 701, 3802];
+        const VERSION_STABLE: [u32; 5] = [17, 114, 700, 701, 3802];
         let Some(bytes) = value.bytes else { return true };
         let element = self.element(type_oid);
         let Some(class) = self.catalog.type_class(element.unwrap_or(type_oid)) else {
             let of_extension = || self.catalog.types[&type_oid].extension.is_some();
-            return SETTLED.contains(&type_oid)
+            return VERSION_STABLE.contains(&type_oid)
                 || (type_oid >= FIRST_USER_OID
                     && self.catalog.types.contains_key(&type_oid)
                     && of_extension());

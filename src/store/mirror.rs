@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use tokio_postgres::Client;
 
-use super::survey::{Survey, twins};
-use super::{DATABASE, Given, READER};
+use super::survey::{Survey, oid_comment};
+use super::{DATABASE, ExternalStore, READER};
 use crate::catalog::{Catalog, Column, Generated, KeyClass, Locale, is_exact_index};
 use crate::config::{quote, quote_literal};
 use crate::group::{CacheTable, Graph, KeyId};
@@ -71,10 +71,10 @@ impl Mirror {
     }
 
     /// Makes a new store of a database that is given to us.
-    pub async fn adopt(given: Given) -> anyhow::Result<Self> {
-        given.empty().await?;
-        let reader = given.address.user.clone();
-        Self::open(given.client, given.address, reader).await
+    pub async fn adopt(external: ExternalStore) -> anyhow::Result<Self> {
+        external.empty().await?;
+        let reader = external.address.user.clone();
+        Self::open(external.client, external.address, reader).await
     }
 
     async fn open(client: Client, address: Address, reader: String) -> anyhow::Result<Self> {
@@ -189,8 +189,11 @@ fn table_definition(catalog: &Catalog, table: &CacheTable) -> String {
             names.join(", ")
         ));
     }
-    let (name, twins) = (table_name(table), twins(catalog, &relation.columns));
-    format!("CREATE UNLOGGED TABLE {name} ({}) WITH (fillfactor = 90) {twins}", parts.join(", "))
+    let (name, oid_comment) = (table_name(table), oid_comment(catalog, &relation.columns));
+    format!(
+        "CREATE UNLOGGED TABLE {name} ({}) WITH (fillfactor = 90) {oid_comment}",
+        parts.join(", ")
+    )
 }
 
 /// The backend's other exact indexes, and one for each control column that has none. None is unique

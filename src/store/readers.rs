@@ -104,7 +104,7 @@ impl Readers {
 
     pub async fn describe(&self, statement: &Statement) -> anyhow::Result<Description> {
         let mut replies = BytesMut::new();
-        self.converse(statement, &mut replies, |out, name| {
+        self.exchange(statement, &mut replies, |out, name| {
             request::describe(out, Target::Statement, name);
         })
         .await?;
@@ -130,28 +130,28 @@ impl Readers {
         let start = replies.len();
         let expected = statement.last_size.load(Relaxed).min(MAX_RESERVED);
         replies.reserve(expected + expected / 8);
-        let rows = self.converse(statement, replies, ask).await?;
+        let rows = self.exchange(statement, replies, ask).await?;
         statement.last_size.store(replies.len() - start, Relaxed);
         Ok(rows)
     }
 
-    async fn converse(
+    async fn exchange(
         &self,
         statement: &Statement,
         replies: &mut BytesMut,
         ask: impl FnOnce(&mut BytesMut, &[u8]),
     ) -> anyhow::Result<usize> {
-        let exchange = async {
+        let attempt = async {
             let mut reader = self.0.get().await.map_err(|error| match error {
                 PoolError::Backend(error) => error,
                 other => anyhow!("{other}"),
             })?;
             let mut connection = reader.connection.take().context("the connection is closed")?;
-            let outcome = reader.converse(&mut connection, statement, replies, ask).await?;
+            let outcome = reader.exchange(&mut connection, statement, replies, ask).await?;
             reader.connection = Some(connection);
             Ok(outcome?)
         };
-        tokio::time::timeout(TIMEOUT, exchange).await?
+        tokio::time::timeout(TIMEOUT, attempt).await?
     }
 }
 
@@ -192,7 +192,7 @@ impl Manager for Connector {
 
 impl Reader {
     /// The outer error means that the connection is lost, and the inner that the statement failed.
-    async fn converse(
+    async fn exchange(
         &mut self,
         connection: &mut Connection,
         statement: &Statement,

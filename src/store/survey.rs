@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio_postgres::Client;
 
-use super::given::MARK;
+use super::external::MARK;
 use crate::catalog::{Catalog, Column, FIRST_USER_OID, LOCALE_SQL, Locale, Relation, Type};
 use crate::config::{quote, quote_literal};
 use crate::sql;
@@ -44,8 +44,10 @@ impl Survey {
         ordered.retain(|&oid| oid >= FIRST_USER_OID && catalog.is_listed(oid));
         for oid in ordered {
             let found = catalog.types[&oid].clone();
-            let Some(twin) = self.mirror_type(client, catalog, &found).await? else { continue };
-            catalog.mirrored.types.insert(oid, twin);
+            let Some(store_oid) = self.mirror_type(client, catalog, &found).await? else {
+                continue;
+            };
+            catalog.mirrored.types.insert(oid, store_oid);
             catalog.mirrored.extensions.extend(found.extension.map(|extension| extension.name));
         }
         let relations = catalog.relations.clone();
@@ -89,7 +91,7 @@ impl Survey {
         catalog: &Catalog,
         found: &Type,
     ) -> anyhow::Result<Option<u32>> {
-        let twin =
+        let store_oid =
             async |client: &Client, sql: &str, name: &(dyn tokio_postgres::types::ToSql + Sync)| {
                 anyhow::Ok(client.query_one(sql, &[name]).await?.try_get::<_, Option<u32>>(0)?)
             };
@@ -97,7 +99,8 @@ impl Survey {
             ('d', _) => return Ok(None),
             (_, Some(element)) => {
                 let Some(element) = catalog.mirrored.types.get(&element) else { return Ok(None) };
-                return twin(client, "SELECT typarray FROM pg_type WHERE oid = $1", element).await;
+                return store_oid(client, "SELECT typarray FROM pg_type WHERE oid = $1", element)
+                    .await;
             }
             _ => {}
         }
@@ -134,7 +137,7 @@ impl Survey {
                 Err(error) => return Err(error.into()),
             };
         }
-        twin(client, "SELECT to_regtype($1)::oid", &name).await
+        store_oid(client, "SELECT to_regtype($1)::oid", &name).await
     }
 }
 
@@ -187,7 +190,8 @@ async fn can_compute(
     let mirrored = &catalog.mirrored;
     if !catalog.is_pure(relation, generated)
         || !mirrored.default_collation
-        || (mirrored.other_version && !generated.expression.as_deref().is_some_and(sql::is_settled))
+        || (mirrored.other_version
+            && !generated.expression.as_deref().is_some_and(sql::is_version_stable))
     {
         return Ok(false);
     }
@@ -230,7 +234,7 @@ fn type_definition(catalog: &Catalog, found: &Type) -> Option<String> {
             Some(format!(
                 "CREATE TYPE {name} AS ({}) {}",
                 fields.join(", "),
-                twins(catalog, &found.fields)
+                oid_comment(catalog, &found.fields)
             ))
         }
         _ => None,
@@ -239,7 +243,7 @@ fn type_definition(catalog: &Catalog, found: &Type) -> Option<String> {
 
 /// A comment with the store's OIDs of the columns' types. It makes a definition differ from its
 /// earlier self when one of those has been created anew.
-pub(super) fn twins(catalog: &Catalog, columns: &[Column]) -> String {
+pub(super) fn oid_comment(catalog: &Catalog, columns: &[Column]) -> String {
     let mut types = Vec::new();
     for column in columns {
         catalog.type_closure(column.type_oid, &mut types);

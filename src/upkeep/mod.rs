@@ -44,7 +44,7 @@ pub use writer::Command;
 use crate::cache::Cache;
 use crate::catalog::{Key, Server};
 use crate::config::Config;
-use crate::store::{Binaries, Cluster, Given, Home, Mirror};
+use crate::store::{Binaries, Cluster, ExternalStore, Home, Mirror};
 use heartbeat::Heartbeat;
 use publication::Publisher;
 use stream::Stream;
@@ -180,7 +180,7 @@ impl Supervisor {
             Some(url) => {
                 let adopt = async {
                     Mirror::adopt(
-                        Given::claim(url, &heartbeat.reader.client, &server.locale).await?,
+                        ExternalStore::claim(url, &heartbeat.reader.client, &server.locale).await?,
                     )
                     .await
                 };

@@ -24,9 +24,9 @@ pub struct Address {
     /// The servers to try. There is at least one.
     pub(super) hosts: Vec<Host>,
     /// Whether no host was given, so that `hosts` are the usual ways to one server on this machine.
-    pub(super) guessed: bool,
-    pub(super) choice: Arc<Choice>,
-    pub(super) wanted: Wanted,
+    pub(super) has_default_hosts: bool,
+    pub(super) choice: Arc<HostChoice>,
+    pub(super) target_session_attrs: TargetSessionAttrs,
     pub user: String,
     /// Without one, each host has that of the password file.
     pub password: Option<String>,
@@ -55,7 +55,7 @@ pub struct Host {
 /// Which of several hosts is in use. All copies of an [`Address`] share it, so that the clients and
 /// the cache are on one server.
 #[derive(Default)]
-pub(super) struct Choice {
+pub(super) struct HostChoice {
     pub host: AtomicUsize,
     /// When the hosts were last looked through on a client's behalf.
     pub confirmed: tokio::sync::Mutex<Option<Instant>>,
@@ -63,7 +63,7 @@ pub(super) struct Choice {
 
 /// libpq's `target_session_attrs`, as far as a cache can follow such a server.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Wanted {
+pub(super) enum TargetSessionAttrs {
     Any,
     Primary,
     ReadWrite,
@@ -86,9 +86,9 @@ impl Address {
     pub fn local(host: &str, port: u16, user: &str, database: &str) -> Self {
         Self {
             hosts: vec![Host::new(host, port)],
-            guessed: false,
+            has_default_hosts: false,
             choice: Arc::default(),
-            wanted: Wanted::Any,
+            target_session_attrs: TargetSessionAttrs::Any,
             user: user.into(),
             password: None,
             database: database.into(),
@@ -145,7 +145,7 @@ impl Address {
 
     fn take_hosts(&mut self, given: &mut Parameters) -> Result<(), String> {
         let [names, ips, ports] = ["host", "hostaddr", "port"].map(|name| given.take(name));
-        self.guessed = names.is_none() && ips.is_none();
+        self.has_default_hosts = names.is_none() && ips.is_none();
         let [names, ips, ports] = [&names, &ips, &ports].map(|list| -> Vec<_> {
             list.iter().flat_map(|list| list.split(',')).map(str::trim).collect()
         });
@@ -168,7 +168,7 @@ impl Address {
             Ok(Host { ip: parsed.map_err(|_| "its hostaddr is not an IP address")?, ..host })
         };
         self.hosts = (0..count).map(host).collect::<Result<_, _>>()?;
-        if self.guessed {
+        if self.has_default_hosts {
             // TCP comes first, because a socket's `peer` login would admit no client but our user.
             let sockets = SOCKET_FOLDERS.map(|folder| Host::new(folder, self.hosts[0].port));
             let exists = |host: &Host| host.socket().is_some_and(|path| Path::new(&path).exists());
@@ -177,11 +177,11 @@ impl Address {
         if given.choice("load_balance_hosts", &["disable", "random"])? == "random" {
             self.choice.host.store(fastrand::usize(..count), Relaxed);
         }
-        self.wanted =
+        self.target_session_attrs =
             match given.choice("target_session_attrs", &["any", "primary", "read-write"])? {
-                "any" => Wanted::Any,
-                "primary" => Wanted::Primary,
-                _ => Wanted::ReadWrite,
+                "any" => TargetSessionAttrs::Any,
+                "primary" => TargetSessionAttrs::Primary,
+                _ => TargetSessionAttrs::ReadWrite,
             };
         Ok(())
     }
@@ -235,7 +235,7 @@ impl std::fmt::Display for Host {
 
 impl std::fmt::Display for Address {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let given = if self.guessed { &self.hosts[..1] } else { &self.hosts };
+        let given = if self.has_default_hosts { &self.hosts[..1] } else { &self.hosts };
         let hosts: Vec<_> = given.iter().map(Host::to_string).collect();
         write!(f, "{}/{}", hosts.join(","), self.database)
     }

@@ -8,14 +8,14 @@ use std::time::{Duration, Instant};
 
 use bytes::{Bytes, BytesMut};
 
-use super::address::{Host, Wanted};
+use super::address::{Host, TargetSessionAttrs};
 use super::authentication::{Credentials, log_in};
 use super::dial::{Started, User};
 use super::frame::{Fields, HEADER};
 use super::{Address, ServerError, Socket, request, tag};
 
 /// For this long, clients go to the chosen host without a check that it is still the right one.
-const CHOICE_HOLDS: Duration = Duration::from_secs(1);
+const HOST_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The SQLSTATE of a server that is starting, stopping or recovering.
 const CANNOT_CONNECT_NOW: &str = "57P03";
@@ -52,11 +52,11 @@ impl std::error::Error for Unsuitable {}
 /// repeated on another host. So we choose among several hosts by a login of our own.
 pub async fn start_client(address: &Address, packet: &[u8]) -> io::Result<Started> {
     let start = || address.start(address.host(), User::Client, packet);
-    if address.hosts.len() == 1 || address.guessed {
+    if address.hosts.len() == 1 || address.has_default_hosts {
         return start().await;
     }
     let arrived = Instant::now();
-    choose_host(address, |confirmed| confirmed + CHOICE_HOLDS > arrived).await?;
+    choose_host(address, |confirmed| confirmed + HOST_CHECK_INTERVAL > arrived).await?;
     if let Ok(started) = start().await {
         return Ok(started);
     }
@@ -113,7 +113,7 @@ impl Connection {
                 Err(error) => error,
             };
             let refuses = |error: &ServerError| error.state != CANNOT_CONNECT_NOW;
-            if !address.guessed && error.downcast_ref().is_some_and(refuses) {
+            if !address.has_default_hosts && error.downcast_ref().is_some_and(refuses) {
                 return Err(error);
             }
             // A server that has answered tells more than one that could not be reached.
@@ -134,10 +134,10 @@ impl Connection {
         let (cancel_key, is_standby, is_read_only) = Default::default();
         let mut connection = Self { socket, input, cancel_key, is_standby, is_read_only };
         connection.rows().await?;
-        let suitable = match address.wanted {
-            Wanted::Any => true,
-            Wanted::Primary => !connection.is_standby,
-            Wanted::ReadWrite => !connection.is_standby && !connection.is_read_only,
+        let suitable = match address.target_session_attrs {
+            TargetSessionAttrs::Any => true,
+            TargetSessionAttrs::Primary => !connection.is_standby,
+            TargetSessionAttrs::ReadWrite => !connection.is_standby && !connection.is_read_only,
         };
         anyhow::ensure!(suitable, Unsuitable);
         Ok(connection)

@@ -56,7 +56,7 @@ impl Address {
         };
         let started = greet(self.dial(host, user).await?).await?;
         if is_rejected(&started)
-            && let Some(socket) = self.dial_otherwise(host, user, started.socket.is_tls()).await
+            && let Some(socket) = self.dial_fallback(host, user, started.socket.is_tls()).await
             && let Ok(second) = greet(socket).await
             && !is_rejected(&second)
         {
@@ -102,7 +102,7 @@ impl Address {
     }
 
     /// After `pg_hba.conf` has rejected a connection, opens one of the other kind if `sslmode` allows it.
-    async fn dial_otherwise(&self, host: &Host, user: User, had_tls: bool) -> Option<Socket> {
+    async fn dial_fallback(&self, host: &Host, user: User, had_tls: bool) -> Option<Socket> {
         let tls = match (self.tls.mode, had_tls) {
             (SslMode::Allow, false) => Some(self.tls_for(user)?),
             (SslMode::Prefer, true) => None,

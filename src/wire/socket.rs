@@ -22,7 +22,7 @@ pub enum Socket {
 
 /// Keeps the bulk of TLS out of its callers, which are then small enough to be inlined.
 #[inline(never)]
-fn apart<T>(call: impl FnOnce() -> T) -> T {
+fn out_of_line<T>(call: impl FnOnce() -> T) -> T {
     call()
 }
 
@@ -31,7 +31,7 @@ macro_rules! delegate {
         match $socket.get_mut() {
             Socket::Tcp(inner) => Pin::new(inner).$method($($argument),*),
             Socket::Unix(inner) => Pin::new(inner).$method($($argument),*),
-            Socket::Tls(inner) => apart(|| Pin::new(inner).$method($($argument),*)),
+            Socket::Tls(inner) => out_of_line(|| Pin::new(inner).$method($($argument),*)),
         }
     };
 }

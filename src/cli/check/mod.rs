@@ -11,7 +11,7 @@ use super::statistics;
 use crate::catalog::{Catalog, CatalogReader};
 use crate::config::{Config, quote};
 use crate::group::{self, Graph, Statistics};
-use crate::store::{Binaries, Given};
+use crate::store::{Binaries, ExternalStore};
 use crate::upkeep::check_server;
 pub use backend::is_followed;
 
@@ -110,7 +110,7 @@ async fn describe_store(
     if is_followed(client, &config.name).await? {
         return Ok(format!("{url} (not examined while the proxy runs)"));
     }
-    Given::claim(url, client, &catalog.server.locale).await?.release().await?;
+    ExternalStore::claim(url, client, &catalog.server.locale).await?.release().await?;
     Ok(url.to_string())
 }
 

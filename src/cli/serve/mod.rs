@@ -16,7 +16,7 @@ use crate::admin::{Admin, Reload};
 use crate::cache::Cache;
 use crate::config::Config;
 use crate::session::Proxy;
-use crate::store::{Binaries, Given, Home};
+use crate::store::{Binaries, ExternalStore, Home};
 use crate::upkeep::Upkeep;
 use crate::wire::{ServerError, Unsuitable, connect_daemon};
 
@@ -62,7 +62,7 @@ async fn validate(config: &Config) -> anyhow::Result<()> {
     let (catalog, _) = crate::cli::check::validate(config).await?;
     if let Some(url) = &config.store.url {
         let backend = connect_daemon(&config.backend, &config.name).await?;
-        Given::claim(url, &backend, &catalog.server.locale).await?.release().await?;
+        ExternalStore::claim(url, &backend, &catalog.server.locale).await?.release().await?;
     }
     Ok(())
 }

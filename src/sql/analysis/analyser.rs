@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::certainty::Latitude;
+use super::certainty::RowOrder;
 use super::refusal::Analysed;
 use super::uses::Uses;
 use crate::catalog::Catalog;
@@ -27,7 +27,7 @@ pub struct Analyser<'a> {
     /// Replacements in the text being analysed: where each starts, where it ends, and by what.
     pub edits: BTreeMap<usize, (usize, String)>,
     pub uses: Uses,
-    pub latitude: Latitude,
+    pub row_order: RowOrder,
     pub queries: usize,
     /// How many items and joins its `FROM` clauses have.
     pub items: usize,

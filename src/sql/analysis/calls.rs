@@ -6,7 +6,7 @@
 use super::analyser::Analyser;
 use super::refusal::{Analysed, refuse};
 use super::scope::Ty;
-use super::versions::SETTLED;
+use super::versions::VERSION_STABLE;
 use crate::catalog::{Overload, among, oid};
 use crate::sql::syntax::Call;
 
@@ -89,8 +89,8 @@ impl Analyser<'_> {
         }
         self.uses.locale |= among("to_char to_number to_date to_timestamp cash_words", name);
         // These take a date as a time in the session's zone, and so may any that are not listed.
-        self.uses.zoned |=
-            among("generate_series date", name) || !(among(SETTLED, name) || name.contains("json"));
+        self.uses.zoned |= among("generate_series date", name)
+            || !(among(VERSION_STABLE, name) || name.contains("json"));
         self.uses.json |= name.contains("json");
         self.note_call(call, arguments);
         if name.contains("tsvector") || among("strip setweight", name) {
@@ -107,7 +107,7 @@ impl Analyser<'_> {
         let on_path = !call.keyword && call.schema.is_none();
         self.use_name(name, arguments, on_path.then_some(positional))?;
         Ok(if among(TRANSPARENT, name) {
-            arguments.iter().fold(Ty::Untyped, |ty, &argument| ty.common(argument)).settled()
+            arguments.iter().fold(Ty::Untyped, |ty, &argument| ty.common(argument)).resolved()
         } else if among(SCALAR, name) {
             Ty::Scalar
         } else {

@@ -25,9 +25,9 @@ pub enum Certainty {
 
 /// What the analysis has seen of that.
 #[derive(Default)]
-pub struct Latitude {
+pub struct RowOrder {
     /// Whether some value depends on the order in which rows are read.
-    pub open: bool,
+    pub affects_result: bool,
     /// The columns that the outermost query is sorted by.
     pub sorted_by: Vec<Node>,
     /// The outermost query's limits and offsets, each with its operand if that is a constant.

@@ -18,21 +18,21 @@ const ORDER_DEPENDENT: [&str; 9] =
 impl Analyser<'_> {
     /// Whether two equal values of the type can print differently, as `1.0` and `1.00` do. Grouping
     /// then shows whichever it met first.
-    fn has_twins(&self, ty: Ty) -> bool {
-        let has_twins = |oid: u32| {
+    fn has_several_spellings(&self, ty: Ty) -> bool {
+        let has_several_spellings = |oid: u32| {
             matches!(
                 self.catalog.type_class(oid),
                 None | Some(KeyClass::Numeric | KeyClass::Padded)
             )
         };
         match ty {
-            Ty::Known(oid) => has_twins(oid),
-            _ => self.uses.read.iter().copied().any(has_twins),
+            Ty::Known(oid) => has_several_spellings(oid),
+            _ => self.uses.read.iter().copied().any(has_several_spellings),
         }
     }
 
     pub(super) fn note_grouping(&mut self, key: Ty) {
-        self.latitude.open |= self.has_twins(key);
+        self.row_order.affects_result |= self.has_several_spellings(key);
     }
 
     pub(super) fn note_call(&mut self, call: &Call, arguments: &[Ty]) {
@@ -42,9 +42,9 @@ impl Analyser<'_> {
             Ty::Scalar => self.uses.read.iter().any(|oid| FLOATS.contains(oid)),
             _ => true,
         };
-        self.latitude.open |= (call.window && !among("rank dense_rank", name))
+        self.row_order.affects_result |= (call.window && !among("rank dense_rank", name))
             || (among("sum avg", name) && has_floats)
-            || (among("min max", name) && self.has_twins(first))
+            || (among("min max", name) && self.has_several_spellings(first))
             || name.ends_with("agg")
             || ORDER_DEPENDENT.iter().any(|start| name.starts_with(start));
         // Of an integer, the three that round give a float.
@@ -60,13 +60,14 @@ impl Analyser<'_> {
     pub(super) fn certainty(&self, sql: &str) -> Certainty {
         let tokens = lexer::tokens(sql).unwrap_or_default();
         let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
-        if self.latitude.open
+        if self.row_order.affects_result
             || tokens.windows(2).any(|pair| pair[0].is("array") && pair[1].is("("))
-            || (has(&["distinct", "union", "intersect", "except"]) && self.has_twins(Ty::Unknown))
+            || (has(&["distinct", "union", "intersect", "except"])
+                && self.has_several_spellings(Ty::Unknown))
         {
             return Certainty::Open;
         }
-        match &self.latitude.limits[..] {
+        match &self.row_order.limits[..] {
             _ if self.has_total_order() && !has(&["rollup", "cube", "sets"]) => {
                 Certainty::Always(Likeness::Sequence)
             }
@@ -87,7 +88,8 @@ impl Analyser<'_> {
         };
         let table = &self.graph[table];
         table.keys.iter().filter(|&&key| self.graph[key].unique).any(|&key| {
-            let is_sorted = |node| key == table.identity && self.latitude.sorted_by.contains(&node);
+            let is_sorted =
+                |node| key == table.identity && self.row_order.sorted_by.contains(&node);
             self.graph[key].columns.iter().map(node).all(|node| is_single(node) || is_sorted(node))
         })
     }

@@ -122,7 +122,7 @@ impl Analyser<'_> {
             Expr::Cast(operand, name) => self.cast(operand, name, scope)?,
             Expr::Collate(operand, name) => {
                 self.check_named_collation(name)?;
-                Value::typed(self.expression(operand, scope)?.ty.settled())
+                Value::typed(self.expression(operand, scope)?.ty.resolved())
             }
             Expr::Call(call) => Value::typed(self.call(call, scope)?),
             Expr::Row(fields) => {
@@ -156,7 +156,7 @@ impl Analyser<'_> {
                 self.all(conditions, scope)?;
                 let results = self.alike(results, scope)?;
                 Value::typed(
-                    results.iter().fold(Ty::Untyped, |ty, result| ty.common(result.ty)).settled(),
+                    results.iter().fold(Ty::Untyped, |ty, result| ty.common(result.ty)).resolved(),
                 )
             }
             Expr::Sort(key) => {

@@ -59,7 +59,7 @@ impl Analyser<'_> {
         {
             return Err(Reason::Unsafe(format!("table {}: {}", relation.label(), excluded.why)));
         }
-        let (mut pinned, columns) = match &relation.definition {
+        let (mut replacement, columns) = match &relation.definition {
             Some(definition) if !self.catalog.encoding().keeps(definition) => {
                 return Err(Reason::Encoding);
             }
@@ -68,11 +68,11 @@ impl Analyser<'_> {
         };
         let mut names = item(alias.unwrap_or(&own), columns);
         if alias.is_none() && relation.definition.is_some() {
-            let _ = write!(pinned, " AS {}", quote(&name.name));
+            let _ = write!(replacement, " AS {}", quote(&name.name));
         } else if alias.is_none() {
             names.items[0].schema = Some(relation.schema.clone());
         }
-        self.edits.insert(path.span.start, (path.span.end, format!(" {pinned} ")));
+        self.edits.insert(path.span.start, (path.span.end, format!(" {replacement} ")));
         Ok(names)
     }
 
@@ -239,8 +239,8 @@ impl Analyser<'_> {
             .ok_or_else(|| Reason::Syntax(format!("\"{}\"", qualifier.join("."))))?;
         if let [schema, _] = qualifier {
             let rest: Vec<_> = path.names[1..].iter().map(|name| quote(name)).collect();
-            let pinned = format!(" {}.{}", cache_schema(schema), rest.join("."));
-            self.edits.insert(path.span.start, (path.span.end, pinned));
+            let replacement = format!(" {}.{}", cache_schema(schema), rest.join("."));
+            self.edits.insert(path.span.start, (path.span.end, replacement));
         }
         Ok(item)
     }

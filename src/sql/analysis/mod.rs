@@ -19,7 +19,7 @@ mod versions;
 use std::collections::BTreeMap;
 
 pub use certainty::{Certainty, Likeness};
-pub use versions::is_settled;
+pub use versions::is_version_stable;
 
 use analyser::Analyser;
 use refusal::Analysed;
@@ -61,7 +61,7 @@ pub fn analyse(
         facts: Vec::new(),
         edits: BTreeMap::new(),
         uses: uses::Uses::default(),
-        latitude: certainty::Latitude::default(),
+        row_order: certainty::RowOrder::default(),
         queries: 0,
         items: 0,
         nodes: 0,

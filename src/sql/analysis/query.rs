@@ -50,9 +50,9 @@ impl Analyser<'_> {
         let mut rows = self.body(&query.body, &query.order_by, &scope)?;
         for limit in &query.limits {
             let operand = self.expression(limit, &scope)?.operand;
-            self.latitude.limits.push(operand);
-            self.latitude.open |= !is_outermost;
-            rows.seal();
+            self.row_order.limits.push(operand);
+            self.row_order.affects_result |= !is_outermost;
+            rows.block_pushdown();
         }
         // The store must be able to parse a CTE that nothing uses, so its tables are pinned too.
         for (index, cte) in query.ctes.iter().enumerate().rev() {
@@ -135,7 +135,7 @@ impl Analyser<'_> {
                 let value = self.expression(expression, &scope)?;
                 let name = alias.clone().or_else(|| output_name(expression));
                 rows.columns.push(Output {
-                    ty: value.ty.settled(),
+                    ty: value.ty.resolved(),
                     link: value.link,
                     ..Output::plain(name)
                 });
@@ -148,9 +148,9 @@ impl Analyser<'_> {
             let output = named_output(key, &rows.columns).map(Value::of);
             let value = output.map_or_else(|| self.expression(key, &scope), Ok)?;
             self.check_collation(value.ty)?;
-            self.latitude.sorted_by.extend(value.link.and_then(|link| link.source));
+            self.row_order.sorted_by.extend(value.link.and_then(|link| link.source));
         }
-        self.latitude.open |= !select.distinct_on.is_empty();
+        self.row_order.affects_result |= !select.distinct_on.is_empty();
         for key in &select.group_by {
             let output = named_output(key, &rows.columns).filter(|_| !scope.has_column(key));
             // Here a bare name is an input column if there is one, and an output otherwise.
@@ -169,7 +169,7 @@ impl Analyser<'_> {
             || select.grouping_sets
             || !select.distinct_on.is_empty()
         {
-            rows.seal();
+            rows.block_pushdown();
         }
         for link in rows.columns.iter_mut().filter_map(|column| column.link.as_mut()) {
             link.targets.retain(|node| own.contains(&node.occurrence));

@@ -46,7 +46,7 @@ impl Ty {
     }
 
     /// The type once nothing more can decide it: an untyped value then becomes text.
-    pub fn settled(self) -> Self {
+    pub fn resolved(self) -> Self {
         if self == Self::Untyped { Self::Unknown } else { self }
     }
 }
@@ -103,7 +103,7 @@ pub struct Rows {
 impl Rows {
     /// A condition on the result does not pass down through a limit, a window or `DISTINCT ON`:
     /// `(SELECT * FROM t LIMIT 1) s WHERE s.id = 7` depends on the rows with other ids.
-    pub fn seal(&mut self) {
+    pub fn block_pushdown(&mut self) {
         self.columns
             .iter_mut()
             .filter_map(|column| column.link.as_mut())

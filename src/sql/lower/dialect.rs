@@ -6,7 +6,7 @@ use sqlparser::ast::{CastKind, Expr, Ident};
 use sqlparser::dialect::{Dialect, PostgreSqlDialect, Precedence};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
-use sqlparser::tokenizer::Token as Theirs;
+use sqlparser::tokenizer::Token as ParserToken;
 
 use super::tokens::{INTERVAL_FIELDS, is_reserved, position};
 use crate::sql::lexer::Token;
@@ -51,23 +51,23 @@ impl Postgres {
     fn start(&self, parser: &mut Parser<'_>) -> Result<Option<Expr>, ParserError> {
         let next = parser.peek_token();
         let is = |words: &[&str]| match &next.token {
-            Theirs::Word(word) => words.iter().any(|it| it.eq_ignore_ascii_case(&word.value)),
+            ParserToken::Word(word) => words.iter().any(|it| it.eq_ignore_ascii_case(&word.value)),
             _ => false,
         };
         let operand_above = match &next.token {
             // `-a ^ b` is `(-a) ^ b`. Only a cast binds more tightly than a sign.
-            Theirs::Plus | Theirs::Minus => self.prec_value(Precedence::DoubleColon) - 1,
-            Theirs::CustomBinaryOperator(_) => self.prec_value(Precedence::PgOther),
+            ParserToken::Plus | ParserToken::Minus => self.prec_value(Precedence::DoubleColon) - 1,
+            ParserToken::CustomBinaryOperator(_) => self.prec_value(Precedence::PgOther),
             _ if is(&["not"]) => self.prec_value(Precedence::UnaryNot),
             _ if is(&["symmetric"]) => self.prec_value(Precedence::Between),
             _ if is(&["any", "some", "all"]) => u8::MAX,
-            Theirs::LParen if self.opens_query[position(next.span)] => {
+            ParserToken::LParen if self.opens_query[position(next.span)] => {
                 return subquery(parser).map(Some);
             }
-            Theirs::Word(word) if word.keyword == Keyword::SUBSTRING => {
+            ParserToken::Word(word) if word.keyword == Keyword::SUBSTRING => {
                 return substring(parser).map(Some);
             }
-            Theirs::Word(word) if !is_reserved(&word.value) => {
+            ParserToken::Word(word) if !is_reserved(&word.value) => {
                 return parser.maybe_parse(typed_string);
             }
             _ => return Ok(None),
@@ -80,16 +80,16 @@ impl Postgres {
 }
 
 fn subquery(parser: &mut Parser<'_>) -> Result<Expr, ParserError> {
-    parser.expect_token(&Theirs::LParen)?;
+    parser.expect_token(&ParserToken::LParen)?;
     let query = parser.parse_query()?;
-    parser.expect_token(&Theirs::RParen)?;
+    parser.expect_token(&ParserToken::RParen)?;
     Ok(Expr::Subquery(query))
 }
 
 /// `date '2024-01-01'` is a cast, for a type of any name.
 fn typed_string(parser: &mut Parser<'_>) -> Result<Expr, ParserError> {
     let data_type = parser.parse_data_type()?;
-    if !matches!(parser.peek_token_ref().token, Theirs::EscapedStringLiteral(_)) {
+    if !matches!(parser.peek_token_ref().token, ParserToken::EscapedStringLiteral(_)) {
         return Err(ParserError::ParserError(String::new()));
     }
     let expr = Expr::Value(parser.parse_value()?).into();
@@ -99,17 +99,17 @@ fn typed_string(parser: &mut Parser<'_>) -> Result<Expr, ParserError> {
 /// PostgreSQL takes `FROM` and `FOR` in either order. The analysis does not tell the two apart.
 fn substring(parser: &mut Parser<'_>) -> Result<Expr, ParserError> {
     parser.advance_token();
-    parser.expect_token(&Theirs::LParen)?;
+    parser.expect_token(&ParserToken::LParen)?;
     let (expr, mut bounds, mut special) = (parser.parse_expr()?.into(), [None, None], true);
     for bound in &mut bounds {
         if parser.parse_one_of_keywords(&[Keyword::FROM, Keyword::FOR]).is_some() {
             special = false;
-        } else if !parser.consume_token(&Theirs::Comma) {
+        } else if !parser.consume_token(&ParserToken::Comma) {
             break;
         }
         *bound = Some(parser.parse_expr()?.into());
     }
-    parser.expect_token(&Theirs::RParen)?;
+    parser.expect_token(&ParserToken::RParen)?;
     let [substring_from, substring_for] = bounds;
     Ok(Expr::Substring { expr, substring_from, substring_for, special, shorthand: false })
 }
@@ -117,7 +117,7 @@ fn substring(parser: &mut Parser<'_>) -> Result<Expr, ParserError> {
 /// The word that sqlparser has just taken, and asks whether it is an alias.
 fn alias<'p>(parser: &'p Parser<'_>) -> &'p str {
     match &parser.get_current_token().token {
-        Theirs::Word(word) => &word.value,
+        ParserToken::Word(word) => &word.value,
         _ => "",
     }
 }

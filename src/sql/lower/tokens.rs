@@ -5,7 +5,7 @@
 //! only for the syntax that we lower. Each translated token carries the position of our own.
 
 use sqlparser::keywords::Keyword;
-use sqlparser::tokenizer::{Location, Span, Token as Theirs, TokenWithSpan, Word};
+use sqlparser::tokenizer::{Location, Span, Token as ParserToken, TokenWithSpan, Word};
 
 use crate::catalog::among;
 use crate::sql::Reason;
@@ -99,12 +99,12 @@ pub fn is_name(token: &Token<'_>) -> bool {
 }
 
 /// Whether it is a name, a string or a parameter, all of which the lowering has to meet.
-pub fn must_be_claimed(token: &Theirs) -> bool {
+pub fn must_be_claimed(token: &ParserToken) -> bool {
     matches!(
         token,
-        Theirs::Word(Word { keyword: Keyword::NoKeyword, .. })
-            | Theirs::EscapedStringLiteral(_)
-            | Theirs::Placeholder(_)
+        ParserToken::Word(Word { keyword: Keyword::NoKeyword, .. })
+            | ParserToken::EscapedStringLiteral(_)
+            | ParserToken::Placeholder(_)
     )
 }
 
@@ -172,18 +172,18 @@ struct Translation<'a> {
 }
 
 impl Translation<'_> {
-    fn push(&mut self, token: Theirs) {
+    fn push(&mut self, token: ParserToken) {
         let place = Location::new(1, self.at as u64 + 1);
         self.output.push(TokenWithSpan::new(token, Span::new(place, place)));
     }
 
     fn push_keyword(&mut self, word: &str) {
-        self.push(Theirs::make_word(word, None));
+        self.push(ParserToken::make_word(word, None));
     }
 
     fn push_name(&mut self, text: &str) {
         let word = Word { value: text.into(), quote_style: None, keyword: Keyword::NoKeyword };
-        self.push(Theirs::Word(word));
+        self.push(ParserToken::Word(word));
     }
 
     /// Whether the token that is `distance` before the current one is among `texts`.
@@ -213,23 +213,23 @@ impl Translation<'_> {
             // The lowering takes a constant's value from our own token. Unlike a plain string, this
             // kind is never mistaken for a name.
             (Kind::String | Kind::OtherString, _) => {
-                self.push(Theirs::EscapedStringLiteral(String::new()));
+                self.push(ParserToken::EscapedStringLiteral(String::new()));
                 // `interval '1' day` has no other meaning for the analysis than `interval '1'`.
                 let fields = rest[1..].iter().take_while(|it| it.is_any(&INTERVAL_FIELDS));
                 return Ok(1 + if self.follows(1, &["interval"]) { fields.count() } else { 0 });
             }
-            (Kind::Number, text) => Theirs::Number(text.into(), false),
-            (Kind::Parameter, text) => Theirs::Placeholder(text.into()),
+            (Kind::Number, text) => ParserToken::Number(text.into(), false),
+            (Kind::Parameter, text) => ParserToken::Placeholder(text.into()),
             (Kind::Operator, text) => operator(text),
-            (_, "(") => Theirs::LParen,
-            (_, ")") => Theirs::RParen,
-            (_, "[") => Theirs::LBracket,
-            (_, "]") => Theirs::RBracket,
-            (_, ",") => Theirs::Comma,
-            (_, ".") => Theirs::Period,
-            (_, ":") => Theirs::Colon,
-            (_, "::") => Theirs::DoubleColon,
-            (_, ";") => Theirs::SemiColon,
+            (_, "(") => ParserToken::LParen,
+            (_, ")") => ParserToken::RParen,
+            (_, "[") => ParserToken::LBracket,
+            (_, "]") => ParserToken::RBracket,
+            (_, ",") => ParserToken::Comma,
+            (_, ".") => ParserToken::Period,
+            (_, ":") => ParserToken::Colon,
+            (_, "::") => ParserToken::DoubleColon,
+            (_, ";") => ParserToken::SemiColon,
             _ => return Err(refusal_at(Some(token))),
         };
         self.push(translated);
@@ -282,7 +282,7 @@ impl Translation<'_> {
             // sqlparser's `FETCH FIRST` takes no expression, and its `LIMIT` does.
             self.push_keyword("limit");
             if phrase_length(&rest[length..], &FETCH_ENDINGS).is_some() {
-                self.push(Theirs::Number("1".into(), false));
+                self.push(ParserToken::Number("1".into(), false));
             }
             self.in_fetch = true;
             Some(length)
@@ -299,21 +299,21 @@ impl Translation<'_> {
 }
 
 /// PostgreSQL gives a precedence of their own to these operators alone. All others share one.
-fn operator(text: &str) -> Theirs {
+fn operator(text: &str) -> ParserToken {
     match text {
-        "=" => Theirs::Eq,
-        "<>" | "!=" => Theirs::Neq,
-        "<" => Theirs::Lt,
-        ">" => Theirs::Gt,
-        "<=" => Theirs::LtEq,
-        ">=" => Theirs::GtEq,
-        "+" => Theirs::Plus,
-        "-" => Theirs::Minus,
-        "*" => Theirs::Mul,
-        "/" => Theirs::Div,
-        "%" => Theirs::Mod,
-        "^" => Theirs::Caret,
-        "=>" => Theirs::RArrow,
-        other => Theirs::CustomBinaryOperator(other.into()),
+        "=" => ParserToken::Eq,
+        "<>" | "!=" => ParserToken::Neq,
+        "<" => ParserToken::Lt,
+        ">" => ParserToken::Gt,
+        "<=" => ParserToken::LtEq,
+        ">=" => ParserToken::GtEq,
+        "+" => ParserToken::Plus,
+        "-" => ParserToken::Minus,
+        "*" => ParserToken::Mul,
+        "/" => ParserToken::Div,
+        "%" => ParserToken::Mod,
+        "^" => ParserToken::Caret,
+        "=>" => ParserToken::RArrow,
+        other => ParserToken::CustomBinaryOperator(other.into()),
     }
 }

@@ -47,13 +47,13 @@ const CONTENTS: &str = r"
     FROM found WHERE (class, oid) NOT IN (SELECT classid, objid FROM member) ORDER BY 1";
 
 /// The database, locked for us and known to hold nothing of anybody else's.
-pub struct Given {
+pub struct ExternalStore {
     pub(super) client: Client,
     pub(super) address: Address,
     removals: Vec<String>,
 }
 
-impl Given {
+impl ExternalStore {
     /// Changes nothing. `backend` is a connection to the backend, whose `locale` it must fit.
     pub async fn claim(
         address: &Address,
