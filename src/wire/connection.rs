@@ -162,7 +162,9 @@ impl Connection {
     /// Runs several simple queries in one round trip. After an error the connection is out of step.
     pub async fn run_all(&mut self, queries: &[String]) -> anyhow::Result<()> {
         let mut out = BytesMut::new();
-        queries.iter().for_each(|sql| request::query(&mut out, sql));
+        for sql in queries {
+            request::query(&mut out, sql);
+        }
         self.socket.send(&out).await?;
         for _ in queries {
             self.rows().await?;

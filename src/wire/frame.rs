@@ -177,7 +177,7 @@ mod tests {
     fn a_length_below_its_own_size_is_malformed() {
         assert_eq!(peek(b"Q\0\0\0\x03"), Err(Malformed));
         assert_eq!(peek(b"Q\0\0\0"), Ok(None));
-        assert_eq!(peek(b"S\0\0\0\x04"), Ok(Some((b'S', 5))));
+        assert_eq!(peek(b"S\0\0\0\x04"), Ok(Some((crate::wire::tag::SYNC, 5))));
     }
 
     #[test]

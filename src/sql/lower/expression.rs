@@ -299,14 +299,13 @@ impl Lowering<'_> {
             {
                 let modified = !modifiers.is_empty();
                 let spelled = self.keyword(name, &KEYWORD_TYPES.map(|(spelled, _)| spelled));
-                match KEYWORD_TYPES.into_iter().find(|(known, _)| Some(*known) == spelled) {
-                    // Without a length, `char` means `char(1)`.
-                    Some((_, name)) => (name, modified || name == "bpchar"),
-                    None => {
-                        let (schema, name) = self.qualified(name)?;
-                        return Ok(TypeName { schema, name, modified, array });
-                    }
-                }
+                let found = KEYWORD_TYPES.into_iter().find(|(known, _)| Some(*known) == spelled);
+                let Some((_, name)) = found else {
+                    let (schema, name) = self.qualified(name)?;
+                    return Ok(TypeName { schema, name, modified, array });
+                };
+                // Without a length, `char` means `char(1)`.
+                (name, modified || name == "bpchar")
             }
             _ => return self.refuse(),
         };
