@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::{Catalog, Column, Index, Mirrored, Relation, Type, oid};
+use super::relation::Index;
+use super::{Catalog, Column, Mirrored, Relation, Type, oid};
 
 /// Builds a catalog from lines such as `film: id, title text, code unique`. The first column is
 /// the primary key, and a column without a type is an integer.

@@ -24,6 +24,8 @@ pub use bind::bind;
 pub use derive::{Derivation, Origin, Remarks, objection};
 pub use estimate::{ColumnStatistics, Estimate, Statistics, TableStatistics};
 pub use foreign::{ForeignKey, Schema};
+#[cfg(test)]
+pub use graph::KeyColumn;
 pub use graph::{AtomicZone, CacheTable, Cycle, Graph, KeyId, TableId};
 
 #[cfg(test)]
