@@ -1,5 +1,57 @@
-//! Anchoring: the ways in which the facts can prove that the store has all the rows of an
-//! occurrence that matter. Which way holds is decided later, by probing the actual values.
+//! Anchoring: proving that the store has all the rows that a query needs.
+//!
+//! A cache table holds only some of the backend's rows, so a query that simply ran there could
+//! silently miss some. Each place where the query reads a table, an [`Occurrence`], must therefore
+//! be *anchored*: its conditions must confine it to rows that the store is known to have. There are
+//! three kinds of [`Way`] to show that: by a value, by a join along an RCC, or by a whole table.
+//!
+//! # An example
+//!
+//! ```text
+//! director (id PRIMARY KEY, name)                   fill  = ["director.id"]
+//! film     (id PRIMARY KEY, director_id, genre_id)  rcc   = ["director.id -> film.director_id"]
+//! genre    (id PRIMARY KEY, name)                   whole = ["genre"]
+//! ```
+//!
+//! The RCC promises that if a director is in the store, then so are all of that director's films,
+//! unless the director's id is still pending.
+//!
+//! ```sql
+//! SELECT d.name, f.id, g.name
+//! FROM director d JOIN film f ON f.director_id = d.id JOIN genre g ON g.id = f.genre_id
+//! WHERE d.id = $1
+//! ```
+//!
+//! The analysis has turned the conditions into [`Fact`]s: `d.id` is among `$1`, and the two sides
+//! of each `ON` follow each other. From those, this module finds these ways:
+//!
+//! | Occurrence | Way | Holds if |
+//! |---|---|---|
+//! | `d` | `Entry` | `$1` is complete in `director.id`. |
+//! | `f` | `Entry` | `$1` is complete in `film.director_id`, which equals `d.id` and so `$1`. |
+//! | `f` | `Join` from `d` | `d` is anchored, and none of its rows has an id that is pending. |
+//! | `g` | `Whole` | `genre` has been loaded. |
+//!
+//! The ways depend only on the shape, so they are found once. Each execution then probes its own
+//! values, and needs one way that holds for each occurrence. If director 7 is loaded, `$1 = 7`
+//! anchors `d`, the RCC carries that on to `f`, and `g` needs nothing from either. If director 8
+//! is not, `$1 = 8` is relayed and starts a load.
+//!
+//! # A counterexample
+//!
+//! ```sql
+//! SELECT d.name FROM film f JOIN director d ON d.id = f.director_id WHERE f.id = $1
+//! ```
+//!
+//! Here `f` has an entry point: `film.id` is unique, so a cached film is the only one with its id.
+//! But `d` has no way. An RCC holds in one direction only, and nothing promises that a cached
+//! film's director is cached too. Another group may have loaded the film, and the join in the store
+//! would then return no row. No value of `$1` can change that, so the shape is refused as
+//! [`Reason::NotAnchored`], with the remedy `rcc = ["film.director_id -> director.id"]`.
+//!
+//! A condition also anchors only a table whose rows it can remove. In
+//! `director d LEFT JOIN film f ON d.id = 7`, every director is still returned, so the analysis
+//! gives no fact about `d`, and `d` is not anchored.
 
 use super::Reason;
 use super::facts::{Fact, Node, Values};
@@ -9,19 +61,19 @@ use crate::group::{Graph, KeyId, TableId};
 /// One place where a query reads a table.
 pub struct Occurrence {
     pub table: TableId,
-    /// In order of preference. An earlier way ties the answer to fewer rows.
+    /// The ways in which it could be anchored, in order of preference. An earlier way ties the
+    /// answer to fewer rows, so that fewer writes invalidate it.
     pub ways: Vec<Way>,
 }
 
+/// One way to prove that the store has all the rows of an occurrence that matter.
 pub enum Way {
     /// An entry point: every value of every lookup must probe true.
     Entry(Vec<Lookup>),
     /// Equi-joined from another occurrence, along the RCC from `source` to `target`.
-    Join {
-        from: usize,
-        source: KeyId,
-        target: KeyId,
-    },
+    Join { from: usize, source: KeyId, target: KeyId },
+    /// The table is cached whole. The key is the one of no columns, whose empty value must probe
+    /// true.
     Whole(KeyId),
 }
 
@@ -31,6 +83,8 @@ pub struct Lookup {
     pub columns: Vec<Values>,
 }
 
+/// Finds the ways of each occurrence, whose tables are `tables`. Fails if some occurrence would
+/// stay unanchored even if every value probed true.
 pub fn anchor(
     graph: &Graph,
     tables: &[TableId],
@@ -42,7 +96,8 @@ pub fn anchor(
         .enumerate()
         .map(|(at, &table)| Occurrence { table, ways: finder.ways(at) })
         .collect();
-    // Refuse now what no values could ever anchor.
+    // Assume that every probe succeeds, and see which occurrences are then anchored. A join counts
+    // only once its source is, so two tables cannot anchor each other in a circle.
     let mut anchored = vec![false; tables.len()];
     let can = |anchored: &[bool], at: usize| {
         occurrences[at]
@@ -64,6 +119,7 @@ pub fn anchor(
     }
 }
 
+/// Matches the facts of one query with the graph's keys and RCCs.
 struct WayFinder<'a> {
     graph: &'a Graph,
     tables: &'a [TableId],
@@ -71,10 +127,13 @@ struct WayFinder<'a> {
 }
 
 impl WayFinder<'_> {
+    /// All ways of one occurrence: entry points first, then joins, then the whole table.
     fn ways(&self, occurrence: usize) -> Vec<Way> {
         let table = &self.graph[self.tables[occurrence]];
         let mut ways = Vec::new();
-        // Tuples come first: `(a, b) IN ((1, 2), (3, 4))` asks for neither (1, 4) nor (3, 2).
+        // The arms of an `OR` come first, since they give exact tuples.
+        // `(a, b) IN ((1, 2), (3, 4))` needs two values, and combining the columns' lists would
+        // also demand (1, 4) and (3, 2).
         for fact in self.facts {
             if let Fact::Either(arms) = fact {
                 ways.extend(self.every_arm(occurrence, arms).map(Way::Entry));
@@ -98,7 +157,8 @@ impl WayFinder<'_> {
         ways
     }
 
-    /// An `OR` anchors only if each of its arms does.
+    /// The lookups that cover an `OR`, or `None` if some arm has none. Every arm needs one:
+    /// `id = 1 OR name = 'x'` can match rows with any id.
     fn every_arm(&self, occurrence: usize, arms: &[Vec<Fact>]) -> Option<Vec<Lookup>> {
         let mut all = Vec::new();
         for arm in arms {
@@ -112,8 +172,9 @@ impl WayFinder<'_> {
         Some(all)
     }
 
-    /// The keys whose columns all have values, fill columns first. The facts of an `arm` count on
-    /// top of the general ones, and then one of them must take part.
+    /// A lookup for each key that can be probed and whose columns all have known values, fill
+    /// columns first. With an `arm` of an `OR`, its facts are used together with the general ones,
+    /// and at least one column must take its values from the arm.
     fn lookups(&self, occurrence: usize, arm: Option<&[Fact]>) -> impl Iterator<Item = Lookup> {
         let mut keys = self.graph[self.tables[occurrence]].keys.clone();
         keys.retain(|&key| self.graph[key].can_probe() && !self.graph[key].columns.is_empty());
@@ -151,12 +212,16 @@ impl WayFinder<'_> {
         origins
     }
 
+    /// Whether the facts equate each column of `target` in the occurrence `to` with its counterpart
+    /// of `source` in the occurrence `from`.
     fn joins(&self, from: usize, source: KeyId, to: usize, target: KeyId) -> bool {
         let (source, target) = (&self.graph[source], &self.graph[target]);
         let tied = |(&a, &b): (&usize, &usize)| {
             let (origin, node) =
                 (Node { occurrence: from, column: a }, Node { occurrence: to, column: b });
-            // The parts of a composite key must come from one row, which only direct ties show.
+            // An RCC on `(a, b)` covers only pairs that stand together in one source row. A chain
+            // of equalities could take `a` and `b` from different rows, so a composite key needs
+            // direct ones.
             let direct =
                 |fact: &Fact| matches!(*fact, Fact::Follows(n, o) if n == node && o == origin);
             if source.columns.len() == 1 {
@@ -198,6 +263,7 @@ impl WayFinder<'_> {
     }
 }
 
+/// The values to which the facts limit a column: a list, an array, or a range with both its ends.
 fn values(facts: &[Fact], wanted: Node) -> Option<Values> {
     let (mut low, mut high) = (None, None);
     for fact in facts {
