@@ -14,17 +14,21 @@ use tokio_postgres::{Client, SimpleQueryMessage};
 use super::{Catalog, Column, Generated, Relation};
 use crate::config::quote;
 
-/// Whether the expression is as old as its table. Nothing changes the table's dependency on its row type.
+/// Asks whether the expression with the OID `$1` was written by the transaction that created its
+/// table, in which case it cannot have drifted. The table's row type has a `pg_depend` row that is
+/// never updated, so that row's `xmin` names the creating transaction.
 const AS_CREATED: &str = "SELECT EXISTS (SELECT FROM pg_attrdef a JOIN pg_depend d ON refobjid = adrelid \
     WHERE a.oid = $1 AND (classid, refclassid, deptype) = ('pg_type'::regclass, 'pg_class'::regclass, 'i') \
     AND a.xmin = d.xmin)";
 
-/// What earlier looks have found, by the expression's OID and the table's [`Relation::storage`].
+/// Remembers which expressions have drifted, so that a table is not scanned at each reading of the
+/// catalog. The key is the expression's OID and the table's [`Relation::storage`].
 #[derive(Default)]
 pub struct Drift(Mutex<HashMap<(u32, String), bool>>);
 
 impl Drift {
-    /// The expressions that the store could compute, but that may not give the backend's values.
+    /// Returns the OIDs of the expressions that the store could compute, but that may not give the
+    /// values which the backend's rows have.
     pub async fn find(&self, client: &Client, catalog: &Catalog) -> anyhow::Result<HashSet<u32>> {
         let stored = |column: &Column| column.computed().is_some_and(|it| it.stored);
         let relations = catalog.relations.iter().filter(|relation| relation.readable);
@@ -35,7 +39,8 @@ impl Drift {
             let mut catalog = catalog.clone();
             catalog.assume_like_store();
             for (relation, column) in columns {
-                // Only a pure expression may run under our role.
+                // The check runs the expression under our own role, so it must not call a user's
+                // code.
                 if let (Some(generated), Some(spelled)) = (column.computed(), catalog.spell(column))
                     && catalog.is_pure(relation, generated)
                 {
@@ -73,7 +78,8 @@ async fn has_drifted_rows(
     );
     match client.simple_query(&sql).await {
         Ok(replies) => Ok(replies.iter().any(|it| matches!(it, SimpleQueryMessage::Row(_)))),
-        // The table is too large to read in passing.
+        // The table is too large to scan within the timeout. We then trust only an expression that
+        // has not been touched since the table was created.
         Err(error) if error.code() == Some(&SqlState::QUERY_CANCELED) => {
             Ok(!client.query_one(AS_CREATED, &[&generated.id]).await?.try_get::<_, bool>(0)?)
         }

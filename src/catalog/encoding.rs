@@ -11,15 +11,18 @@ use std::fmt::Write;
 
 use crate::config::quote_literal;
 
+/// The form in which we hold the text of rows, which depends on the backend's encoding.
 #[derive(Clone, Default)]
 pub enum Encoding {
+    /// The backend converts the text to UTF-8, which loses nothing.
     #[default]
     Converted,
-    /// With the name of the backend's encoding.
+    /// Each byte is held as the character of that number. The string names the backend's encoding.
     Bytes(String),
 }
 
 impl Encoding {
+    /// The form for a database with this `server_encoding`.
     pub fn of(name: &str) -> Self {
         match name {
             "" | "UTF8" | "LATIN1" => Self::Converted,
@@ -35,7 +38,8 @@ impl Encoding {
         }
     }
 
-    /// Whether we hold this text of a row as a client of UTF-8 would write it.
+    /// Whether this text is held as its real characters, so that it can be compared with what a
+    /// UTF-8 client sends. Under [`Self::Bytes`], only ASCII is.
     pub fn is_as_written(&self, text: &[u8]) -> bool {
         matches!(self, Self::Converted) || text.is_ascii()
     }
@@ -49,8 +53,9 @@ impl Encoding {
         }
     }
 
-    /// A value from the change stream. PostgreSQL does not check what it need not convert, so even
-    /// a UTF-8 database can send bytes that are not UTF-8.
+    /// Decodes a value from the change stream, or returns `None` if it is not valid text.
+    /// PostgreSQL does not check text that it need not convert, so even a UTF-8 database can send
+    /// invalid bytes.
     pub fn decode(&self, bytes: &[u8]) -> Option<Box<str>> {
         match self {
             Self::Converted => str::from_utf8(bytes).ok().map(Into::into),
@@ -58,7 +63,7 @@ impl Encoding {
         }
     }
 
-    /// The bytes that a text of ours stands for.
+    /// The inverse of [`Self::decode`]: the bytes to send to a server for a text that we hold.
     pub fn encode<'a>(&self, text: &'a str) -> Cow<'a, [u8]> {
         if self.is_as_written(text.as_bytes()) {
             return text.as_bytes().into();
@@ -66,7 +71,8 @@ impl Encoding {
         text.chars().map(|byte| u8::try_from(byte).unwrap_or(b'?')).collect()
     }
 
-    /// SQL that gives the `text` expression in a form for [`Self::receive`].
+    /// Wraps the SQL expression `text` so that its value reaches us without a conversion that could
+    /// lose bytes. [`Self::receive`] reads the result.
     pub fn sent(&self, text: &str) -> String {
         match self {
             Self::Converted => text.into(),
@@ -74,6 +80,7 @@ impl Encoding {
         }
     }
 
+    /// Decodes the result of an expression that [`Self::sent`] has wrapped.
     pub fn receive<'a>(&self, sent: &'a str) -> Option<Cow<'a, str>> {
         if matches!(self, Self::Converted) {
             return Some(sent.into());
@@ -87,7 +94,7 @@ impl Encoding {
         format!("(convert_from({bytes}, '{}') COLLATE \"default\")", self.on_the_wire())
     }
 
-    /// A text of ours as SQL.
+    /// A SQL expression for a text that we hold, which gives the server the original bytes.
     pub fn literal(&self, text: &str) -> String {
         if self.is_as_written(text.as_bytes()) {
             return quote_literal(text);

@@ -111,7 +111,8 @@ impl KeyClass {
         Some(owned.into())
     }
 
-    /// The canonical form, in this class, of a parameter whose own type is of class `sent`.
+    /// The canonical form, in this class, of a parameter whose own type is of class `sent`. Returns
+    /// `None` for NULL, and for a value whose canonical form is not certain.
     pub fn read(self, sent: Self, argument: Argument<'_>, utc: bool) -> Option<Cow<'_, str>> {
         let bytes = argument.bytes.filter(|_| self.compares_with(sent))?;
         if !argument.binary || matches!(sent, Self::Text | Self::Padded | Self::Enum(_)) {
@@ -135,7 +136,9 @@ impl KeyClass {
         self.normalise(&text, true).map(|canonical| canonical.into_owned().into())
     }
 
-    /// The place of a canonical value among all of its class, if those can be counted.
+    /// Numbers the values of a discrete class, so that a range can be listed value by value. An
+    /// integer is its own number, and a date is its days since 2000-01-01. Other classes give
+    /// `None`.
     pub fn ordinal(self, canonical: &str) -> Option<i64> {
         match self {
             Self::Integer => canonical.parse().ok(),
@@ -144,6 +147,7 @@ impl KeyClass {
         }
     }
 
+    /// The inverse of [`Self::ordinal`].
     pub fn at_ordinal(self, ordinal: i64) -> Option<String> {
         if self != Self::Date {
             return Some(ordinal.to_string());
@@ -169,6 +173,8 @@ fn decimal(text: &str) -> Option<String> {
     Some([if negative { "-" } else { "" }, whole, point, fraction].concat())
 }
 
+/// Decodes a binary `numeric`, whose digits are in base 10000. NaN, the infinities and numbers with
+/// very many digits give `None`.
 fn binary_numeric(bytes: &[u8]) -> Option<String> {
     let mut fields = Fields(bytes);
     let mut next = || fields.u16().ok();
@@ -249,8 +255,9 @@ fn print_time(time: DateTime) -> Option<String> {
     Some(format!("{} {}", print_date(time.date())?, time.time()))
 }
 
-/// A tuple of canonical values, in one allocation or none. Text cannot hold a zero byte, and
-/// UTF-8 has no 0xff, so the one ends each value and the other stands for NULL.
+/// A tuple of canonical values, stored inline if it is short. A zero byte ends each value, and the
+/// byte 0xff stands for NULL. Neither can be part of a value: PostgreSQL's text has no zero byte,
+/// and UTF-8 has no 0xff.
 #[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Key(SmallVec<[u8; 16]>);
 
@@ -270,7 +277,8 @@ impl Key {
         self.raw_parts().map(|part| str::from_utf8(&part[..part.len() - 1]).ok())
     }
 
-    /// The parts at `positions`, unless one is NULL, which refers to nothing.
+    /// The key that is made of the parts at `positions`. Returns `None` if one of them is NULL,
+    /// since NULL equals nothing and so refers to no row.
     pub fn project(&self, positions: &[usize]) -> Option<Self> {
         let mut key = Self::default();
         for &position in positions {
@@ -294,7 +302,8 @@ impl<T: AsRef<str>> FromIterator<T> for Key {
     }
 }
 
-/// One value as it is; several as `(a,b)`, quoted where needed, so that no two keys print alike.
+/// Prints a single value as it is, and several as `(a,b)`. Those are quoted where needed, so that
+/// two keys of one column never print alike.
 impl std::fmt::Display for Key {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let parts: Vec<_> = self.parts().map(|part| part.unwrap_or("NULL")).collect();

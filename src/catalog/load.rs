@@ -14,9 +14,11 @@ use super::{Catalog, Lsn, Scope, Snapshot};
 use crate::config::{Config, TableName};
 use crate::wire::connect_daemon;
 
+/// The query that gives the current database's [`super::Locale`] as JSON.
 pub const LOCALE_SQL: &str = include_str!("locale.sql");
 
-/// What one heartbeat saw.
+/// The backend's state as one heartbeat read it: the catalog's fingerprint, the current snapshot,
+/// and the WAL's flush and insert positions.
 pub struct Pulse {
     pub fingerprint: String,
     pub snapshot: Snapshot,
@@ -26,9 +28,10 @@ pub struct Pulse {
     pub standbys: String,
 }
 
-/// The last fingerprint, and what it was read under.
+/// The last fingerprint that was computed, and the conditions under which it is still valid.
 struct LastFingerprint {
-    /// The snapshot, and when `postgresql.conf` was loaded. While both stay, nothing has changed.
+    /// The snapshot, and the time when `postgresql.conf` was loaded. While both stay the same, no
+    /// transaction has ended and no setting was reloaded, so the fingerprint cannot have changed.
     moment: String,
     scope: Scope,
     fingerprint: String,
@@ -40,9 +43,9 @@ struct LastFingerprint {
 pub struct CatalogReader {
     pub client: Client,
     major: u32,
-    /// The schemas that our role's names are found in.
+    /// Our role's effective `search_path`, by which the configuration's names are resolved.
     search_path: Vec<String>,
-    /// Its `search_path` as written, with the schemas that it may not use.
+    /// Our role's `search_path` as it is written, including the schemas that the role may not use.
     pub written_path: Vec<String>,
     pulse: Statement,
     known: Option<LastFingerprint>,
@@ -59,12 +62,14 @@ impl CatalogReader {
         let facts = client.query_one(facts, &[]).await?;
         let written = facts.try_get::<_, &str>(1)?.split(',').filter_map(TableName::parse);
         let major = facts.try_get::<_, &str>(2)?.parse::<u32>()? / 10_000;
-        // With this path PostgreSQL qualifies every name that it prints, and no user's function
-        // runs under our role. Printing a definition takes a lock, which a migration may hold.
+        // With only `pg_catalog` on the path, PostgreSQL qualifies every other name that it prints,
+        // and no user's function can run under our role. The lock timeout is there because printing
+        // a definition takes a lock, which a migration may hold for long.
         let settings = "SET search_path = pg_catalog; SET lock_timeout = '500ms'; \
             SET plan_cache_mode = force_generic_plan; SET max_parallel_workers_per_gather = 0";
         client.batch_execute(settings).await?;
-        // The subqueries in a `CASE` run only if their arm is taken.
+        // The subqueries in a `CASE` run only if their arm is taken, so the fingerprint is computed
+        // only if the moment differs from the last one, which is `$4`.
         let pulse = format!(
             "{} SELECT moment, pg_current_snapshot()::text, pg_current_wal_flush_lsn()::text, \
              pg_current_wal_insert_lsn()::text, current_setting('synchronous_standby_names'), \
@@ -121,9 +126,9 @@ impl CatalogReader {
         Ok(catalog)
     }
 
-    /// The rows of a query with one column of text, in which U+FFFD stands for what has no form in
-    /// UTF-8. A name in a `SQL_ASCII` database may be any bytes, and even `WIN1252` has some that
-    /// are no character. If a conversion fails on one, we give up all text beyond ASCII.
+    /// Runs a query with one column of text, and replaces what has no form in UTF-8 by U+FFFD. A
+    /// name in a `SQL_ASCII` database may be any bytes, and even `WIN1252` has some that are no
+    /// character. If the server's conversion fails on one, all bytes beyond ASCII are replaced.
     async fn texts(
         &self,
         sql: &str,
@@ -151,8 +156,9 @@ impl CatalogReader {
         }
     }
 
-    /// Where the backend is, and its catalog's fingerprint. That is computed only if some
-    /// transaction has ended since the last time, so an idle backend pays next to nothing.
+    /// Reads the backend's WAL positions and its catalog's fingerprint. The fingerprint is computed
+    /// only if a transaction has ended or the settings were reloaded since the last call, so an
+    /// idle backend has next to no work.
     pub async fn pulse(&mut self, config: &Config) -> anyhow::Result<Pulse> {
         let scope = self.scope(config);
         let known = self.known.take().filter(|known| known.scope == scope);
@@ -178,6 +184,7 @@ impl CatalogReader {
         })
     }
 
+    /// Refreshes [`Catalog::plain_names`], which all catalogs from this reader share.
     async fn read_plain_names(&self) -> anyhow::Result<()> {
         let sql = "SELECT DISTINCT relname::text FROM pg_class WHERE relpersistence <> 't' \
             AND NOT relrowsecurity AND (relkind IN ('r', 'p', 'm', 'S') OR (relkind = 'v' AND oid < 16384))";
@@ -193,7 +200,8 @@ impl CatalogReader {
     }
 }
 
-/// Whether a migration was in the way: it holds a lock, or dropped what we were reading.
+/// Whether the error may come from a concurrent migration, which holds a lock or has dropped what
+/// we were reading. It is then worth trying again.
 pub fn met_a_migration(error: &anyhow::Error) -> bool {
     let passing =
         [SqlState::LOCK_NOT_AVAILABLE, SqlState::UNDEFINED_TABLE, SqlState::INTERNAL_ERROR];
@@ -207,12 +215,15 @@ pub fn table_fingerprint_sql(major: u32) -> String {
     for_version(include_str!("tables.sql"), major)
 }
 
+/// Adapts one of our catalog queries to a server of this major version.
 fn for_version(sql: &str, major: u32) -> String {
-    // A publication can have whole schemas from 15 on.
+    // PostgreSQL 14 cannot publish whole schemas, so an empty table stands in for their catalog.
     let none = "(SELECT 0::oid AS oid, 0::oid AS pnpubid, 0::oid AS pnnspid WHERE false)";
     if major < 15 { sql.replace("pg_publication_namespace", none) } else { sql.into() }
 }
 
+/// The `WITH` clause that defines both halves of the fingerprint. It takes the same parameters as
+/// [`table_fingerprint_sql`].
 fn fingerprints() -> String {
     format!(
         "WITH RECURSIVE {}, table_fingerprint(hash) AS ({}), rest_fingerprint(hash) AS ({})",

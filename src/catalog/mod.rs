@@ -30,7 +30,7 @@ pub use load::{CatalogReader, LOCALE_SQL, met_a_migration, table_fingerprint_sql
 pub use mirrored::Mirrored;
 pub use position::{Lsn, Snapshot};
 pub use publication::{Publication, Published};
-pub use relation::{Column, Generated, Index, Relation};
+pub use relation::{Column, Generated, Relation};
 pub use server::{Locale, STARTED_SQL, Server};
 pub use trust::{among, is_exact_index, is_listed_call, is_self_contained};
 pub use types::{Cast, Overload, Type};
@@ -40,23 +40,29 @@ use crate::config::TableName;
 /// Objects from this OID on were made after `initdb`, so their OIDs differ between servers.
 pub const FIRST_USER_OID: u32 = 16384;
 
+/// All that the proxy knows of the backend's schema and privileges, as of one snapshot.
+/// `catalog.sql` produces it as one JSON document.
 #[derive(Deserialize, Default, Clone)]
 pub struct Catalog {
+    /// A hash that changes when the facts in this catalog do.
     pub fingerprint: String,
-    /// The part of the fingerprint that a fill checks.
+    /// The part of the fingerprint that covers the configured tables' layout and publication. A
+    /// fill reads it again in its own snapshot, and fails if it differs.
     pub table_fingerprint: String,
     pub server: Server,
     /// The relations that the configuration's names can mean, and the views over those.
     pub relations: Vec<Arc<Relation>>,
-    /// For each of their names, all schemas that have a relation of that name.
+    /// For each name among `relations`, all schemas that have a relation of that name. Any of those
+    /// may shadow ours, depending on a session's `search_path`.
     pub namesakes: HashMap<String, Vec<String>>,
-    /// The names of other tables, for suggestions.
+    /// The names of users' tables, from which an error message suggests one for a misspelled name.
     pub table_names: Vec<String>,
     /// Names that may run users' code when used: of views, foreign tables, tables under row
     /// security, and domains whose constraints call a function.
     pub active_names: HashSet<String>,
-    /// The names of the relations whose reading runs no user's code. They are kept current beside the
-    /// fingerprint, so that a new table does not end the generation.
+    /// The names of the relations that can be read without running a user's code. The heartbeat
+    /// updates this set in place, outside the fingerprint, so that creating an unrelated table does
+    /// not end the generation.
     #[serde(skip)]
     pub plain_names: Arc<ArcSwap<HashSet<String>>>,
     /// The types of the columns of `relations`, and the types inside those.
@@ -72,8 +78,10 @@ pub struct Catalog {
     /// Users' functions and operators, by name.
     pub overloads: HashMap<String, Vec<Overload>>,
     pub casts: Vec<Cast>,
-    /// Whether some function could change a setting behind a plain write.
+    /// Whether some user's function may change a setting. If so, even a plain `UPDATE` may change a
+    /// session's settings, through a trigger.
     pub hidden_settings: bool,
+    /// The superusers and the roles with `BYPASSRLS`.
     pub bypass_row_security: HashSet<String>,
     pub publication: Option<Publication>,
     /// Our own role's `search_path`, by which the configuration's names are resolved.
@@ -120,7 +128,7 @@ impl Catalog {
             && !publication.tables.iter().any(|listed| table.ancestors.contains(&listed.oid))
     }
 
-    /// The type itself, or what is beneath a domain.
+    /// The type itself or, for a domain, the first type beneath it that is no domain.
     pub fn base_type(&self, mut oid: u32) -> u32 {
         while let Some(Type { kind: 'd', inner: Some(base), .. }) = self.types.get(&oid) {
             oid = *base;
@@ -128,6 +136,7 @@ impl Catalog {
         oid
     }
 
+    /// How the type's values compare, if they can be keys.
     pub fn type_class(&self, oid: u32) -> Option<KeyClass> {
         let base = self.base_type(oid);
         match self.types.get(&base) {
@@ -159,7 +168,8 @@ impl Catalog {
         self.type_class(column.type_oid).filter(|_| bytewise && column.generated.is_none())
     }
 
-    /// Adds `oid` and every type inside it to `into`, inner types first.
+    /// Adds `oid` and every type inside it to `into`, inner types first. Types that are not in
+    /// [`Self::types`] are left out.
     pub fn type_closure(&self, oid: u32, into: &mut Vec<u32>) {
         let Some(found) = self.types.get(&oid).filter(|_| !into.contains(&oid)) else { return };
         for inner in found.inner.into_iter().chain(found.fields.iter().map(|field| field.type_oid))

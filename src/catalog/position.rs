@@ -38,10 +38,11 @@ impl std::fmt::Display for Lsn {
 /// Which transactions had ended at one moment, as `pg_current_snapshot()` gives it.
 #[derive(Debug, Clone, Default)]
 pub struct Snapshot {
-    /// All before this one had ended.
+    /// All transactions with a lower id had ended.
     pub xmin: u64,
-    /// None from this one on had ended.
+    /// No transaction with this id or a higher one had ended.
     pub xmax: u64,
+    /// The transactions between those two that had not ended.
     pub running: Vec<u64>,
 }
 

@@ -4,6 +4,7 @@ use serde::Deserialize;
 
 use crate::config::{TableName, quote};
 
+/// A table or a view that the configuration can mean, or a view over such a table.
 #[derive(Deserialize, Default, Clone)]
 #[expect(clippy::struct_excessive_bools, reason = "independent facts from pg_class")]
 pub struct Relation {
@@ -27,7 +28,8 @@ pub struct Relation {
     pub logged: bool,
     /// Whether other tables inherit from it, partitions aside.
     pub inherited: bool,
-    /// `pg_class.relreplident`, and `n` if some partition's would not name its rows.
+    /// `pg_class.relreplident`, or `n` (nothing) if the replica identity of some partition would
+    /// not identify its rows by the same columns.
     pub replica_identity: char,
     /// The partitioned tables that it is a part of.
     pub ancestors: Vec<u32>,
@@ -37,9 +39,10 @@ pub struct Relation {
     pub locked_by: Vec<u32>,
     /// Whether the publication has it without listing it, as one of all tables or of a schema.
     pub published_unlisted: bool,
-    /// The same of one of its `ancestors`.
+    /// Whether the publication has one of its `ancestors` in that way.
     pub ancestor_published_unlisted: bool,
-    /// Its file nodes, partitions and keys. When they change, the stream may not have told all.
+    /// A summary of its file nodes, partitions and unique indexes. If this changes, rows may have
+    /// changed in ways that the stream does not report, as when a partition is attached.
     pub storage: String,
     /// Changes when it joins the publication, or the publication's options change.
     pub membership: Option<String>,
@@ -55,7 +58,7 @@ impl Relation {
         format!("{}.{}", quote(&self.schema), quote(&self.name))
     }
 
-    /// The name for people.
+    /// The name as messages show it, without the schema if that is `public`.
     pub fn label(&self) -> TableName {
         let schema = (self.schema != "public").then(|| self.schema.clone());
         TableName { schema, name: self.name.clone() }
@@ -78,6 +81,7 @@ impl Relation {
     }
 }
 
+/// A column of a relation, or a field of a composite type.
 #[derive(Deserialize, Default, Clone, PartialEq, Eq)]
 pub struct Column {
     pub number: i16,
@@ -90,7 +94,8 @@ pub struct Column {
 }
 
 impl Column {
-    /// How it is generated, unless it is not or the change stream carries it all the same.
+    /// The column's expression, if the store has to compute it: that is, if the column is generated
+    /// and the change stream does not carry its values.
     pub fn computed(&self) -> Option<&Generated> {
         self.generated.as_ref().filter(|generated| !generated.streamed)
     }
@@ -105,11 +110,13 @@ pub struct Collation {
     pub version: Option<String>,
 }
 
+/// The expression of a generated column, with the facts by which [`super::Catalog::is_pure`] judges
+/// it.
 #[derive(Deserialize, Clone, PartialEq, Eq)]
 pub struct Generated {
     /// The OID of its expression.
     pub id: u32,
-    /// If not, it is virtual.
+    /// Whether the column is `STORED`, and not `VIRTUAL`.
     pub stored: bool,
     /// Whether the change stream carries its values, as it can from PostgreSQL 18 on.
     pub streamed: bool,
@@ -119,7 +126,8 @@ pub struct Generated {
     pub uniform: bool,
     /// The kinds of node in the expression.
     pub nodes: Vec<String>,
-    /// The names of its functions and operators. `None` is a user's.
+    /// The names of the built-in functions and operators that it calls, with `None` for each of a
+    /// user's.
     pub calls: Vec<Option<String>>,
     /// The types of its parts.
     pub types: Vec<u32>,
@@ -136,11 +144,13 @@ impl Generated {
     }
 }
 
+/// A valid index of a table.
 #[derive(Deserialize, Default, Clone, PartialEq, Eq)]
 pub struct Index {
     /// The key's column numbers. Zero stands for an expression.
     pub columns: Vec<i16>,
-    /// Unique over all rows, at all times, by the types' own equality.
+    /// Whether it proves that no two rows have equal keys. A unique index does not if it is partial
+    /// or deferrable, or if it has an operator class other than the default.
     pub unique: bool,
     pub primary: bool,
     pub replica_identity: bool,

@@ -2,15 +2,17 @@
 
 use serde::Deserialize;
 
-/// The expression for a [`Server::started`].
+/// The SQL expression that gives [`Server::started`].
 pub const STARTED_SQL: &str = "(extract(epoch FROM pg_catalog.pg_postmaster_start_time()) OPERATOR(pg_catalog.*) 1e6)::pg_catalog.int8";
 
+/// The backend's version and state, and the role as which we are connected to it.
 #[derive(Deserialize, Default, Clone)]
 pub struct Server {
     pub major: u32,
     pub minor: u32,
-    /// When it was started, in microseconds since 1970. This tells it from every other server, also
-    /// from a promoted standby, which has the same system identifier and the same OIDs.
+    /// When the server was started, in microseconds since 1970. We use this as its identity. The
+    /// system identifier would not do, since a promoted standby has the same one, and the same
+    /// OIDs.
     pub started: i64,
     pub role: String,
     pub wal_level: String,
@@ -28,7 +30,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// Whether its stream can miss a table for good that is published while a write to it is open.
+    /// Whether this release has a fault in logical decoding: if a table is added to a publication
+    /// while a transaction that writes to it is open, the stream may omit its later changes too.
     pub fn can_miss_new_tables(&self) -> bool {
         let mended_in = [(14, 18), (15, 13), (16, 9), (17, 5)];
         mended_in.iter().any(|&(major, minor)| self.major == major && self.minor < minor)
@@ -40,6 +43,7 @@ impl Server {
         self.confirm_start(started.try_get(0)?)
     }
 
+    /// Fails unless `started`, a result of [`STARTED_SQL`], comes from this very server.
     pub fn confirm_start(&self, started: i64) -> anyhow::Result<()> {
         anyhow::ensure!(
             started == self.started,
@@ -60,6 +64,7 @@ pub struct Locale {
     pub name: Option<String>,
     pub rules: Option<String>,
     pub version: Option<String>,
-    /// A hash of some words as it sorts and folds them.
+    /// A hash of how the database sorts some words and changes their case. Two systems can give one
+    /// locale name different meanings, and this shows it.
     pub sample: String,
 }

@@ -19,9 +19,9 @@ const LOSSLESS: [&str; 8] = [
     "date time timetz timestamp timestamptz interval",
     // `json` is its text, and the others are normalised as they are read.
     "json jsonb jsonpath tsvector inet cidr macaddr macaddr8",
-    // These are floats.
+    // The geometric types are made of floats.
     "point line lseg box path polygon circle",
-    // These are their bounds.
+    // Ranges print their bounds, whose types are listed above.
     "int4range int8range numrange daterange tsrange tstzrange",
     "int4multirange int8multirange nummultirange datemultirange tsmultirange tstzmultirange",
     // These are numbers, which are not looked up in the catalog.
@@ -68,12 +68,14 @@ const PURE_CALLS: &str = "+ - * / % ^ & | # << >> = <> < > <= >= || ~~ !~~ ~~* !
     date_part extract date_trunc make_date make_interval int4range int8range numrange daterange \
     tsrange tstzrange jsonb_typeof jsonb_array_length jsonb_extract_path jsonb_extract_path_text";
 
-/// The types that a generated column may turn into text. Others count as immutable too, and yet print
-/// by a setting of the session that wrote the row: `bytea`, the floats and all that is made of floats.
+/// The types that a generated column may convert to text. PostgreSQL allows more, although their
+/// text depends on a setting of the session that wrote the row: `bytea` on `bytea_output`, and all
+/// that is made of floats on `extra_float_digits`.
 const PRINTED_ALIKE: &str = "bool int2 int4 int8 numeric text varchar bpchar name char bit varbit \
     uuid date time timestamp timestamptz interval json jsonb inet cidr macaddr macaddr8 citext hstore ltree";
 
-/// The same by OID, for the steps of an expression: `bool`, the integers, `numeric`, strings and JSON.
+/// The types that an intermediate result may have in such an expression, by OID: `bool`, the
+/// integers, `numeric`, strings and JSON.
 const PRINTED_ALIKE_OIDS: [u32; 10] = [16, 20, 21, 23, 1700, 25, 1042, 1043, 114, 3802];
 
 /// Whether a list of words that are separated by spaces has this one.
@@ -92,12 +94,14 @@ pub fn is_self_contained(extension: &str) -> bool {
     EXTENSIONS.iter().any(|(known, _, calls)| *known == extension && calls.is_none())
 }
 
+/// Whether an index of this access method finds exactly the rows that a scan would.
 pub fn is_exact_index(method: &str) -> bool {
     among(EXACT_INDEXES, method)
 }
 
 impl Catalog {
-    /// Whether the type's own text loses nothing, whatever holds for the types inside it.
+    /// Whether the type is on the allow-list of those that survive a trip as text. The types inside
+    /// it are not looked at: [`Self::unlisted_type`] does that.
     pub fn is_listed(&self, oid: u32) -> bool {
         let Some(Type { kind, inner, name, extension, labels, .. }) = self.types.get(&oid) else {
             return false;
@@ -155,12 +159,13 @@ impl Catalog {
             !(found.kind == 'd' && is_named())
                 && (!prints || is_made_of_others || among(PRINTED_ALIKE, &found.name))
         };
-        // Only the types of columns are described, and so not those of all steps in between.
+        // The catalog describes only the types of columns. An intermediate result may have another
+        // type, which must then be built in.
         let is_known = |oid: &u32| {
             self.types.contains_key(oid)
                 || (*oid < FIRST_USER_OID && (!prints || PRINTED_ALIKE_OIDS.contains(oid)))
         };
-        // With a third argument it goes by the rules of a time zone.
+        // `date_trunc` of a `timestamptz` takes a time zone, whose rules may differ in the store.
         let is_zoned = types.contains(&oid::TIMESTAMPTZ)
             && calls.iter().flatten().any(|call| call == "date_trunc");
         *uniform
@@ -190,7 +195,8 @@ impl Catalog {
         self.value_type(column)
     }
 
-    /// The same, whether or not the column is generated.
+    /// Like [`Self::store_type`], but without asking whether the store can compute a generated
+    /// column.
     pub fn value_type(&self, column: &Column) -> Result<String, String> {
         if let Some(unlisted) = self.unlisted_type(column) {
             return Err(format!(
@@ -234,7 +240,8 @@ impl Catalog {
         }
     }
 
-    /// Takes the store to be as like the backend as the lists allow, for want of one to look at.
+    /// Fills in [`Self::mirrored`] without a store to survey, by assuming that the store would
+    /// reproduce all that the allow-lists permit.
     pub fn assume_like_store(&mut self) {
         let listed = self.types.keys().filter(|&&oid| self.is_listed(oid));
         self.mirrored.types = listed.map(|&oid| (oid, oid)).collect();

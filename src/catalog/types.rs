@@ -5,6 +5,7 @@ use serde::Deserialize;
 use super::relation::Column;
 use crate::config::quote;
 
+/// A type that a column has, or that is inside such a type.
 #[derive(Deserialize, Default, Clone)]
 pub struct Type {
     pub schema: String,
@@ -15,7 +16,9 @@ pub struct Type {
     pub inner: Option<u32>,
     /// A domain's base type as SQL.
     pub base_spelled: Option<String>,
+    /// An enum's labels, in their order.
     pub labels: Vec<String>,
+    /// A composite type's fields.
     pub fields: Vec<Column>,
     pub extension: Option<Extension>,
 }
@@ -26,6 +29,7 @@ impl Type {
     }
 }
 
+/// The extension that a type belongs to.
 #[derive(Deserialize, Clone, PartialEq, Eq)]
 pub struct Extension {
     pub name: String,
@@ -39,8 +43,9 @@ pub struct Overload {
     pub schema: String,
     pub extension: Option<String>,
     pub immutable: bool,
-    /// For each argument, its type if no other type is converted to it implicitly, so that only an
-    /// operand of that very type, or an untyped literal, can match.
+    /// For each argument, its type if that is a user's base type or enum to which nothing is
+    /// converted implicitly. Only an operand of that very type, or an untyped literal, can then
+    /// match. `None` means that any operand might.
     pub exclusive: Vec<Option<u32>>,
 }
 

@@ -7,6 +7,7 @@ use super::problem::{Place, Problem, suggest};
 
 type Text = Option<Spanned<String>>;
 
+/// The whole file. Its values have their TOML types, and are not checked further yet.
 #[derive(Deserialize, Default)]
 #[serde(default, deny_unknown_fields)]
 pub struct File {
@@ -63,11 +64,13 @@ pub struct Group {
     pub recursive: bool,
 }
 
+/// Reads the TOML, and turns serde's errors into ones with a remedy.
 pub fn parse(text: &str) -> Result<File, Problem> {
     toml::from_str(text).map_err(|error| {
         let place = Place(error.span().map_or(0, |span| span.start));
         let message = error.message().trim();
-        // serde words it: unknown field `x`, expected one of `a`, `b`
+        // The key is only in serde's message, which reads: unknown field `x`, expected one of `a`,
+        // `b`
         let mut quoted = message.split('`').skip(1).step_by(2);
         if let (true, Some(key)) = (message.starts_with("unknown field"), quoted.next()) {
             return unknown_key(place, key, &quoted.collect::<Vec<_>>());

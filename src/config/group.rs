@@ -15,17 +15,20 @@ pub struct Group {
     pub rccs: Vec<Rcc>,
     pub whole: Vec<(TableName, Place)>,
     pub max_fill_rows: usize,
+    /// Whether the group permits a heterogeneous cycle.
     pub recursive: bool,
 }
 
+/// A fill column as written, with the lists that restrict which of its values are loaded.
 pub struct FillColumn {
     pub column: ColumnName,
     pub place: Place,
-    /// Each value has one part per column.
+    /// If given, the only values that are loaded. Each has one part per column.
     pub only: Option<Vec<Vec<String>>>,
     pub except: Vec<Vec<String>>,
 }
 
+/// An RCC as written: every value of `source` in the store is to be complete in `target`.
 pub struct Rcc {
     pub source: ColumnName,
     pub target: ColumnName,
@@ -40,6 +43,8 @@ impl Group {
     }
 }
 
+/// Checks one `[[group]]` section. `index` is its position in the file, which gives it a default
+/// name.
 pub fn check(written: Spanned<file::Group>, index: usize) -> Result<Group, Problem> {
     let place = Place::of(&written);
     let written = written.into_inner();
@@ -108,6 +113,7 @@ fn fill_column(written: &Spanned<Value>) -> Result<FillColumn, Problem> {
     })
 }
 
+/// Reads an `only` or `except` list, each of whose items is a value or an array of a key's parts.
 fn values(list: &Value) -> Option<Vec<Vec<String>>> {
     let part = |value: &Value| match value {
         Value::String(text) => Some(text.clone()),

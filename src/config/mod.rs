@@ -53,6 +53,8 @@ impl Consistency {
     }
 }
 
+/// The checked configuration, with all defaults filled in. `docs/configuration.md` describes its
+/// keys.
 pub struct Config {
     pub source: Source,
     pub backend: Address,
@@ -76,6 +78,7 @@ pub struct Config {
     pub groups: Vec<Group>,
 }
 
+/// The `[store]` section.
 pub struct Store {
     pub dir: PathBuf,
     /// A database to use in place of a cluster of our own.
@@ -86,6 +89,7 @@ pub struct Store {
     pub memo_size: u64,
 }
 
+/// The `[tls]` section, which is about connections from clients.
 pub struct Tls {
     pub server: Arc<ServerConfig>,
     pub required: bool,
@@ -96,7 +100,7 @@ impl Config {
         Self::from_source(&Source::read(path)?, std::env::var("ACCACHE_BACKEND").ok())
     }
 
-    /// `backend`, if given, takes the place of the file's.
+    /// Checks the text of a file. `backend`, if given, takes the place of the file's backend URL.
     pub fn from_source(source: &Source, backend: Option<String>) -> anyhow::Result<Self> {
         Self::check(source, backend).map_err(|problem| source.report(&[problem]))
     }
@@ -194,7 +198,8 @@ fn sample_rate(given: Option<Spanned<f64>>) -> Result<f64, Problem> {
     }
 }
 
-/// The name becomes part of a replication slot's, which PostgreSQL restricts.
+/// Checks the proxy's name. It becomes part of a replication slot's name, in which PostgreSQL
+/// allows only lower-case letters, digits and underscores.
 fn proxy_name(text: &str) -> Option<String> {
     let name = text.trim().to_ascii_lowercase();
     let valid = name.len() <= 40

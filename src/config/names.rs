@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+/// `[schema.]table`.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct TableName {
     pub schema: Option<String>,
@@ -22,6 +23,7 @@ impl TableName {
         reader.at_end().then_some(table)
     }
 
+    /// Takes the parts of a dotted name, of which there must be one or two.
     pub fn from_path(mut path: Vec<String>) -> Option<Self> {
         let (name, schema) = (path.pop()?, path.pop());
         path.is_empty().then_some(Self { schema, name })
@@ -44,6 +46,7 @@ impl ColumnName {
     }
 }
 
+/// The text that has yet to be read.
 struct Reader<'a>(&'a str);
 
 impl Reader<'_> {

@@ -36,6 +36,7 @@ pub fn suggest<'a>(written: &str, known: impl Iterator<Item = &'a str>) -> Optio
         .then(|| format!("did you mean {}?", super::quote_if_needed(best)))
 }
 
+/// The configuration file's path and text, which errors need in order to name a line.
 #[derive(Clone)]
 pub struct Source {
     pub path: PathBuf,

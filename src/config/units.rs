@@ -5,6 +5,7 @@ use std::time::Duration;
 /// As in PostgreSQL, each unit is 1024 of the one before.
 const UNITS: [&str; 5] = ["B", "kB", "MB", "GB", "TB"];
 
+/// Reads a size such as `64MB` or `1.5 GiB`, and returns it in bytes.
 pub fn parse_size(text: &str) -> Option<u64> {
     let text = text.trim();
     let (number, unit) = text.split_at(text.find(char::is_alphabetic)?);

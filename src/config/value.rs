@@ -6,6 +6,7 @@ use toml::Spanned;
 
 use super::problem::{Place, Problem};
 
+/// Parses the `given` text, or else `default`. If that fails, the error points at the value.
 pub fn setting<T>(
     given: Option<Spanned<String>>,
     default: &str,
@@ -26,6 +27,7 @@ pub fn listen_address(
     setting(given, default, &help, |text| text.trim().to_socket_addrs().ok()?.next())
 }
 
+/// Checks a number that must be positive. `key` is its name in the error.
 pub fn count(given: Option<Spanned<i64>>, key: &str, default: usize) -> Result<usize, Problem> {
     let Some(given) = given else { return Ok(default) };
     let count = usize::try_from(*given.get_ref()).ok();

@@ -13,6 +13,7 @@ use super::{Place, Problem, Source, TableName, units};
 
 type List = Vec<Spanned<String>>;
 
+/// The section as it is written, with the place of each value.
 #[derive(Deserialize, Default)]
 #[serde(default, deny_unknown_fields)]
 pub struct Written {
@@ -28,17 +29,19 @@ pub struct Written {
     connections: Option<Spanned<i64>>,
 }
 
+/// The checked settings of the HTTP row tier.
 #[derive(Clone, PartialEq)]
 pub struct Web {
     pub listen: SocketAddr,
     pub role: Placed<String>,
     pub tables: Vec<Placed<TableName>>,
-    /// In whole seconds, as `max-age` is.
+    /// How long HTTP caches may keep a reply. It is in whole seconds, as `max-age` is.
     pub ttl: Duration,
     /// How much longer than the TTL a change stays in the sketch, for replies in flight.
     pub margin: Duration,
+    /// The HTTP caches that are told to purge a changed row.
     pub purge: Vec<Origin>,
-    /// As browsers write them in `Origin`, or `*`.
+    /// The origins that CORS allows, as browsers write them in the `Origin` header, or `*` for all.
     pub origins: Vec<String>,
     /// How many rows are expected to change within the TTL and the margin.
     pub expected_changes: u32,
@@ -47,7 +50,8 @@ pub struct Web {
     pub connections: u32,
 }
 
-/// A value that is judged against the backend later. Moving it in the file does not change it.
+/// A value with its place in the file, for errors that are found later, against the backend.
+/// Equality ignores the place, so a value that has only moved does not count as changed.
 #[derive(Clone)]
 pub struct Placed<T>(pub T, pub Place);
 
@@ -57,7 +61,7 @@ impl<T: PartialEq> PartialEq for Placed<T> {
     }
 }
 
-/// An HTTP server.
+/// The scheme, host and port of an HTTP server.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Origin {
     pub tls: bool,
@@ -95,6 +99,7 @@ impl std::fmt::Display for Origin {
     }
 }
 
+/// Checks the section and fills in its defaults.
 pub fn check(_: &Source, written: Spanned<Written>) -> Result<Web, Problem> {
     let place = Place::of(&written);
     let written = written.into_inner();

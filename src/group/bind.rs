@@ -9,10 +9,14 @@ use crate::catalog::{Catalog, Key, KeyClass, Relation};
 use crate::config::{self, ColumnName, Problem, TableName, quote, suggest};
 
 /// Builds the graph of all groups that fit the catalog. The others are listed as suspended.
+///
+/// It works in rounds. Each round either suspends a group, or excludes some tables, and the next
+/// starts again without them, until a round finds nothing to leave out.
 pub fn bind(groups: &[config::Group], catalog: &Catalog) -> Graph {
     let mut suspended: Vec<(String, Problem)> = Vec::new();
     let mut excluded = Vec::new();
-    // The tables of the round before.
+    // The tables of the previous round's graph. Excluding one may leave others with nothing to fill
+    // them.
     let mut bound = Vec::new();
     loop {
         let active =
@@ -39,7 +43,7 @@ pub fn bind(groups: &[config::Group], catalog: &Catalog) -> Graph {
     }
 }
 
-/// What keeps a table from being cached, through no fault of the configuration.
+/// Why the table cannot be cached although the configuration is right, if there is such a reason.
 fn exclusion(catalog: &Catalog, table: &CacheTable) -> Option<Exclusion> {
     let relation = &table.relation;
     let identity = relation.identity().and_then(|index| relation.positions(index))?;
@@ -76,7 +80,7 @@ fn exclusion(catalog: &Catalog, table: &CacheTable) -> Option<Exclusion> {
     Some(Exclusion { relation: Arc::clone(relation), why, help })
 }
 
-/// Those of `tables` that nothing fills, now that others are excluded.
+/// Those of `tables` that no fill column leads to any more, because a table on the way is excluded.
 fn unfilled_tables(graph: &Graph, tables: Vec<Arc<Relation>>) -> impl Iterator<Item = Exclusion> {
     let filled = graph.reach(graph.fill_keys());
     let is_unfilled = move |relation: &Arc<Relation>| {
@@ -89,6 +93,8 @@ fn unfilled_tables(graph: &Graph, tables: Vec<Arc<Relation>>) -> impl Iterator<I
     })
 }
 
+/// One round of [`bind`]: the graph of `groups` without the `excluded` tables, or the first
+/// problem.
 fn bind_all<'a>(
     groups: impl Iterator<Item = &'a config::Group>,
     catalog: &Catalog,
@@ -101,7 +107,8 @@ fn bind_all<'a>(
     }
     let Binder { mut graph, rccs, .. } = binder;
     let filled = graph.reach(graph.key_ids().filter(|&key| !graph[key].fill.is_empty()));
-    // The first round, before any table is excluded, has judged the configuration.
+    // A table that nothing fills is the configuration's fault only while no table is excluded.
+    // After that it may result from an exclusion, which `unfilled_tables` deals with.
     for rcc in rccs.iter().filter(|_| excluded.is_empty()) {
         let table = graph[rcc.source].table;
         if filled.iter().all(|&key| graph[key].table != table) {
@@ -116,7 +123,8 @@ fn bind_all<'a>(
         }
     }
     zones::assign(&mut graph, &rccs)?;
-    // A pending value is loaded on behalf of any fill column above it.
+    // A key that is no fill column has no row limit of its own. Its pending values are loaded on
+    // behalf of the fill columns above it, so it gets the largest of their limits.
     for key in graph.key_ids() {
         let limit = graph[key].max_fill_rows;
         for below in graph.reach([key]) {
@@ -132,6 +140,7 @@ fn bind_all<'a>(
 /// What is wrong, and the remedy.
 type Fault = (String, String);
 
+/// Adds groups to a graph, one after the other.
 struct Binder<'a, 'c> {
     catalog: &'c Catalog,
     excluded: &'c [Exclusion],
@@ -216,6 +225,7 @@ impl<'a> Binder<'a, '_> {
         Ok(())
     }
 
+    /// Finds or adds the key that `name` means, after checking that its columns can be one.
     fn column(&mut self, name: &ColumnName) -> Result<KeyId, Fault> {
         let table = self.table(&name.table)?;
         let columns = &self.graph[table].relation.columns;
@@ -245,6 +255,8 @@ impl<'a> Binder<'a, '_> {
         Ok(self.key(table, positions))
     }
 
+    /// Finds or adds the table that `name` means. A new table gets a key for its replica identity,
+    /// and one for each unique index that queries can probe.
     fn table(&mut self, name: &TableName) -> Result<TableId, Fault> {
         let catalog = self.catalog;
         let relation = catalog.resolve(name, &catalog.search_path).ok_or_else(|| {

@@ -3,13 +3,17 @@
 use super::foreign::SMALL_TABLE;
 use super::{Graph, KeyId, Statistics};
 
-/// A tenth of the default `max_fill_rows`, since some values are far above the average.
+/// The most rows that one value may load on average. It is a tenth of the default `max_fill_rows`,
+/// since some values are far above the average.
 const MAX_ROWS: f64 = 10_000.0;
 /// The share of a large table that one value may load.
 const MAX_SHARE: f64 = 0.1;
 
-/// Fails if the step from `before` to `after` makes some value load too much. If the step is for
-/// the sake of a `guessed` fill table, it also must not much enlarge what the others load.
+/// Fails, with the reason, if changing the graph from `before` to `after` makes some fill value
+/// load too many rows.
+///
+/// `guessed` is the OID of a fill table that only the foreign keys suggest, if the change is made
+/// for one. The other tables' fill values may then load at most about twice as much as before.
 pub fn check(
     statistics: &Statistics,
     before: &Graph,

@@ -17,8 +17,10 @@ use crate::config::{ColumnName, FillColumn, Group, Place, Problem, Rcc, TableNam
 const MAX_FILL_ROWS: usize = 100_000;
 /// How many foreign keys a group follows in each direction.
 const MAX_DEPTH: usize = 4;
+/// The most tables in one group.
 const MAX_TABLES: usize = 24;
-/// The way down stops earlier, or a table with many children would leave no room for lookups.
+/// The most tables that a group may reach on its way down. It is below [`MAX_TABLES`], or a table
+/// with many children would leave no room for the tables that those refer to.
 const MAX_OWNED: usize = 16;
 const MAX_GROUPS: usize = 8;
 
@@ -36,8 +38,11 @@ pub struct Remarks {
 /// Who wants a fill column, which decides what it may cost.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Origin {
+    /// The user has named it, so it is kept however much it loads.
     User,
+    /// The backend's query statistics suggest it.
     Workload,
+    /// It is our own guess from the foreign keys.
     ForeignKeys,
 }
 
@@ -47,9 +52,11 @@ struct GrowingGroup<'a> {
     tables: Vec<u32>,
     /// The tables whose foreign keys come next.
     frontier: Vec<u32>,
+    /// The foreign keys that it has followed downwards, which it must not follow up again.
     followed: Vec<&'a ForeignKey>,
 }
 
+/// The groups that have been derived so far, with their remarks and their graph.
 pub struct Derivation<'a> {
     catalog: &'a Catalog,
     schema: &'a Schema,
@@ -84,7 +91,7 @@ fn empty_group(name: String) -> Group {
     }
 }
 
-/// A problem's message without the line that it is about.
+/// A problem's message, without the start that quotes the line of configuration.
 fn cause(problem: &Problem) -> String {
     if problem.message.starts_with("heterogeneous cycle") {
         return "it would close a heterogeneous cycle".into();
@@ -98,7 +105,8 @@ impl<'a> Derivation<'a> {
         Self { catalog, schema, groups, remarks, graph, growing, owned }
     }
 
-    /// The shortest name that means the table.
+    /// The name to write for the table. The schema is left out only if it is `public` and the bare
+    /// name means this very table.
     fn name(&self, table: &Relation) -> TableName {
         let bare = TableName { schema: None, name: table.name.clone() };
         match self.catalog.resolve(&bare, &self.catalog.search_path) {
@@ -111,7 +119,7 @@ impl<'a> Derivation<'a> {
         ColumnName { table: self.name(table), columns: columns.into() }
     }
 
-    /// The key that a fill column has become.
+    /// The graph's key for a fill column.
     pub fn key(&self, column: &ColumnName) -> Option<KeyId> {
         let table = self.catalog.resolve(&column.table, &self.catalog.search_path)?;
         let position = |name: &String| table.columns.iter().position(|it| it.name == *name);
@@ -123,6 +131,7 @@ impl<'a> Derivation<'a> {
         self.graph.table_of(table).is_some_and(|table| self.graph[table].whole.is_some())
     }
 
+    /// Adds an empty group, with a number after its name if that is taken, and returns its index.
     fn start_group(&mut self, wanted: &str) -> usize {
         let mut name = wanted.to_owned();
         for number in 2.. {
@@ -193,6 +202,7 @@ impl<'a> Derivation<'a> {
         }
     }
 
+    /// Extends the group by one level, to the tables whose foreign keys refer to its frontier.
     fn descend(&mut self, growth: &mut GrowingGroup<'a>, origin: Origin, depth: usize) {
         let schema = self.schema;
         for key in std::mem::take(&mut growth.frontier).into_iter().flat_map(|t| schema.children(t))
@@ -200,7 +210,8 @@ impl<'a> Derivation<'a> {
             let (parent, child) = (key.parent.oid, key.child.oid);
             let asked_for = origin != Origin::ForeignKeys && depth == 0;
             let elsewhere = self.owned.contains(&child) && !growth.tables.contains(&child);
-            // Whatever hangs below a table comes along wherever an earlier group looks that up.
+            // If an RCC already leads to the fill table, every child that we add would also be
+            // loaded whenever that RCC is followed.
             let looked_up = self.graph.table_of(parent).is_some_and(|table| {
                 depth == 0
                     && self.graph.controls(table).any(|key| !self.graph[key].sources.is_empty())
@@ -218,6 +229,8 @@ impl<'a> Derivation<'a> {
         }
     }
 
+    /// Extends the group by one level, to the tables that its frontier refers to. A small one is
+    /// cached whole, and any other gets an RCC.
     fn ascend(&mut self, growth: &mut GrowingGroup<'a>, origin: Origin) {
         let schema = self.schema;
         for key in std::mem::take(&mut growth.frontier).into_iter().flat_map(|t| schema.parents(t))
@@ -237,6 +250,7 @@ impl<'a> Derivation<'a> {
         }
     }
 
+    /// Tries to cache the table whole, and leaves it out if that is not acceptable.
     fn whole(&mut self, growth: &mut GrowingGroup<'a>, table: &Relation) {
         let name = self.name(table);
         self.groups[growth.group].whole.push((name, Place(0)));
@@ -276,13 +290,15 @@ impl<'a> Derivation<'a> {
         verdict.is_ok()
     }
 
-    /// Takes the groups as they are now for the graph, if the last change to them is acceptable.
+    /// Binds the groups after a change to them. If they fit the catalog and the budget, the result
+    /// becomes the graph. Otherwise the caller has to undo the change.
     fn accept_change(&mut self, origin: Origin, is_fill: bool) -> Result<(), Problem> {
         let mut graph = bind(&self.groups, self.catalog);
         if let Some((_, problem)) = graph.suspended.pop() {
             return Err(problem);
         }
-        // A mere guess of ours must not be a burden on the groups before it.
+        // A group that only the foreign keys suggest gets a stricter budget, so that it does not
+        // make the earlier groups load much more.
         let newest = self.groups.last().and_then(|group| group.fill.first());
         let guess = newest.filter(|_| origin == Origin::ForeignKeys).and_then(|fill| {
             self.catalog.resolve(&fill.column.table, &self.catalog.search_path).map(|it| it.oid)
@@ -295,7 +311,9 @@ impl<'a> Derivation<'a> {
         Ok(())
     }
 
-    /// Starts groups from the tables that none has loaded from above yet.
+    /// Guesses further groups from the foreign keys alone. They start at the tables that are
+    /// neither a fill table nor below one. Lookup tables that are left over go into a group of
+    /// whole tables.
     pub fn propose(&mut self) {
         let schema = self.schema;
         for table in schema.roots() {
@@ -306,7 +324,8 @@ impl<'a> Derivation<'a> {
             }
             let owner = schema.owner(table.oid);
             let referred = schema.children(table.oid).next().is_some();
-            // Nobody asks for a row of a link table by both its ends.
+            // A link table's composite key makes a poor fill column, since queries seldom name both
+            // ends.
             let key =
                 self.unique_key(table).filter(|key| key.len() == 1 || referred || owner.is_none());
             let by_key = key.map(|key| (key, "identifies a row".to_owned()));
@@ -315,7 +334,8 @@ impl<'a> Derivation<'a> {
             for (columns, why) in by_key.into_iter().chain(by_owner) {
                 // A column that does not suit is simply not proposed.
                 let _ = self.fill(self.column(table, &columns), Origin::ForeignKeys, why);
-                // At once, or a column with many rows per value would leave no room for children.
+                // The group grows before the next column is added. Otherwise a column with many
+                // rows per value would use up the budget, and leave none for the child tables.
                 self.grow(Origin::ForeignKeys);
             }
         }

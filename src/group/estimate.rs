@@ -9,10 +9,11 @@ use std::collections::{BTreeMap, HashMap};
 
 use super::{Cycle, Graph, KeyId, TableId};
 
-/// By the OIDs of the tables.
+/// The statistics of each table, by its OID.
 #[derive(Default)]
 pub struct Statistics(pub HashMap<u32, TableStatistics>);
 
+/// A table's number of rows, and the statistics of its columns by name.
 #[derive(Default)]
 pub struct TableStatistics {
     pub rows: f64,
@@ -21,6 +22,7 @@ pub struct TableStatistics {
     pub rough: bool,
 }
 
+/// How a column's values are distributed.
 #[derive(Clone, Copy)]
 pub struct ColumnStatistics {
     pub distinct: f64,
@@ -42,7 +44,7 @@ impl Estimate {
     }
 }
 
-/// What is loaded by way of one control column.
+/// How many values become complete in one control column, and how many rows they bring.
 #[derive(Clone, Copy, Default)]
 struct Inflow {
     values: f64,
@@ -58,6 +60,7 @@ impl Statistics {
         self.0.get(&relation)?.columns.get(name).copied()
     }
 
+    /// Estimates what one value of `start` loads, by going through the zones from the top.
     pub fn estimate(&self, graph: &Graph, start: KeyId) -> Estimate {
         let model = Model { statistics: self, graph };
         let reached = graph.reach([start]);
@@ -78,7 +81,8 @@ impl Statistics {
                     let values = model.values(source, &inflows);
                     let rows = values * model.fan_out(source, key);
                     if inside(&source) {
-                        // What comes round again is what is there already, so it does not add up.
+                        // Values that come back round a cycle are mostly loaded already, so we take
+                        // the largest inflow and not the sum.
                         circling.values = circling.values.max(values);
                         circling.rows = circling.rows.max(rows);
                     } else {
@@ -98,6 +102,7 @@ impl Statistics {
     }
 }
 
+/// The statistics, seen through the graph's tables and keys.
 struct Model<'a> {
     statistics: &'a Statistics,
     graph: &'a Graph,
@@ -151,14 +156,16 @@ impl Model<'_> {
             if self.graph[key].columns.iter().all(|at| self.graph[entry].columns.contains(at)) {
                 return inflow.values.min(inflow.rows);
             }
-            // A value is absent only if each of its rows is.
+            // A value is missing from the loaded rows only if all rows that have it are missing.
+            // Each row is taken to be loaded independently, with the probability `share`.
             let share = inflow.rows / self.rows(table).max(1.0);
             distinct * (1.0 - (1.0 - share).powf(self.present(key) / distinct))
         });
         values.min(distinct)
     }
 
-    /// Adds up a figure over the ways into `table`. In a cycle they lead to the same rows.
+    /// Combines a figure over the keys by which rows enter `table`. That is their sum or, in a
+    /// cycle, their maximum, since there they lead to the same rows.
     fn combine(
         &self,
         table: TableId,

@@ -16,6 +16,7 @@ use super::{AtomicZone, Graph, KeyId, TableId};
 use crate::catalog::{Catalog, Encoding, Key, KeyClass};
 use crate::config::quote;
 
+/// The SQL that loads values of one key.
 pub struct FillStatement {
     /// Yields a table's number and a row of it as a record literal. More rows than the limit, or
     /// the number -1, mean that the closure is too large. Its parameters are the [`arguments`].
@@ -55,6 +56,8 @@ pub fn statement(catalog: &Catalog, graph: &Graph, seed: KeyId, limit: usize) ->
     FillStatement { sql: format!("WITH RECURSIVE {ctes}\n{outputs} LIMIT {}", limit + 1), tables }
 }
 
+/// Builds the statement, zone by zone. The CTE `v3` has the values of key 3, and `r3` the rows of
+/// table 3.
 struct Writer<'a> {
     catalog: &'a Catalog,
     graph: &'a Graph,
@@ -70,6 +73,7 @@ fn list(items: impl Iterator<Item = String>) -> String {
 }
 
 impl Writer<'_> {
+    /// The keys of these tables that the fill reaches.
     fn keys_in(&self, tables: &[TableId]) -> Vec<KeyId> {
         self.reached
             .iter()
@@ -123,6 +127,7 @@ impl Writer<'_> {
         seeds.into_iter().chain(referred).collect()
     }
 
+    /// Adds the CTEs with the values of `keys`, which are the zone's.
     fn values(&mut self, zone: &AtomicZone, keys: &[KeyId]) {
         let graph = self.graph;
         let whole = |key: KeyId| graph[key].columns.is_empty();
@@ -172,7 +177,8 @@ impl Writer<'_> {
             }
         }
         let id = zone.tables[0].0;
-        // Each value is a seed or stands in a row, so a closure within the limit has fewer.
+        // This bounds the recursion. Each value is a seed, or comes from a row by way of an RCC, so
+        // a closure that is within the row limit has fewer values than `most`.
         let most = MAX_SEEDS
             + (self.limit + 1) * graph.keys.iter().map(|key| key.targets.len()).sum::<usize>();
         let header = list(["n".into()].into_iter().chain(keys.iter().flat_map(|&key| names(key))));
@@ -189,6 +195,7 @@ impl Writer<'_> {
         }
     }
 
+    /// Adds the CTE with the table's rows: those that have one of the values in any of its keys.
     fn rows(&mut self, table: TableId) {
         let cached = &self.graph[table];
         let columns = &cached.relation.columns;
@@ -217,8 +224,9 @@ impl Writer<'_> {
             keys.iter().map(arm).collect()
         };
         let id = table.0;
-        // Without ORDER BY, applications see rows in the order in which they lie, so the store gets
-        // them in that order. A scan of the whole table has it already.
+        // A query without ORDER BY tends to return rows in their physical order, and applications
+        // rely on that. So the store gets them in the backend's order, which a scan of the whole
+        // table has already.
         let order = if is_whole { "" } else { " ORDER BY part, place" };
         self.ctes.push(format!(
             "r{id} AS MATERIALIZED (SELECT * FROM ({}) s{order} LIMIT {most})",

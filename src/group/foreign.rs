@@ -9,6 +9,7 @@ use crate::catalog::Relation;
 /// A table with more rows is not cached whole.
 pub const SMALL_TABLE: f64 = 1000.0;
 
+/// A foreign key from `columns` of `child` to `references` of `parent`.
 pub struct ForeignKey {
     pub child: Arc<Relation>,
     pub columns: Vec<String>,
@@ -28,24 +29,30 @@ pub struct Schema {
 }
 
 impl Schema {
+    /// The foreign keys that refer to the table.
     pub fn children(&self, table: u32) -> impl Iterator<Item = &ForeignKey> {
         self.foreign_keys.iter().filter(move |key| key.parent.oid == table)
     }
 
+    /// The table's own foreign keys.
     pub fn parents(&self, table: u32) -> impl Iterator<Item = &ForeignKey> {
         self.foreign_keys.iter().filter(move |key| key.child.oid == table)
     }
 
-    /// An empty table is not known to be small: the schema may be new.
+    /// Whether the table is small enough to be cached whole. An empty table does not count, since
+    /// the schema may be new and the table may yet grow.
     pub fn is_small(&self, table: u32) -> bool {
         (1.0..=SMALL_TABLE).contains(&self.statistics.rows(table))
     }
 
-    /// Whether it classifies other tables' rows, as `genre` does, and does not own them.
+    /// Whether the table only classifies other tables' rows, as `genre` does, and does not own
+    /// them.
     pub fn is_lookup(&self, table: &Relation) -> bool {
         let rows = self.statistics.rows(table.oid);
         let narrow = table.columns.len() <= 3 && self.parents(table.oid).next().is_none();
-        // Eight employees do not make a company's customers eight sensible portions.
+        // In a large database, a tiny table is a lookup even if it is wide. If each customer refers
+        // to one of eight employees, then loading one employee's customers would load an eighth of
+        // all.
         let few = || rows < 20.0 && self.statistics.0.values().any(|all| all.rows > SMALL_TABLE);
         self.is_small(table.oid) && self.children(table.oid).next().is_some() && (narrow || few())
     }

@@ -7,12 +7,15 @@ use std::sync::Arc;
 use crate::catalog::{Catalog, Encoding, Key, KeyClass, Relation};
 use crate::config::{ColumnName, Problem};
 
+/// An index into [`Graph::tables`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableId(pub usize);
 
+/// An index into [`Graph::keys`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyId(pub usize);
 
+/// The cached tables, their keys, and the RCCs between those keys.
 #[derive(Default)]
 pub struct Graph {
     pub tables: Vec<CacheTable>,
@@ -21,40 +24,46 @@ pub struct Graph {
     pub zones: Vec<AtomicZone>,
     /// The groups that do not fit the catalog, and so are not part of the graph.
     pub suspended: Vec<(String, Problem)>,
-    /// The tables that are rightly configured, and that we cannot cache all the same. Their groups go
-    /// on without them.
+    /// The tables that cannot be cached although the configuration is right. Their groups work
+    /// without them.
     pub excluded: Vec<Exclusion>,
     pub encoding: Encoding,
 }
 
+/// A table that is left out of the graph, with the reason and the remedy.
 pub struct Exclusion {
     pub relation: Arc<Relation>,
     pub why: String,
     pub help: String,
 }
 
+/// A table of the backend that has a cache table in the store.
 pub struct CacheTable {
     pub relation: Arc<Relation>,
-    /// The columns that are part of some key. A row's values in them are its *cells*, which is all
-    /// of it that we keep in memory. Only an identity column can be without a class.
+    /// The positions and classes of the columns that are part of some key. A row's values in them
+    /// are its *cells*, and are all that we keep of the row in memory. Only a column of the replica
+    /// identity can lack a class.
     pub tracked: Vec<(usize, Option<KeyClass>)>,
     /// For each column, whether its values are taken from the backend. The others are NULL in a tuple.
     pub copied: Vec<bool>,
     /// The key by which the change stream names a row.
     pub identity: KeyId,
     pub keys: Vec<KeyId>,
+    /// The key of no columns, if the table is cached whole.
     pub whole: Option<KeyId>,
     /// Its index in [`Graph::zones`].
     pub zone: usize,
 }
 
+/// A tuple of one table's columns that is a fill column, one end of an RCC, or unique.
 pub struct KeyColumn {
     pub table: TableId,
     /// Positions among the relation's columns.
     pub columns: Vec<usize>,
     /// The same columns as positions among the table's cells.
     pub cells: Vec<usize>,
-    /// One class per column; or none at all for an identity that queries cannot probe.
+    /// One class per column. It is empty for a replica identity with a type that has no class,
+    /// which queries therefore cannot probe.
     pub classes: Vec<KeyClass>,
     pub unique: bool,
     /// One entry for each group that fills it.
@@ -124,8 +133,8 @@ impl KeyColumn {
         (self.is_control() || self.unique) && self.classes.len() == self.columns.len()
     }
 
-    /// Whether `value` is one of the key's types, which it need not be if it comes from a client or
-    /// from before a migration. A fill with a single invalid value would fail as a whole.
+    /// Whether `value` is valid input for the key's types. It need not be if it comes from a client
+    /// or from before a migration, and a single invalid value would make a whole fill fail.
     pub fn could_have(&self, value: &Key, catalog: &Catalog) -> bool {
         let valid = |(part, class): (Option<&str>, &KeyClass)| match (part, class) {
             (Some(part), KeyClass::Enum(oid)) => catalog
@@ -135,14 +144,16 @@ impl KeyColumn {
             (Some(part), _) => class.normalise(part, true).as_deref() == Some(part),
             (None, _) => false,
         };
-        // The backend's encoding may lack a character.
+        // An encoding other than UTF-8 may lack a character beyond ASCII, and the backend would
+        // then fail.
         let encodable = catalog.server.locale.encoding == "UTF8" || value.as_bytes().is_ascii();
         encodable
             && value.parts().count() == self.classes.len()
             && value.parts().zip(&self.classes).all(valid)
     }
 
-    /// Whether a query that asks for `value` has it loaded.
+    /// Whether a miss on `value` starts a load: the key is a fill column, and some group's `only`
+    /// and `except` lists allow the value.
     pub fn fills(&self, value: &Key) -> bool {
         self.fill.iter().any(|fill| {
             fill.only.as_ref().is_none_or(|only| only.contains(value))

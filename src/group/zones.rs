@@ -14,7 +14,7 @@ pub struct WrittenRcc<'a> {
     pub place: Place,
 }
 
-/// A problem and the group that has it.
+/// A problem, and the group that is suspended because of it.
 pub type GroupProblem<'a> = (&'a config::Group, Problem);
 
 /// Divides the tables into zones. Refuses a heterogeneous cycle that a group does not permit.
@@ -24,14 +24,15 @@ pub fn assign<'a>(graph: &mut Graph, rccs: &[WrittenRcc<'a>]) -> Result<(), Grou
     for (index, rcc) in rccs.iter().enumerate() {
         tables.add_edge(node(graph, rcc.source), node(graph, rcc.target), index);
     }
-    // Tarjan's algorithm finds the components bottom-up.
+    // Tarjan's algorithm returns the components bottom-up, and the zones are listed top-down.
     for mut component in tarjan_scc(&tables).into_iter().rev() {
         component.sort();
         let within = |key| component.contains(&node(graph, key));
         let inside: Vec<_> =
             rccs.iter().filter(|rcc| within(rcc.source) && within(rcc.target)).collect();
-        // The zone is judged as a whole: two homogeneous cycles that meet in one table, through
-        // different columns, feed each other without end.
+        // The zone is heterogeneous if RCCs enter some table by one key and leave it by another.
+        // That is judged for the zone as a whole, because two homogeneous cycles that meet in one
+        // table, through different columns, feed each other new values too.
         let turn = inside.iter().flat_map(|into| inside.iter().map(move |out| (*into, *out))).find(
             |(into, out)| {
                 into.target != out.source && graph[into.target].table == graph[out.source].table
