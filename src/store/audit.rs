@@ -13,10 +13,12 @@ use crate::config::quote;
 use crate::group::{Graph, KeyId, TableId, fill};
 use crate::wire::{Address, connect_daemon};
 
+/// A connection that reads the store in one snapshot.
 pub struct Audit(Client);
 
 impl Audit {
-    /// All that it reads is the store as it is now.
+    /// Connects and takes the snapshot, so that all later reads see the store as it is at this
+    /// moment.
     pub async fn connect(address: &Address, graph: &Graph) -> anyhow::Result<Self> {
         let client = connect_daemon(address, "accache audit").await?;
         // A snapshot alone would not keep the rows of a table that the writer truncates.
@@ -61,7 +63,7 @@ impl Audit {
         Ok(())
     }
 
-    /// The places in `values` of those that the control table of `key` lacks.
+    /// The indexes in `values` of those that the control table of `key` lacks.
     pub async fn unlisted(
         &self,
         key: KeyId,

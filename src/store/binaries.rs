@@ -11,6 +11,7 @@ const OLDEST: u32 = 14;
 const PARENTS: [&str; 5] =
     ["/usr/lib/postgresql", "/usr", "/usr/libexec", "/opt/homebrew/opt", "/usr/local/opt"];
 
+/// An installation of PostgreSQL: the folder with `initdb` and `postgres`, and their major version.
 #[derive(Clone)]
 pub struct Binaries {
     pub folder: PathBuf,
@@ -44,7 +45,7 @@ impl Binaries {
         let folder =
             std::path::absolute(folder).ok().filter(|folder| folder.join("initdb").is_file())?;
         let output = Command::new(folder.join("postgres")).arg("--version").output().ok()?;
-        // postgres (PostgreSQL) 15.4 (Debian 15.4-1)
+        // The output reads like `postgres (PostgreSQL) 15.4 (Debian 15.4-1)`.
         let text = String::from_utf8(output.stdout).ok()?;
         let major = text
             .split(|c: char| !c.is_ascii_digit())
@@ -55,6 +56,7 @@ impl Binaries {
     }
 }
 
+/// The folders that may hold an installation: the usual places, and those on `PATH`.
 fn candidates() -> Vec<PathBuf> {
     let children = PARENTS
         .into_iter()

@@ -18,14 +18,17 @@ use crate::wire::{Address, Connection};
 const SUPERUSER: &str = "accache";
 const START_TIMEOUT: Duration = Duration::from_mins(1);
 
+/// A running PostgreSQL server of our own. Dropping it shuts the server down.
 pub struct Cluster {
     child: Child,
     port: u16,
-    /// Only we and the cluster's user can enter it, which is all that guards the socket.
+    /// The folder of the server's Unix socket. The server trusts every login there, so the only
+    /// guard is that nobody but us and the cluster's user can enter this folder.
     sockets: TempDir,
 }
 
-/// The user that runs PostgreSQL for us when we are root, which it refuses to run as.
+/// The user as which to run PostgreSQL if we are root, since it refuses to run as root. `None` if
+/// we are not.
 pub fn unprivileged_user() -> anyhow::Result<Option<User>> {
     let find =
         || ["postgres", "nobody"].iter().find_map(|name| User::from_name(name).ok().flatten());
@@ -68,7 +71,8 @@ pub fn command(program: impl AsRef<std::ffi::OsStr>) -> anyhow::Result<Command> 
 
 /// Makes a command's process end when we do, and not before.
 pub fn tie_to_us(command: &mut Command) {
-    // In a group of its own, it does not get the terminal's Ctrl-C before we have wound up.
+    // In a process group of its own, the child does not get the terminal's Ctrl-C, so we can stop
+    // it when we no longer need it.
     command.process_group(0);
     #[cfg(target_os = "linux")]
     // SAFETY: prctl is async-signal-safe and touches no memory of ours. The signal comes when the
@@ -103,7 +107,7 @@ impl Cluster {
         if !output.status.success() {
             bail!("initdb failed: {}", String::from_utf8_lossy(&output.stderr).trim());
         }
-        // A socket's path may have about a hundred bytes, so it cannot go beside the data.
+        // A socket's path is limited to about a hundred bytes, and the data folder's may be longer.
         let sockets = private_folder(Path::new("/tmp"), "accache-socket-")?;
         let output =
             File::create(log).with_context(|| format!("cannot write {}", log.display()))?;
@@ -133,13 +137,14 @@ impl Cluster {
         Ok(cluster)
     }
 
-    /// The superuser's way in.
+    /// The address at which the superuser reaches `database` through the private socket.
     pub fn address(&self, database: &str) -> Address {
         Address::local(&self.sockets.path().to_string_lossy(), self.port, SUPERUSER, database)
     }
 
-    /// Creates a database with an owner, and connects as that. Anybody on this machine may reach
-    /// the cluster through a port, so from now on no other role gets in.
+    /// Creates a database and its owner, and connects as that owner. It also rewrites `pg_hba.conf`
+    /// to admit no other role: if the cluster has a TCP port, anybody on this machine could
+    /// otherwise log in as the superuser.
     pub async fn open_database(&self, name: &str, owner: &str) -> anyhow::Result<Connection> {
         let mut admin = Connection::open(&self.address("postgres"), &[]).await?;
         admin.query(&format!("CREATE ROLE {owner} LOGIN REPLICATION")).await?;
@@ -173,6 +178,7 @@ impl Cluster {
         }
     }
 
+    /// Asks for an immediate shutdown. `SIGCONT` lets even a stopped process act on that.
     fn quit(&self) {
         if let Some(pid) = self.child.id().and_then(|pid| i32::try_from(pid).ok()) {
             let _ = kill(Pid::from_raw(pid), Signal::SIGQUIT);

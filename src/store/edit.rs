@@ -13,7 +13,8 @@ pub enum Datum {
     Null,
     /// A value in TOAST storage that an update left alone, and that the stream therefore omits.
     Unchanged,
-    /// Bytes from the stream that are not text. No row with one gets beyond the stream's reader.
+    /// Bytes from the stream that are not valid text. The stream's reader passes on no row that has
+    /// one.
     Illegible,
     Text(Box<str>),
 }
@@ -21,7 +22,7 @@ pub enum Datum {
 /// A row, with one datum per column of its relation. The columns that are not copied are NULL.
 pub type Tuple = Vec<Datum>;
 
-/// The row that [`fill::line`] has given.
+/// Parses the record literal that the SQL of [`fill::line`] returns for a row.
 pub fn tuple_of(line: &str, encoding: &Encoding) -> Option<Tuple> {
     let datum = |field: Option<String>| field.map_or(Datum::Null, |text| Datum::Text(text.into()));
     Some(fill::record_fields(&encoding.receive(line)?).into_iter().map(datum).collect())
@@ -39,7 +40,9 @@ pub type RowStates = IndexMap<Key, Option<Tuple>, foldhash::fast::RandomState>;
 /// A change to one cache table. Rows are named by their identity.
 #[derive(Debug)]
 pub enum Edit {
+    /// Deletes all rows.
     Clear,
+    /// Inserts, replaces or deletes some rows.
     Set(RowStates),
     /// An update that leaves some columns as they are.
     Patch(Key, Tuple),

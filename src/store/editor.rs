@@ -18,7 +18,8 @@ use crate::catalog::{Catalog, Key};
 use crate::group::{Graph, KeyId, TableId};
 use crate::wire::{Address, connect_daemon};
 
-/// The most tries in a search for refused rows. What is still in doubt then counts as refused.
+/// The most statements that [`Editor::refused`] tries. The rows that are still in doubt after that
+/// count as refused.
 const MAX_TRIES: usize = 200;
 
 /// The size of the pieces of a `COPY`.
@@ -26,6 +27,7 @@ const COPY_PIECE: usize = 64 << 10;
 
 const UNDO: &str = "ROLLBACK TO edit; RELEASE edit";
 
+/// Why a batch of edits was not applied.
 pub struct Failure {
     /// The table that refused a value, if that is what went wrong, and the SQLSTATE.
     pub refusal: Option<(TableId, String)>,
@@ -38,6 +40,7 @@ impl From<tokio_postgres::Error> for Failure {
     }
 }
 
+/// The only connection that changes the rows of cache tables and control tables.
 pub struct Editor {
     client: Client,
     begin: tokio_postgres::Statement,
@@ -54,7 +57,9 @@ impl Editor {
         graph: &Graph,
     ) -> anyhow::Result<Self> {
         let client = connect_daemon(address, "accache writer").await?;
-        // A plan made for an empty table would scan it, and get slower as the cache grows.
+        // The statements are planned while the tables are empty, when a sequential scan looks best.
+        // That plan would get slower as the cache grows, so we leave the planner only index
+        // lookups.
         let plans = "SET search_path = pg_catalog; SET plan_cache_mode = force_generic_plan; \
             SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_material = off";
         client.batch_execute(plans).await?;
@@ -116,6 +121,7 @@ impl Editor {
         result
     }
 
+    /// Sends all calls without waiting for replies in between, and returns the first failure.
     async fn run(&self, calls: &[Call<'_>]) -> Result<(), Failure> {
         // tokio-postgres sends requests in the order in which they are first polled.
         let run = async |(statement, arguments, table): &Call<'_>| {
@@ -137,9 +143,9 @@ impl Editor {
             .await
     }
 
-    /// Gives a table these rows in exactly their order, which an `INSERT` does not: it puts a short
-    /// row into a gap on an earlier page. Returns false, with nothing changed, if a reader's lock or
-    /// a refused value is in the way.
+    /// Replaces a table's contents by `TRUNCATE` and `COPY`, which keeps the rows in exactly their
+    /// order. An `INSERT` would not, since it puts a short row into a gap on an earlier page.
+    /// Returns false, with nothing changed, if a reader's lock or a refused value is in the way.
     ///
     /// A reader with an older snapshot would find the table empty. Its answer is dropped anyway,
     /// since a batch that clears a table stamps it.
@@ -184,6 +190,7 @@ impl Editor {
         Ok(refused)
     }
 
+    /// Whether the store takes these rows. The attempt is rolled back either way.
     async fn accepts(
         &mut self,
         table: TableId,
@@ -212,8 +219,9 @@ impl Editor {
     }
 }
 
-/// Whether an error may be a value's fault, and not the server's or the statement's. Types report
-/// a value that they cannot take in many ways: as bad data, as a syntax error, or with no code.
+/// Whether an error may be caused by a value, and not by the server or the statement. The list is
+/// wide because input functions report a bad value in many ways: as a data exception, as a syntax
+/// error, or without a code, which becomes `XX000`.
 pub fn blames_a_value(state: &SqlState) -> bool {
     ["22", "23", "54", "0A", "2F", "38", "39", "P0", "42601", "XX000"]
         .iter()

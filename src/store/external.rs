@@ -1,4 +1,4 @@
-//! A store in a database that is given to us by `store.url`.
+//! A store in an existing database that `store.url` names, in place of a cluster of our own.
 //!
 //! It must be empty, or hold only what we put there: unlogged tables in our own schemas, and types
 //! and extensions with our comment. The table `accache_store.token` marks it as a store, and an
@@ -10,7 +10,7 @@ use tokio_postgres::Client;
 use crate::catalog::Locale;
 use crate::wire::{Address, connect_daemon};
 
-/// "accache" in ASCII.
+/// The key of the advisory lock that a proxy holds on its store. It spells "accache" in ASCII.
 const LOCK: i64 = 0x0061_6363_6163_6865;
 
 const HELP: &str = "help: set store.url to an empty database of its own";
@@ -18,8 +18,9 @@ const HELP: &str = "help: set store.url to an empty database of its own";
 /// The comment on the types and extensions that we create.
 pub(super) const MARK: &str = "Made by accache for its store";
 
-/// What the database holds apart from PostgreSQL's own objects, extensions that have no types, and
-/// the parts of extensions: its name, whether it is ours, and how to remove it. `$1` is [`MARK`].
+/// Lists the objects in the database, each with its name, whether it is ours, and the SQL that
+/// removes it. It leaves out PostgreSQL's own objects, extensions that have no types, and the
+/// members of extensions. `$1` is [`MARK`].
 const CONTENTS: &str = r"
     WITH own AS (SELECT tableoid AS class, oid, nspname, nspname ~ '^(cache\.|accache(_store)?$)' AS ours
         FROM pg_namespace WHERE nspname !~ '^(pg_|information_schema$)'),
@@ -54,7 +55,9 @@ pub struct ExternalStore {
 }
 
 impl ExternalStore {
-    /// Changes nothing. `backend` is a connection to the backend, whose `locale` it must fit.
+    /// Locks the database at `address` and checks that it can be a store, without changing anything
+    /// in it. `backend` is a connection to the backend, and `locale` has the encoding that the
+    /// store needs.
     pub async fn claim(
         address: &Address,
         backend: &Client,
@@ -66,7 +69,8 @@ impl ExternalStore {
             let sql = "SELECT pg_catalog.pg_try_advisory_lock($1)";
             anyhow::Ok(client.query_one(sql, &[&key]).await?.try_get::<_, bool>(0)?)
         };
-        // Two URLs can spell one database in many ways, but it has only one set of locks.
+        // Comparing URLs cannot tell whether this is the backend's own database. Advisory locks
+        // can: they are per database, so both connections get the same lock only in different ones.
         let key = fastrand::i64(..);
         let distinct = locks(&client, key).await? && locks(backend, key).await?;
         backend.execute("SELECT pg_catalog.pg_advisory_unlock_all()", &[]).await?;
@@ -100,14 +104,16 @@ impl ExternalStore {
         Ok(Self { client, address: address.clone(), removals })
     }
 
-    /// Lets go of it at once. A closed connection keeps its lock until the server has noticed.
+    /// Releases the lock at once. Closing the connection would keep it until the server has
+    /// noticed, and a claim that follows immediately could fail.
     pub async fn release(self) -> anyhow::Result<()> {
         Ok(self.client.batch_execute("SELECT pg_advisory_unlock_all()").await?)
     }
 
     /// Removes all that we have put there.
     pub async fn empty(&self) -> anyhow::Result<()> {
-        // A proxy that has lost the lock may not have noticed yet, and must not read our tables as its own.
+        // An earlier proxy may have lost the lock without noticing yet. We end its connections, so
+        // that it cannot take the tables that we are about to create for its own.
         let evict = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE datname = current_database() \
             AND usename = session_user AND application_name IN ('accache reader', 'accache writer')";
         let removals = self.removals.join("; ");

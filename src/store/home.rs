@@ -19,15 +19,17 @@ use super::cluster::{self, Cluster};
 
 const LOCK: &str = "accache.lock";
 
-/// Every folder that we make elsewhere has a name that starts so.
+/// The start of the name of every folder that we create outside `store.dir`.
 const PREFIX: &str = "accache-";
 
+/// The folder `store.dir`, locked for this process. Dropping it removes the cluster's files.
 pub struct Home {
     folder: PathBuf,
     _lock: File,
 }
 
 impl Home {
+    /// Whether a proxy has marked the folder as a store's.
     pub fn is_in(folder: &Path) -> bool {
         folder.join(LOCK).exists()
     }
@@ -56,6 +58,7 @@ impl Home {
         Ok(Self { folder: folder.canonicalize()?, _lock: lock })
     }
 
+    /// The path of the file with the fill values to load again after a restart.
     pub fn hottest(&self) -> PathBuf {
         self.folder.join("hottest.json")
     }
@@ -64,7 +67,8 @@ impl Home {
     pub async fn start_store(&self, binaries: &Binaries, max_size: u64) -> anyhow::Result<Cluster> {
         let settings = [
             &format!("shared_buffers={}MB", (max_size >> 22).clamp(32, 8192)),
-            // Recovery would empty the unlogged tables behind the back of the control tables.
+            // Crash recovery empties unlogged tables, while our index in memory would still take
+            // their rows to be there. So after a crash the server must stay down.
             "restart_after_crash=off",
             "wal_level=minimal",
             "max_wal_senders=0",
@@ -79,7 +83,8 @@ impl Home {
             "autovacuum_naptime=5s",
             "autovacuum_vacuum_cost_delay=0",
             "update_process_title=off",
-            // A client's failed query is the backend's to log, with the values in it.
+            // The store must not log a client's failed query, since its values may be confidential.
+            // The query is then relayed, and the backend logs it by its own rules.
             "log_min_messages=fatal",
             "log_min_error_statement=panic",
         ];
@@ -91,6 +96,7 @@ impl Home {
         self.start_on(binaries, 5432, settings).await
     }
 
+    /// Like [`Self::start`], with a port number of the caller's choice.
     pub async fn start_on(
         &self,
         binaries: &Binaries,
@@ -103,7 +109,9 @@ impl Home {
             fs::create_dir(&data)?;
             cluster::hand_over(&data)?;
         } else {
-            // As in root's home. Opening that up is not ours to do.
+            // The cluster's user cannot enter our folder, which happens if that is under `/root`.
+            // We must not loosen the permissions of the user's folders, so the data goes into a
+            // temporary folder, and `data` becomes a link to it.
             let parent = Some(Path::new("/var/tmp"))
                 .filter(|path| path.is_dir())
                 .unwrap_or(Path::new("/tmp"));
@@ -118,6 +126,7 @@ impl Home {
         Ok(cluster)
     }
 
+    /// Whether the cluster's user can enter the folder.
     async fn is_reachable(&self) -> anyhow::Result<bool> {
         Ok(cluster::unprivileged_user()?.is_none()
             || cluster::command("test")?.arg("-x").arg(&self.folder).status().await?.success())
@@ -141,7 +150,8 @@ impl Home {
             cluster::unprivileged_user()?.map_or_else(nix::unistd::geteuid, |user| user.uid);
         for entry in ["data", "socket"].map(|name| self.folder.join(name)) {
             if let Ok(target) = fs::read_link(&entry) {
-                // After a reboot the name may have become somebody else's.
+                // A reboot may have cleared the temporary folder, and somebody else may have taken
+                // the name since. So we remove the target only if it has our prefix and our owner.
                 let named = target
                     .file_name()
                     .is_some_and(|name| name.to_string_lossy().starts_with(PREFIX));

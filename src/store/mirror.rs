@@ -12,12 +12,15 @@ use crate::group::{CacheTable, Graph, KeyId};
 use crate::sql::cache_schema;
 use crate::wire::{Address, connect_daemon};
 
+/// The connection that creates and changes the store's schema, and a record of what it has created.
 pub struct Mirror {
     client: Client,
     pub address: Address,
     /// The role that runs clients' queries.
     pub(super) reader: String,
-    /// It stands in an unlogged table, and so is lost whenever the cached rows are.
+    /// A random value that is also kept in an unlogged table of the store. Crash recovery empties
+    /// that table together with the cache tables, so a reader that still finds the token knows that
+    /// the rows are there.
     pub(super) token: String,
     survey: Survey,
     /// For each cache table, the statement that created it and those of its indexes.
@@ -26,10 +29,12 @@ pub struct Mirror {
     controls: Vec<KeyId>,
 }
 
+/// The name of a cache table in the store, as SQL.
 pub fn table_name(table: &CacheTable) -> String {
     format!("{}.{}", cache_schema(&table.relation.schema), quote(&table.relation.name))
 }
 
+/// The name of a key's control table in the store, as SQL.
 pub fn control_name(key: KeyId) -> String {
     format!("accache.control_{}", key.0)
 }
@@ -70,7 +75,7 @@ impl Mirror {
         Self::open(client, address, READER.into()).await
     }
 
-    /// Makes a new store of a database that is given to us.
+    /// Empties an external database, and makes a new store of it.
     pub async fn adopt(external: ExternalStore) -> anyhow::Result<Self> {
         external.empty().await?;
         let reader = external.address.user.clone();
@@ -95,8 +100,9 @@ impl Mirror {
         self.survey.run(&self.client, catalog).await
     }
 
-    /// Makes the tables fit `graph`. Returns for each whether it was left as it was, with its rows,
-    /// which `keep` must allow. All control tables start empty.
+    /// Creates and drops tables until they fit `graph`. A cache table keeps its rows if its
+    /// definition is unchanged and its entry in `keep` is true. Returns for each table whether it
+    /// did. All control tables start empty.
     pub async fn build(
         &mut self,
         catalog: &Catalog,
@@ -133,7 +139,7 @@ impl Mirror {
         sql.push("CREATE SCHEMA IF NOT EXISTS accache".into());
         for key in graph.key_ids().filter(|&key| graph[key].is_control()) {
             self.controls.push(key);
-            // A hash index takes values of any length.
+            // A B-tree refuses long values, and a hash index takes any length.
             sql.push(format!(
                 "CREATE UNLOGGED TABLE {0} (value text COLLATE \"C\" NOT NULL, loaded timestamptz, last_used timestamptz, hits int8); \
                  CREATE INDEX ON {0} USING hash (value); COMMENT ON TABLE {0} IS {1}",
@@ -153,7 +159,8 @@ impl Mirror {
                 .await?;
         }
         for index in indexes {
-            // An index on a user's function cannot be had, and no answer depends on an index.
+            // An index that calls a user's function cannot be built in the store. We can go on
+            // without it, since no answer depends on an index.
             if let Err(error) = self.client.batch_execute(index).await {
                 tracing::debug!("skipping an index of {table}: {:#}", anyhow::anyhow!(error));
             }
@@ -162,8 +169,9 @@ impl Mirror {
     }
 }
 
-/// A column's type in its cache table. An opaque one is plain text, unless it is a key whose
-/// canonical form differs from its text: we delete a `char(4)` `'ab  '` as `'ab'`.
+/// A column's type in its cache table. An opaque column becomes plain text, unless it is of a key
+/// class other than an enum. Such a column needs its type's own equality, because we name rows by
+/// canonical values: the `char(4)` `'ab  '` is deleted as `'ab'`.
 pub fn column_type(catalog: &Catalog, column: &Column) -> String {
     catalog.store_type(column).unwrap_or_else(|_| match catalog.key_class(column) {
         Some(KeyClass::Enum(_)) | None => "text".into(),
@@ -182,7 +190,8 @@ fn table_definition(catalog: &Catalog, table: &CacheTable) -> String {
     if let Some(identity) = relation.identity() {
         let columns = relation.positions(identity).unwrap_or_default();
         let names: Vec<_> = columns.iter().map(|&at| quote(&relation.columns[at].name)).collect();
-        // `GROUP BY` a primary key lets a query show the other columns.
+        // A primary key must stay one: `SELECT name FROM t GROUP BY id` is valid only if `id` is
+        // the primary key, and not if it is merely unique.
         parts.push(format!(
             "{} ({})",
             if identity.primary { "PRIMARY KEY" } else { "UNIQUE" },
@@ -196,8 +205,9 @@ fn table_definition(catalog: &Catalog, table: &CacheTable) -> String {
     )
 }
 
-/// The backend's other exact indexes, and one for each control column that has none. None is unique
-/// here, since a batch writes its rows in any order.
+/// The statements that create a cache table's indexes: the backend's exact ones other than the
+/// replica identity, and one for each control column that has none. None is unique here, since a
+/// batch writes its rows in any order and may violate uniqueness on the way.
 fn index_definitions(graph: &Graph, table: &CacheTable) -> Vec<String> {
     let relation = &table.relation;
     let others = relation.indexes.iter().filter(|&index| Some(index) != relation.identity());

@@ -22,7 +22,7 @@ use crate::wire::{Address, Connection, ServerError, Socket, tag};
 /// A larger result is not held in memory: the backend streams it to the client instead.
 const MAX_RESULT: usize = 32 << 20;
 
-/// The most room that is made for a result before it arrives.
+/// The most bytes that are reserved for a result before it arrives.
 const MAX_RESERVED: usize = 2 << 20;
 
 /// A slower query is given to the backend, since the store may be stuck.
@@ -47,7 +47,8 @@ impl Settings {
             format!("pg_catalog.set_config('{name}', {}, false)", quote_literal(value))
         };
         let calls: Vec<_> = values.iter().chain(&path).map(set).collect();
-        // The values are UTF-8, so the client's encoding comes last.
+        // These statements are UTF-8, and the store would misread them in the client's encoding. So
+        // that is set last.
         Self([
             "RESET ALL".into(),
             format!("SELECT {}", calls.join(", ")),
@@ -56,13 +57,16 @@ impl Settings {
     }
 }
 
+/// A rewritten query, which each connection prepares when it first runs it.
 pub struct Statement {
+    /// It is the name of the prepared statement, so no two statements may share it.
     pub id: u64,
     pub sql: String,
-    /// By the store's OIDs. Zero leaves a type to the store.
+    /// The types of its parameters, by the store's OIDs. Zero lets the store infer a type.
     pub types: Vec<u32>,
     pub settings: Arc<Settings>,
-    /// The size of its last result. A buffer that grows to that by steps is copied at each.
+    /// The size of its last result. That much is reserved for the next, since a buffer that grows
+    /// by steps is copied at each step.
     pub last_size: AtomicUsize,
 }
 
@@ -73,9 +77,11 @@ pub struct Description {
     pub columns: Bytes,
 }
 
+/// One pooled connection, and the state that its session in the store is in.
 struct Reader {
-    /// An exchange takes the connection out, and puts it back only if it ends cleanly. So to drop
-    /// the exchange closes the connection, which ends its query in the store.
+    /// An exchange takes the connection out, and puts it back only if it ends cleanly. If its
+    /// future is dropped halfway, as by a timeout, the connection is closed. That ends the query in
+    /// the store, and no later user can read its leftover replies.
     connection: Option<Connection>,
     settings: Option<Arc<Settings>>,
     /// The ids of its prepared statements, oldest first.
@@ -83,6 +89,7 @@ struct Reader {
     output: BytesMut,
 }
 
+/// The pool of connections that all sessions share.
 pub struct Readers(Pool<Connector>);
 
 /// Opens connections to the store for the pool.
@@ -102,6 +109,7 @@ impl Readers {
         Ok(Self(pool.queue_mode(QueueMode::Lifo).build()?))
     }
 
+    /// Asks the store for the types of a statement's parameters and columns.
     pub async fn describe(&self, statement: &Statement) -> anyhow::Result<Description> {
         let mut replies = BytesMut::new();
         self.exchange(statement, &mut replies, |out, name| {
@@ -170,7 +178,8 @@ impl Manager for Connector {
             // Planning would take longer than most of these queries do.
             ("plan_cache_mode", "force_generic_plan"),
             ("jit", "off"),
-            // A database that is given to us may have these set otherwise, and both change results.
+            // An external store may have other defaults for these two, and both can change a
+            // result.
             ("gin_fuzzy_search_limit", "0"),
             ("synchronize_seqscans", "off"),
             ("max_parallel_workers_per_gather", "0"),
@@ -191,7 +200,10 @@ impl Manager for Connector {
 }
 
 impl Reader {
-    /// The outer error means that the connection is lost, and the inner that the statement failed.
+    /// Brings the connection's settings and prepared statements in line with `statement`, sends
+    /// what `ask` writes, and appends the answer to `replies`. Returns the number of rows. The
+    /// outer error means that the connection is unusable, and the inner that only the statement
+    /// failed.
     async fn exchange(
         &mut self,
         connection: &mut Connection,
@@ -235,7 +247,8 @@ impl Reader {
                     replies.extend_from_slice(&frame);
                     outcome = outcome.map(|rows| rows + usize::from(frame[0] == tag::DATA_ROW));
                 }
-                // A notice is part of the answer, and only the backend can word it.
+                // The client must get a notice as the backend words it, so one from the store
+                // counts as a failure, and the query is relayed.
                 tag::ERROR | tag::NOTICE => outcome = Err(ServerError::read(&frame)),
                 tag::READY_FOR_QUERY => return Ok(outcome),
                 other => bail!("unexpected message {:?}", char::from(other)),
@@ -244,8 +257,8 @@ impl Reader {
     }
 }
 
-/// Moves the rows that `input` starts with to `replies`, and counts them. Those that have yet to
-/// arrive are read into their place.
+/// Moves the `DataRow` messages that `input` starts with to `replies`, and counts them. Further
+/// rows are read from the socket straight into `replies`, which saves copying them.
 async fn take_rows(
     socket: &mut Socket,
     input: &mut BytesMut,

@@ -44,6 +44,8 @@ fn as_text(encoding: &Encoding, element: &str) -> String {
     }
 }
 
+/// The statements that change one cache table. Rows are passed as one array per column, so one
+/// execution changes any number of them.
 pub struct TableStatements {
     table: TableId,
     pub name: String,
@@ -128,6 +130,7 @@ impl TableStatements {
         })
     }
 
+    /// Appends the calls that carry out `edit`.
     pub fn calls<'a>(&'a self, edit: &'a Edit, calls: &mut Vec<Call<'a>>) {
         let (table, encoding) = (Some(self.table), &self.encoding);
         match edit {
@@ -157,6 +160,7 @@ impl TableStatements {
         }
     }
 
+    /// The call that inserts these rows, or replaces those with the same identity.
     pub fn upsert<'a>(&'a self, rows: &(impl Iterator<Item = &'a Tuple> + Clone)) -> Call<'a> {
         let column = |&at: &usize| texts(&self.encoding, rows.clone().map(|row| row[at].text()));
         (&self.upsert, self.written.iter().map(column).collect(), Some(self.table))
@@ -187,7 +191,9 @@ impl TableStatements {
     }
 }
 
-/// The column's own `=`. An extension's type has it in the extension's schema, but an array of it has not.
+/// The equality operator for the column, as SQL. Only `pg_catalog` is on the writer's
+/// `search_path`, so the `=` of an extension's type needs its schema. An array of that type uses
+/// the built-in `=`.
 fn operator(catalog: &Catalog, column: &Column) -> String {
     let extension = catalog
         .types
@@ -200,6 +206,7 @@ fn operator(catalog: &Catalog, column: &Column) -> String {
     }
 }
 
+/// The statements that change one control table.
 pub struct ControlStatements {
     encoding: Encoding,
     delete: Statement,
@@ -221,6 +228,7 @@ impl ControlStatements {
         Ok(Self { encoding: encoding.clone(), delete, insert })
     }
 
+    /// Appends the calls that delete all these values, and then insert those that are complete.
     pub fn calls<'a>(&'a self, rows: &'a [ControlRow], calls: &mut Vec<Call<'a>>) {
         let value = |row: &'a ControlRow| Some(row.value.as_str());
         calls.push((&self.delete, vec![texts(&self.encoding, rows.iter().map(value))], None));

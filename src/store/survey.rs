@@ -10,6 +10,8 @@ use crate::catalog::{Catalog, Column, FIRST_USER_OID, LOCALE_SQL, Locale, Relati
 use crate::config::{quote, quote_literal};
 use crate::sql;
 
+/// What earlier surveys have created in the store and found out about it, so that they need not be
+/// repeated.
 pub struct Survey {
     /// For each user-defined type, the statement that created it.
     types: HashMap<String, String>,
@@ -65,6 +67,7 @@ impl Survey {
         Ok(())
     }
 
+    /// Notes in the catalog if the store refuses the modifier of the column's type.
     async fn try_modifier(
         &mut self,
         client: &Client,
@@ -84,7 +87,8 @@ impl Survey {
         Ok(())
     }
 
-    /// The store's OID for the type, if it can have one like it.
+    /// Creates the type in the store unless it is there already, and returns its OID there. Returns
+    /// `None` if the store cannot have it, and for a domain, whose base type is used instead.
     async fn mirror_type(
         &mut self,
         client: &Client,
@@ -149,6 +153,7 @@ async fn succeeds(client: &Client, sql: &str) -> anyhow::Result<bool> {
     }
 }
 
+/// Notes in the catalog which collations order text in the store as they do on the backend.
 async fn compare_collations(client: &Client, catalog: &mut Catalog) -> anyhow::Result<()> {
     let own = client.query_one(&format!("SELECT ({LOCALE_SQL})::text"), &[]).await?;
     let mut own: Locale = serde_json::from_str(own.try_get(0)?)?;
@@ -195,7 +200,8 @@ async fn can_compute(
     {
         return Ok(false);
     }
-    // The expression may still name what the store lacks, such as a domain.
+    // The expression may still name something that the store lacks, such as a domain. To find out,
+    // we create a table with the column and drop it again.
     let inputs = relation.columns.iter().filter(|input| generated.inputs.contains(&input.number));
     let mut parts: Vec<_> = inputs
         .filter_map(|input| {
@@ -211,6 +217,7 @@ async fn can_compute(
     .await
 }
 
+/// The statement that creates the type or its extension, if the store can have it.
 fn type_definition(catalog: &Catalog, found: &Type) -> Option<String> {
     let name = found.quoted();
     match (&found.extension, found.kind) {
@@ -241,8 +248,9 @@ fn type_definition(catalog: &Catalog, found: &Type) -> Option<String> {
     }
 }
 
-/// A comment with the store's OIDs of the columns' types. It makes a definition differ from its
-/// earlier self when one of those has been created anew.
+/// A SQL comment with the store's OIDs of the columns' types, to be appended to a definition.
+/// Creating a type anew drops the columns of that type, and gives it a new OID. The comment then
+/// makes the definition differ from the remembered one, so the object is created anew too.
 pub(super) fn oid_comment(catalog: &Catalog, columns: &[Column]) -> String {
     let mut types = Vec::new();
     for column in columns {

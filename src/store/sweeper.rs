@@ -1,7 +1,8 @@
 //! Vacuuming the cache tables, beside the writer.
 //!
-//! Autovacuum goes by the clock, and in one of its pauses eviction can turn the store over many
-//! times. Going by the rows that have left keeps the disk use within a multiple of `max_size`.
+//! Autovacuum wakes at fixed intervals, and between two of them eviction can replace the store's
+//! contents many times over. We vacuum by the amount that was deleted instead, which keeps the disk
+//! use within a multiple of `max_size`.
 
 use tokio::task::JoinHandle;
 
@@ -9,18 +10,20 @@ use super::mirror::{control_name, table_name};
 use crate::group::{Graph, TableId};
 use crate::wire::{Address, connect_daemon};
 
-/// A table is vacuumed once it has lost this much, and a quarter of its size.
+/// A table is vacuumed once the bytes deleted from it exceed both this and a quarter of its size.
 const MIN_BYTES: u64 = 512 << 10;
 
+/// Decides when to vacuum, and runs one `VACUUM` at a time in the background.
 #[derive(Default)]
 pub struct Sweeper {
-    /// For each table, how many bytes it had lost in all at its last vacuum.
+    /// For each table, the running total of its deleted bytes at its last vacuum.
     swept: Vec<u64>,
     running: Option<JoinHandle<()>>,
 }
 
 impl Sweeper {
-    /// Starts to vacuum the tables that need it. `sizes` gives a table's bytes, and all it has lost.
+    /// Starts to vacuum the tables that need it, unless a vacuum is still running. `sizes` gives a
+    /// table's current bytes and the running total of its deleted bytes.
     pub fn sweep(&mut self, store: &Address, graph: &Graph, sizes: impl Fn(TableId) -> (u64, u64)) {
         if self.running.as_ref().is_some_and(|task| !task.is_finished()) {
             return;
@@ -29,7 +32,8 @@ impl Sweeper {
         let mut names = Vec::new();
         for table in graph.table_ids() {
             let ((bytes, lost), swept) = (sizes(table), &mut self.swept[table.0]);
-            // The count starts again with each generation.
+            // The running total starts from zero in each generation, so it may be below what we
+            // remember.
             *swept = lost.min(*swept);
             if lost - *swept > MIN_BYTES.max(bytes / 4) {
                 *swept = lost;
@@ -40,7 +44,7 @@ impl Sweeper {
         if names.is_empty() {
             return;
         }
-        // Truncating would lock out the readers.
+        // To truncate the empty pages at a table's end takes a lock that would block the readers.
         let sql = format!("VACUUM (SKIP_LOCKED, TRUNCATE false, PARALLEL 0) {}", names.join(", "));
         let store = store.clone();
         self.running = Some(tokio::spawn(async move {

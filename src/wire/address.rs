@@ -18,7 +18,8 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// Where the usual builds of libpq look for the server's socket when no host is given.
 const SOCKET_FOLDERS: [&str; 2] = ["/var/run/postgresql", "/tmp"];
 
-/// Deliberately not `Debug`: it holds passwords.
+/// A server, or several to choose from, with all that is needed to connect and log in. It is
+/// deliberately not `Debug`, since it holds passwords.
 #[derive(Clone)]
 pub struct Address {
     /// The servers to try. There is at least one.
@@ -28,7 +29,7 @@ pub struct Address {
     pub(super) choice: Arc<HostChoice>,
     pub(super) target_session_attrs: TargetSessionAttrs,
     pub user: String,
-    /// Without one, each host has that of the password file.
+    /// If this is `None`, each host uses its own entry in the password file.
     pub password: Option<String>,
     pub database: String,
     pub options: Option<String>,
@@ -42,6 +43,7 @@ pub struct Address {
     pub tls: ClientTls,
 }
 
+/// One of the servers of an [`Address`].
 #[derive(Clone)]
 pub struct Host {
     /// A name, an IP address, or the folder of a Unix socket.
@@ -57,11 +59,13 @@ pub struct Host {
 #[derive(Default)]
 pub(super) struct HostChoice {
     pub host: AtomicUsize,
-    /// When the hosts were last looked through on a client's behalf.
+    /// When we last checked, for a client, that this is the right host. The lock is held during the
+    /// check, so that clients which arrive together share one.
     pub confirmed: tokio::sync::Mutex<Option<Instant>>,
 }
 
-/// libpq's `target_session_attrs`, as far as a cache can follow such a server.
+/// The values of libpq's `target_session_attrs` that we support. Those that ask for a standby or a
+/// read-only server are refused.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum TargetSessionAttrs {
     Any,
@@ -108,6 +112,7 @@ impl Address {
         Self::parse_in(text, &|name| std::env::var(name).ok())
     }
 
+    /// Like [`Self::parse`], with `environment` in place of the process's variables.
     pub fn parse_in(text: &str, environment: Environment<'_>) -> Result<Self, String> {
         let mut given = Parameters::read(text.trim(), environment)?;
         let own_name = || nix::unistd::User::from_uid(nix::unistd::geteuid()).ok().flatten();
@@ -128,8 +133,9 @@ impl Address {
         address.demands = Demands::take(&mut given)?;
         let uses_tcp = address.hosts.iter().any(|host| host.socket().is_none());
         address.tls = ClientTls::take(&mut given, uses_tcp)?;
-        // Each of our connections has its own name and encoding, and a client brings its own.
-        // The rest concern Kerberos, by which we never log in ourselves.
+        // These parameters are accepted and have no effect. Each of our connections sets its own
+        // name and encoding, and a client brings its own. The rest concern Kerberos, which our own
+        // logins never use.
         for name in ["application_name", "fallback_application_name", "client_encoding"]
             .into_iter()
             .chain(["krbsrvname", "gsslib", "gssdelegation"])
@@ -169,7 +175,8 @@ impl Address {
         };
         self.hosts = (0..count).map(host).collect::<Result<_, _>>()?;
         if self.has_default_hosts {
-            // TCP comes first, because a socket's `peer` login would admit no client but our user.
+            // TCP comes first. A Unix socket usually has `peer` authentication, which sees our
+            // system user and would refuse every client that logs in as another.
             let sockets = SOCKET_FOLDERS.map(|folder| Host::new(folder, self.hosts[0].port));
             let exists = |host: &Host| host.socket().is_some_and(|path| Path::new(&path).exists());
             self.hosts.extend(sockets.into_iter().filter(exists));
@@ -219,7 +226,8 @@ impl Address {
         self.password.as_deref().or(host.password.as_deref())
     }
 
-    /// Goes on with the host that `running`, an earlier reading of the same hosts, is using.
+    /// Makes this address use the same host as `running`, from here on. `running` is the same
+    /// address as it was read before a reload.
     pub fn share_choice(&mut self, running: &Self) {
         if self.hosts.len() == running.hosts.len() {
             self.choice = Arc::clone(&running.choice);

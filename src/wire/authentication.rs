@@ -33,7 +33,7 @@ impl Demands {
         let Some(list) = given.take("require_auth") else {
             return Ok(Self { refused: Vec::new(), channel_binding });
         };
-        // Either all of the list is negated, or none of it.
+        // libpq requires that either all methods in the list are negated, or none.
         let mark = if list.starts_with('!') { "!" } else { "" };
         let is_known = |name: &&str| OTHER_METHODS.contains(name) || METHODS.contains(name);
         let names = list.split(',').map(|name| name.strip_prefix(mark).filter(is_known));
@@ -46,6 +46,7 @@ impl Demands {
         Ok(Self { refused, channel_binding })
     }
 
+    /// Fails if the server's first request is for a method that the demands rule out.
     fn check(&self, first_request: &Authentication) -> io::Result<()> {
         let method = match first_request {
             Authentication::Ok => "none",
@@ -63,6 +64,7 @@ impl Demands {
         }
     }
 
+    /// The SCRAM mechanism to use, which has channel binding only if that is required.
     fn mechanism(&self, socket: &Socket) -> io::Result<(&'static str, ChannelBinding)> {
         if !self.channel_binding {
             return Ok((SCRAM_SHA_256, ChannelBinding::unsupported()));
@@ -109,7 +111,7 @@ pub async fn log_in(
         match (asked, &mut scram) {
             // A server that began SCRAM must finish it, which proves that it knows the password too.
             (Authentication::Ok, None) => break,
-            // pgwire's message would hold only a password that is UTF-8.
+            // pgwire's `Password` takes only UTF-8, and a password may be any bytes.
             (Authentication::CleartextPassword, None) if is_first => {
                 request::raw(&mut out, tag::PASSWORD, &[password()?], &[]);
             }

@@ -64,11 +64,13 @@ pub async fn start_client(address: &Address, packet: &[u8]) -> io::Result<Starte
     start().await
 }
 
-/// Looks through the hosts, unless that was last done at a time that `is_recent`.
+/// Finds the right host by logging in ourselves, unless `is_recent` accepts the time of the last
+/// check.
 async fn choose_host(address: &Address, is_recent: impl Fn(Instant) -> bool) -> io::Result<()> {
     let mut confirmed = address.choice.confirmed.lock().await;
     if !confirmed.is_some_and(is_recent) {
-        // That our own role cannot log in is no reason to turn a client away.
+        // Only an unsuitable server fails the client. If our own login fails for another reason,
+        // such as a wrong password, the client's may still succeed.
         if let Err(error) = Box::pin(Connection::open(address, &[])).await
             && error.is::<Unsuitable>()
         {
@@ -79,8 +81,10 @@ async fn choose_host(address: &Address, is_recent: impl Fn(Instant) -> bool) -> 
     Ok(())
 }
 
+/// A connection on which we have logged in, and which speaks raw frames.
 pub struct Connection {
     pub socket: Socket,
+    /// The bytes that have arrived and have not been read yet.
     pub input: BytesMut,
     /// The body of the server's `BackendKeyData`.
     pub cancel_key: Bytes,
@@ -116,7 +120,8 @@ impl Connection {
             if !address.has_default_hosts && error.downcast_ref().is_some_and(refuses) {
                 return Err(error);
             }
-            // A server that has answered tells more than one that could not be reached.
+            // We report the first error, unless a later host was reached and found unsuitable,
+            // which tells the user more.
             if failure.is_none() || error.is::<Unsuitable>() {
                 failure = Some(error);
             }
@@ -143,6 +148,7 @@ impl Connection {
         Ok(connection)
     }
 
+    /// Gives the session the [`FIXED_SETTINGS`].
     pub async fn fix_settings(&mut self) -> anyhow::Result<()> {
         self.query(FIXED_SETTINGS).await.map(drop)
     }
@@ -159,7 +165,8 @@ impl Connection {
         self.rows().await
     }
 
-    /// Runs several simple queries in one round trip. After an error the connection is out of step.
+    /// Runs several simple queries in one round trip. After an error some replies are still unread,
+    /// so the connection must not be used again.
     pub async fn run_all(&mut self, queries: &[String]) -> anyhow::Result<()> {
         let mut out = BytesMut::new();
         for sql in queries {

@@ -75,6 +75,8 @@ pub type Environment<'a> = &'a dyn Fn(&str) -> Option<String>;
 pub struct Parameters(HashMap<&'static str, String>);
 
 impl Parameters {
+    /// Collects the parameters of a connection string, and adds those of its service and the
+    /// environment.
     pub fn read(text: &str, environment: Environment<'_>) -> Result<Self, String> {
         let mut given = Self::default();
         if let Some(rest) = after_scheme(text) {
@@ -106,6 +108,7 @@ impl Parameters {
         self.0.remove(name).filter(|value| !value.is_empty())
     }
 
+    /// Removes a parameter that must be an integer.
     pub fn number(&mut self, name: &str) -> Result<Option<i32>, String> {
         let parse = |text: String| text.trim().parse();
         self.take(name).map(parse).transpose().map_err(|_| format!("its {name} is not a number"))
@@ -188,7 +191,7 @@ impl Parameters {
             let mut section = Self::default();
             let lines = lines.filter(|line| !line.is_empty() && !line.starts_with('#'));
             let lines: Vec<_> = lines.take_while(|line| !line.starts_with('[')).collect();
-            // The first line of a name wins.
+            // If a parameter is given twice, its first line counts, so that one is applied last.
             for line in lines.into_iter().rev() {
                 let pair = line.split_once('=').ok_or_else(|| "a line has no =".into());
                 pair.and_then(|(name, value)| section.set(name, value.into()))

@@ -1,7 +1,8 @@
 //! Connections for the daemons, which use tokio-postgres.
 //!
-//! We log in ourselves, so that one piece of code honours libpq's parameters. tokio-postgres then
-//! gets the open socket, behind a stand-in that plays the server's part of a login.
+//! We log in with our own code, so that libpq's parameters mean the same for every connection.
+//! tokio-postgres has no way to take over a connection that is logged in. So it gets the socket
+//! behind a wrapper, which swallows its start-up packet and replies that the login has succeeded.
 
 use std::io;
 use std::pin::Pin;
@@ -63,7 +64,8 @@ impl AsyncWrite for LoggedIn {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        // A client sends nothing else until the packet is answered, so it is all of the first write.
+        // tokio-postgres sends nothing more until its start-up packet is answered, so the first
+        // write is exactly that packet.
         if std::mem::take(&mut self.expects_startup) {
             return Poll::Ready(Ok(bytes.len()));
         }

@@ -21,7 +21,7 @@ pub const MAX_AUTH: usize = 65_535;
 /// The SQLSTATE of a connection that `pg_hba.conf` does not admit.
 pub const REJECTED: &str = "28000";
 
-/// Who logs in on a connection.
+/// Who logs in on a connection. Only the proxy's own logins may present its client certificate.
 #[derive(Clone, Copy)]
 pub enum User {
     Client,
@@ -38,7 +38,8 @@ pub struct Started {
 }
 
 impl Address {
-    /// Sends a start-up packet on a new connection.
+    /// Sends a start-up packet on a new connection. If `pg_hba.conf` rejects it, we try once more
+    /// with or without TLS, as libpq does under `sslmode=allow` and `prefer`.
     pub(super) async fn start(
         &self,
         host: &Host,
@@ -67,7 +68,9 @@ impl Address {
 
     /// Asks the server to cancel what the connection with this `BackendKeyData` is running.
     pub async fn cancel(&self, key: &[u8]) -> io::Result<()> {
-        // The connection may be from before a switchover. A server ignores a key that is not its own.
+        // The connection may have been opened before a switchover, to a host that is no longer in
+        // use. So all hosts get the request, which is harmless: a server ignores a key that is not
+        // its own.
         let others = self.hosts.iter().filter(|&host| !std::ptr::eq(host, self.host()));
         for host in others {
             let (address, host, key) = (self.clone(), host.clone(), key.to_vec());
@@ -90,7 +93,7 @@ impl Address {
     async fn dial(&self, host: &Host, user: User) -> io::Result<Socket> {
         let tls = self.tls_for(user).filter(|_| self.tls.mode != SslMode::Allow);
         match self.dial_with(host, tls).await {
-            // The handshake has failed.
+            // The TLS handshake has failed, and `prefer` then falls back to a plain connection.
             Err(error)
                 if self.tls.mode == SslMode::Prefer
                     && error.kind() == io::ErrorKind::InvalidData =>
@@ -118,6 +121,7 @@ impl Address {
         }
     }
 
+    /// Connects to the host, and negotiates TLS if `tls` is given and the connection is by TCP.
     async fn dial_with(&self, host: &Host, tls: Option<&Arc<ClientConfig>>) -> io::Result<Socket> {
         let dial = async {
             if let Some(path) = host.socket() {
@@ -129,7 +133,8 @@ impl Address {
                 let mut message = BytesMut::new();
                 frame::encode(&mut message, &SslRequest::new());
                 tcp.write_all(&message).await?;
-                // Exactly one byte: anything behind it would be taken for encrypted data.
+                // We read exactly one byte. Whatever follows it was not encrypted, and must not end
+                // up in a buffer where it would pass for the server's protected data.
                 match tcp.read_u8().await? {
                     tag::ENCRYPTION_ACCEPTED => {}
                     tag::ENCRYPTION_REFUSED if self.tls.mode == SslMode::Prefer => {

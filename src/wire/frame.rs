@@ -137,7 +137,8 @@ impl<'a> Fields<'a> {
     /// The name of a statement or a portal, cut as the server cuts it.
     pub fn name(&mut self) -> Result<&'a [u8], Malformed> {
         const SIGNIFICANT: usize = 63;
-        // Most are a few bytes or none, for which a vectorised search is slower.
+        // Most names are a few bytes long or empty, and for those `memchr` is slower than a plain
+        // loop.
         let length = self.0.iter().position(|&byte| byte == 0).ok_or(Malformed)?;
         Ok(&self.bytes(length + 1)?[..length.min(SIGNIFICANT)])
     }

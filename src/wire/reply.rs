@@ -37,10 +37,12 @@ impl Status {
 /// The bytes of a column description that follow its name.
 const COLUMN_TAIL: usize = 18;
 
+/// Appends a `ReadyForQuery`.
 pub fn ready(out: &mut BytesMut, status: Status) {
     out.put_slice(&[tag::READY_FOR_QUERY, 0, 0, 0, 5, status as u8]);
 }
 
+/// Appends a `CommandComplete` with this command tag.
 pub fn complete(out: &mut BytesMut, command: &str) {
     encode(out, &CommandComplete::new(command.into()));
 }
@@ -71,6 +73,7 @@ pub struct Column<'a> {
     pub modifier: u32,
 }
 
+/// Reads the columns of a `RowDescription`.
 pub fn columns(frame: &[u8]) -> Result<Vec<Column<'_>>, Malformed> {
     Fields::of(frame).list(|fields| {
         let (name, table, _number) = (fields.string()?, fields.u32()?, fields.u16()?);
@@ -80,7 +83,7 @@ pub fn columns(frame: &[u8]) -> Result<Vec<Column<'_>>, Malformed> {
     })
 }
 
-/// A `RowDescription` again, with the format codes that a Bind asked for.
+/// A copy of a `RowDescription`, with the format codes that a Bind asked for.
 pub fn with_formats(frame: &[u8], formats: &Formats) -> Result<BytesMut, Malformed> {
     let mut out = BytesMut::from(frame);
     let mut fields = Fields::of(frame);

@@ -35,11 +35,13 @@ impl<'a> Report<'a> {
         Self { severity: "WARNING", ..Self::error(state, message) }
     }
 
-    /// Names the function of PostgreSQL's that would have raised it.
+    /// Sets the report's routine field to the PostgreSQL function that would have raised it.
     pub fn in_routine(self, routine: &'a str) -> Self {
         Self { routine: Some(routine), ..self }
     }
 
+    /// Appends the report: a warning as a `NoticeResponse`, and anything else as an
+    /// `ErrorResponse`.
     pub fn put(&self, out: &mut BytesMut) {
         let Self { severity, state, message, routine } = *self;
         let fields = [

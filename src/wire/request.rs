@@ -7,7 +7,7 @@ use pgwire::messages::startup::Startup;
 use super::frame::{Fields, Malformed, put, put_count, put_sized, put_string, put_value};
 use super::tag;
 
-// What stands in the place of the protocol's version in a first packet that starts no session.
+// A first packet that starts no session has one of these codes in place of the protocol version.
 pub const CANCEL_CODE: u32 = 80_877_102;
 pub const TLS_CODE: u32 = 80_877_103;
 pub const GSS_CODE: u32 = 80_877_104;
@@ -44,6 +44,7 @@ pub enum Request<'a> {
     Close(Target, &'a [u8]),
     Sync,
     Flush,
+    /// `FunctionCall`.
     Call,
     /// `CopyDone` or `CopyFail`.
     CopyEnd,
@@ -170,7 +171,7 @@ pub fn startup(parameters: &[(&str, &str)]) -> std::io::Result<BytesMut> {
     Ok(packet)
 }
 
-/// `key` is the body of the server's `BackendKeyData`.
+/// Appends a `CancelRequest`. `key` is the body of the server's `BackendKeyData`.
 pub fn cancel(out: &mut BytesMut, key: &[u8]) {
     put_sized(out, |out| {
         out.put_u32(CANCEL_CODE);
@@ -206,7 +207,7 @@ pub fn bind(out: &mut BytesMut, portal: &[u8], statement: &[u8], arguments: &Arg
     });
 }
 
-/// A message that starts with some names, and goes on with bytes that a client has encoded.
+/// Appends a message whose body is some zero-terminated `names`, followed by `rest` as it is.
 pub fn raw(out: &mut BytesMut, tag: u8, names: &[&[u8]], rest: &[u8]) {
     put(out, tag, |out| {
         for name in names {

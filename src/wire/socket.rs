@@ -14,13 +14,15 @@ use tokio_rustls::TlsStream;
 
 use super::frame;
 
+/// A connection to a client or a server.
 pub enum Socket {
     Tcp(TcpStream),
     Unix(UnixStream),
     Tls(Box<TlsStream<TcpStream>>),
 }
 
-/// Keeps the bulk of TLS out of its callers, which are then small enough to be inlined.
+/// Makes a call that is never inlined. This keeps the large TLS code out of the `poll_*` methods,
+/// which are then small enough to be inlined themselves.
 #[inline(never)]
 fn out_of_line<T>(call: impl FnOnce() -> T) -> T {
     call()
@@ -119,8 +121,8 @@ impl AsyncWrite for Socket {
     }
 }
 
-/// A listener on a runtime of its own, for a server that gets a thread to itself. `key` is where the
-/// configuration has `address`.
+/// Binds a listener on a new single-threaded runtime, for a server that gets a thread to itself.
+/// `key` is the configuration key of `address`, which an error names.
 pub fn listen_apart(address: SocketAddr, key: &str) -> anyhow::Result<(Runtime, TcpListener)> {
     let listener = std::net::TcpListener::bind(address).with_context(|| {
         format!("cannot listen on {address}; set {key} to an address that is free")

@@ -22,6 +22,7 @@ use super::conninfo::Parameters;
 /// The protocol name that PostgreSQL 17 and later use in ALPN.
 const ALPN: &[u8] = b"postgresql";
 
+/// libpq's `sslmode`.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum SslMode {
     #[default]
@@ -61,6 +62,7 @@ fn provider() -> Arc<crypto::CryptoProvider> {
     Arc::new(crypto::ring::default_provider())
 }
 
+/// The configuration with which we accept TLS from clients. Both files are PEM.
 pub fn server(certificate: &Path, key: &Path) -> Result<Arc<ServerConfig>, String> {
     let mut config = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
@@ -78,16 +80,18 @@ pub struct ClientTls {
     pub(super) mode: SslMode,
     /// Whether the handshake starts at once, without asking the server first.
     pub(super) direct: bool,
-    /// For clients' connections, which must never present our certificate.
+    /// The configuration for connections that carry a client's session. They must never present our
+    /// certificate, or the server could let the client in as our role.
     pub(super) anonymous: Option<Arc<ClientConfig>>,
-    /// For our own, with our certificate if we have one.
+    /// The configuration for our own connections, with our certificate if we have one.
     pub(super) identified: Option<Arc<ClientConfig>>,
 }
 
 impl ClientTls {
     /// Reads libpq's `ssl…` parameters. Without `uses_tcp` they are checked, but no file is read.
     pub(super) fn take(given: &mut Parameters, uses_tcp: bool) -> Result<Self, String> {
-        // Anybody can get a certificate from the system's authorities, so there only the name counts.
+        // Anybody can get a certificate from the system's authorities, so with those roots a valid
+        // chain proves nothing unless the host name is checked too.
         let roots = given.take("sslrootcert");
         let system = roots.as_deref() == Some("system");
         let default = if system { SslMode::VerifyFull } else { SslMode::Prefer };
@@ -166,7 +170,8 @@ pub(super) fn end_point_hash(certificate: &[u8]) -> Option<Vec<u8>> {
     }
 }
 
-/// `roots` is libpq's `sslrootcert`; `identity` is its `sslcert` and `sslkey`.
+/// The configuration with which we connect to a server. `roots` is libpq's `sslrootcert`, and
+/// `identity` is its `sslcert` and `sslkey`.
 pub fn client(
     mode: SslMode,
     roots: Option<&str>,
@@ -219,6 +224,7 @@ fn private_key(file: &Path) -> Result<PrivateKeyDer<'static>, String> {
         .map_err(|error| format!("cannot read a private key from {}: {error}", file.display()))
 }
 
+/// Checks as much of a server's certificate as `sslmode` asks for.
 #[derive(Debug)]
 struct Verifier {
     /// `None` accepts any certificate.
@@ -247,8 +253,9 @@ impl ServerCertVerifier for Verifier {
                 now,
                 all,
             );
-            // A self-signed certificate that is its own root is common with PostgreSQL. The chain
-            // check refuses it for being an authority's, but only after a look at its dates.
+            // A self-signed certificate that is its own root is common with PostgreSQL, and libpq
+            // accepts it. The chain check refuses it for being a CA certificate, so we overlook
+            // that error. The check looks at the dates first, so an expired one still fails.
             let is_root = trusted.iter().any(|root| root == certificate);
             if !(is_root
                 && matches!(chain, Err(Error::InvalidCertificate(CertificateError::Other(_)))))
