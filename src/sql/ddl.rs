@@ -15,11 +15,12 @@ pub struct Alteration {
 }
 
 impl Alteration {
-    /// All those in `tokens`, also inside the strings of a `DO` block.
+    /// All alterations in `tokens`, including those inside the strings of a `DO` block.
     pub fn all(tokens: &[Token<'_>]) -> Vec<Self> {
         let mut found = Vec::new();
         Self::collect(tokens, tokens.iter().any(|token| token.is("do")).into(), &mut found);
-        // To keep every table out costs the whole cache, so there must be some sign of the need.
+        // An alteration without a known table suspends the caching of all tables. That is costly,
+        // so it counts only if the text has a word that could take a key away.
         let has_sign = |token: &Token<'_>| {
             let text = token.text.to_ascii_lowercase();
             ["drop", "replica"].iter().any(|word| text.contains(word))
@@ -28,7 +29,8 @@ impl Alteration {
         found
     }
 
-    /// `depth` is one in a statement with a `DO` block, and counts the strings inside strings.
+    /// Adds the alterations in `tokens` to `found`. `depth` is 0 without a `DO` block, 1 in a
+    /// statement that has one, 2 in the block's body, and 3 in a string inside that body.
     fn collect(tokens: &[Token<'_>], depth: u8, found: &mut Vec<Self>) {
         for statement in tokens.split(|token| token.is(";")) {
             for (at, pair) in statement.windows(2).enumerate() {
@@ -38,7 +40,9 @@ impl Alteration {
                 if is("alter", "table") || is("alter", "index") {
                     let table = relation(&mut rest);
                     if depth > 2 {
-                        // This is a string for `EXECUTE`. In `'ALTER TABLE t_' || n`, the name goes on.
+                        // This is a string for `EXECUTE`, which may be only a piece of the
+                        // statement. In `'ALTER TABLE t_' || n` the name is incomplete, so a name
+                        // counts only if a word follows it.
                         add(table.filter(|_| rest.first().and_then(Token::name).is_some()), None);
                     } else if table.is_some() {
                         add(
@@ -72,18 +76,21 @@ impl Alteration {
                 token.text.get(tag..token.text.len() - tag).map(Into::into)
             };
             if let Some(body) = token.string().or_else(quoted) {
-                // PL/pgSQL's `:=` and `..` are no tokens of SQL's, but each of their parts is.
+                // Our SQL lexer can read PL/pgSQL too: it splits `:=` and `..` into tokens that it
+                // knows.
                 Self::collect(&lexer::tokens(&body).unwrap_or_default(), depth + 1, found);
             }
         }
     }
 
+    /// Whether the statement has this word, or might have it.
     fn has(&self, word: &str) -> bool {
         self.words.as_ref().is_none_or(|words| words.iter().any(|own| own == word))
     }
 
-    /// Whether it can leave the table unable to take updates while published. `key` has the names of
-    /// the replica identity's index and columns, and `identity` is `pg_class.relreplident`.
+    /// Whether it can take away the table's replica identity, after which PostgreSQL refuses
+    /// updates for as long as the table is published. `key` has the names of the identity's index
+    /// and columns, and `identity` is `pg_class.relreplident`.
     pub fn can_take_away(&self, key: &[String], identity: &str) -> bool {
         (self.has("drop") && key.iter().any(|name| self.has(name)))
             || (self.has("replica") && self.has("identity"))
@@ -106,7 +113,8 @@ impl Alteration {
             || (self.has("rename") && key.iter().any(|name| self.has(name)))
     }
 
-    /// Whether one of the two above could hold, whatever the table's key is.
+    /// Whether [`Self::can_take_away`] or [`Self::renames`] could hold, judged without knowing the
+    /// key.
     pub fn may_concern_the_key(&self) -> bool {
         ["drop", "replica", "unlogged", "partition", "generated", "rename", "schema"]
             .iter()
@@ -135,8 +143,9 @@ fn relation(rest: &mut &[Token<'_>]) -> Option<TableName> {
     TableName::from_path(path.split_off(path.len().saturating_sub(2)))
 }
 
-/// Whether a statement of DDL surely leaves alone all that the catalog holds. Temporary tables come
-/// and go all the time, and no other session should wait for a heartbeat after each.
+/// Whether a DDL statement surely changes nothing that our catalog describes. This is mainly for
+/// temporary tables: they come and go all the time, and other sessions should not have to wait for
+/// a heartbeat after each.
 pub fn changes_no_catalog(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> bool {
     let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
     let names_nothing_permanent = || {
@@ -152,7 +161,8 @@ pub fn changes_no_catalog(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> bo
     let words: Vec<_> = words.map(|token| token.text.to_ascii_lowercase()).collect();
     match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["analyze" | "analyse", ..] => true,
-        // The rows of a temporary child are part of its parent, for this session.
+        // A temporary table that inherits from a cached one adds rows to it, as this session sees
+        // it.
         ["create", "temp" | "temporary"] => !has(&["inherits"]),
         ["drop", "table" | "view" | "sequence"]
         | ["alter", "table"]

@@ -1,7 +1,7 @@
 //! What a relayed statement may do to the session and to the database, judged from its tokens.
 //!
-//! The judgement errs on the side of more: an effect that is assumed in vain costs a fence or a
-//! look at the settings, and one that is missed would cost a wrong answer.
+//! In doubt, we assume that a statement has an effect. An effect that is assumed in vain costs only
+//! a fence or a query for the settings, while one that is missed would cost a wrong answer.
 
 use super::ddl::{Alteration, changes_no_catalog};
 use super::lexer::{Kind, Token};
@@ -9,6 +9,7 @@ use super::unseen::uses_unseen;
 use crate::catalog::Catalog;
 
 bitflags::bitflags! {
+    /// The kinds of effect that a statement may have.
     #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
     pub struct Does: u16 {
         /// Shows the session the backend's current data.
@@ -36,8 +37,9 @@ const HARMLESS: [&str; 6] =
 /// The options of a `BEGIN`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct Begin {
+    /// Whether it was written as `START TRANSACTION`, which has a command tag of its own.
     pub spelled_start: bool,
-    /// `None` takes the session's default.
+    /// Whether the isolation level is READ COMMITTED. `None` takes the session's default.
     pub read_committed: Option<bool>,
     pub read_only: Option<bool>,
 }
@@ -52,11 +54,13 @@ pub enum Control {
     Chain,
 }
 
+/// What a statement, or several in one query, may do.
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
 pub struct Effect {
     pub does: Does,
     /// Whether a transaction block is open afterwards, if the statement decides that.
     pub leaves_open: Option<bool>,
+    /// The transaction control that it is, if it is a single such statement.
     pub control: Option<Control>,
     /// The prepared statements that it drops by name.
     pub deallocates: Vec<String>,
@@ -65,7 +69,7 @@ pub struct Effect {
 }
 
 impl Effect {
-    /// For a statement that we could not read.
+    /// The effect of a statement that we could not read, which is assumed to be almost anything.
     pub fn unknown() -> Self {
         Self {
             does: Does::all() - Does::LISTEN - Does::COPY,
@@ -100,6 +104,7 @@ impl Effect {
     }
 }
 
+/// The effect of one statement, which must have at least one token.
 fn single(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Effect {
     let has = |word| tokens.iter().any(|token| token.is(word));
     let ends = |does, open| Effect {
@@ -146,6 +151,8 @@ fn single(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Effect {
     })
 }
 
+/// The effect of a query or of DML. One that may run a user's code is taken to write and to change
+/// settings.
 fn query(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Does {
     let anything = Does::READ | Does::WRITE | Does::SET;
     let Some(catalog) = catalog else { return anything };
@@ -187,6 +194,8 @@ fn query(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Does {
 }
 
 impl Control {
+    /// Reads a statement of transaction control. Returns `None` for any other, and for options that
+    /// we do not know.
     pub fn of(tokens: &[Token<'_>]) -> Option<Self> {
         let end = tokens.iter().rposition(|token| !token.is(";"))?;
         let tokens = Some(&tokens[..=end]).filter(|all| all.len() < 12)?;
@@ -246,8 +255,8 @@ impl Begin {
     }
 }
 
-/// Whether the statement is a query that names one of the catalog's relations. This holds or fails
-/// whatever the session's settings are, so it decides whether those are worth asking for.
+/// Succeeds if the statement is a query that names one of the catalog's relations. This test needs
+/// none of the session's settings, so it decides whether those are worth reading from the backend.
 pub fn mentions_any(tokens: &[Token<'_>], catalog: &Catalog) -> Result<(), super::Reason> {
     // `WITH o AS (INSERT …) …` and `WITH o AS (…) UPDATE …` start as a query does.
     let writes = |pair: &[Token<'_>]| {

@@ -24,6 +24,7 @@ pub struct Operand {
     pub cast: Option<KeyClass>,
 }
 
+/// Where an operand's value comes from.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Source {
     Parameter(usize),
@@ -48,14 +49,19 @@ pub enum Values {
     Range(Bound, Bound),
 }
 
+/// A restriction on the rows of one occurrence, or a choice among several.
 #[derive(Debug, Clone)]
 pub enum Fact {
+    /// The column has one of these values.
     Among(Node, Values),
     AtLeast(Node, Bound),
     AtMost(Node, Bound),
-    /// The first node equals the second in some row of the second's table.
+    /// The first column equals the second, in some row of the second's occurrence. `a.x = b.y`
+    /// gives one such fact in each direction, and an outer join may keep only one of them.
     Follows(Node, Node),
-    /// `Follows` for a node inside the subquery of an `IN`, which no outer join can pad.
+    /// Like `Follows`, for a column inside the subquery of an `IN`. [`restrict`] always keeps it,
+    /// since leaving out rows of that subquery which match nothing is harmless wherever the
+    /// condition stands.
     Within(Node, Node),
     /// One of these sets of facts holds.
     Either(Vec<Vec<Fact>>),

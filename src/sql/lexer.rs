@@ -34,7 +34,8 @@ pub struct Token<'a> {
 impl<'a> Token<'a> {
     /// Whether it is this keyword, mark or operator.
     pub fn is(&self, text: &str) -> bool {
-        // The text of any other kind of token has quotes or digits, so it cannot be equal.
+        // We need not check the kind. A string or a quoted name includes its quotes, so `"select"`
+        // is not equal to `select`.
         self.text.eq_ignore_ascii_case(text)
     }
 
@@ -94,7 +95,8 @@ pub fn tokens(sql: &str) -> Option<Vec<Token<'_>>> {
     while start < sql.len() {
         let (kind, length) = next(&sql.as_bytes()[start..])?;
         if let Some(kind) = kind {
-            // 'a' and 'b' on two lines are one string, in which the first part's escapes go on.
+            // PostgreSQL joins strings that only a line break separates. After `E'a'`, the
+            // backslashes of a following `'b'` are escapes too, so we could misjudge where it ends.
             let continued = |last: &Token<'_>| last.kind == Kind::OtherString;
             if kind == Kind::String && tokens.last().is_some_and(continued) {
                 return None;
@@ -187,7 +189,8 @@ fn number(bytes: &[u8]) -> usize {
 
 /// The length of the operator that `bytes` starts with.
 fn operator(bytes: &[u8]) -> Option<usize> {
-    // Unbounded, `+-+-…` would be read to its end once for each sign.
+    // The scan is limited to just over the longest operator. `+-+-…` is split into single signs,
+    // and without the limit each of them would scan the whole rest.
     let run = &bytes[..bytes.iter().take(MAX_NAME + 2).take_while(|&&b| in_operator(b)).count()];
     let comment = run.windows(2).position(|pair| pair == b"--" || pair == b"/*");
     let mut run = &run[..comment.unwrap_or(run.len())];

@@ -45,6 +45,7 @@ use crate::group::Graph;
 /// A longer statement is relayed without being looked at.
 pub const MAX_STATEMENT: usize = 1 << 20;
 
+/// How to answer one shape from the store, and what must be checked before each execution.
 pub struct Plan {
     /// The statement for the store.
     pub sql: String,
@@ -54,11 +55,12 @@ pub struct Plan {
     pub casts_to_time: bool,
     /// Whether it depends on `lc_monetary`, `lc_numeric` or `lc_time`.
     pub uses_locale: bool,
-    /// If it depends on the rules of time zones: those that its own text names. The session's zone
-    /// and those in its parameters count too.
+    /// The time zones that the statement's own text names, or `None` if it does not depend on the
+    /// rules of any zone. If it does, the session's zone and those in its parameters matter too.
     pub zones: Option<Vec<String>>,
     /// Whether a parameter of any type may be read as a time or a zone.
     pub text_as_time: bool,
+    /// How much of the answer a sample can compare with the backend's.
     pub certainty: Certainty,
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+/// Why a statement is relayed. Its `Display` words the reason for the user.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Reason {
     /// The cache is not running; the text says why.
@@ -15,7 +16,8 @@ pub enum Reason {
     Syntax(String),
     NoTable,
     NotCached(String),
-    /// `rcc` or `fill` would anchor it, as a line for the configuration.
+    /// No values could anchor `table`. `remedy` is a line of configuration that would, if we know
+    /// one.
     NotAnchored {
         table: String,
         remedy: Option<String>,
@@ -26,7 +28,7 @@ pub enum Reason {
     /// A privilege that the role lacks, and that the backend does not check at every execution.
     Privilege(String),
     Value(String),
-    /// `loads` tells whether asking for the value has it loaded.
+    /// A value did not probe true. `loads` tells whether this miss starts to load it.
     Incomplete {
         column: String,
         loads: bool,

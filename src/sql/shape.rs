@@ -11,9 +11,11 @@ use super::Reason;
 use super::lexer::{Kind, Token};
 use crate::catalog::oid;
 
-/// The protocol allows 65535 parameters. Far fewer make a statement too rare to be worth caching.
+/// The most parameters of a shape. The protocol allows 65535, but a statement with even this many
+/// is too rare to be worth caching.
 const MAX_PARAMETERS: usize = 10_000;
 
+/// A statement with parameters in place of its liftable constants, and those constants.
 pub struct Shape {
     pub text: String,
     /// The type of each parameter, the client's first. Zero leaves it to the server.
@@ -24,11 +26,14 @@ pub struct Shape {
     pub has_strings: bool,
 }
 
+/// The kind of clause that a token stands in, which decides whether a constant there is lifted.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Region {
+    /// Nothing is lifted here.
     Fixed,
     Condition,
-    /// Here `a + 1` must stay equal to its twin in `GROUP BY`, so only compared values are lifted.
+    /// In `HAVING`, `a + 1` must stay equal to the same expression in `GROUP BY`, so only a value
+    /// that follows a comparison is lifted.
     Having,
 }
 
@@ -53,7 +58,8 @@ const ENDS_CONDITION: [&str; 12] = [
 ];
 
 impl Shape {
-    /// `declared` are the types of a Parse message, or `None` for a simple query.
+    /// The shape of a statement. `declared` has the parameter types of its Parse message, and is
+    /// `None` for a simple query.
     pub fn of(tokens: &[Token<'_>], declared: Option<&[u32]>) -> Result<Self, Reason> {
         let tokens =
             &tokens[..tokens.iter().rposition(|token| !token.is(";")).map_or(0, |at| at + 1)];
@@ -78,17 +84,20 @@ impl Shape {
         self.types.len() - self.constants.len()
     }
 
+    /// Writes the shape's text, and collects the constants that it lifts.
     fn lift(&mut self, tokens: &[Token<'_>]) {
         let (mut region, mut outer) = (Region::Fixed, Vec::new());
-        // In `GROUP BY ROLLUP (a, a = 1) HAVING a = 1` the condition names a grouping key, which is
-        // NULL in the totals. `a = $1` would be computed from `a`.
+        // Nothing is lifted from a statement with grouping sets. In
+        // `GROUP BY ROLLUP (a, a = 1) HAVING a = 1` the condition names a grouping key, which is
+        // NULL in the totals. `a = $1` would be computed from `a` instead.
         let has_totals = tokens
             .windows(2)
             .any(|pair| pair[1].is("(") && pair[0].is_any(&["rollup", "cube", "sets"]));
         let mut at = 0;
         while let Some(token) = tokens.get(at) {
             let before = at.checked_sub(1).map(|at| &tokens[at]);
-            // In `t.as`, the keyword is a column's name.
+            // A word is not taken to start a clause after these tokens, as in `t.limit`, `AS limit`
+            // and `DISTINCT ON`. In `t.as`, the `as` is itself only a column's name.
             let labels = |before: &Token<'_>| {
                 before.is_any(&[".", "("])
                     || (before.is_any(&["as", "distinct"]) && !(at > 1 && tokens[at - 2].is(".")))

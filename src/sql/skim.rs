@@ -1,14 +1,15 @@
 //! Finding the alterations in a query that is too large to hold, such as a migration with seed data.
 //!
-//! Without the whole text we cannot tell a statement from a string that looks like one. To take a
-//! string for one only keeps a table out of the cache for a moment.
+//! Without the whole text we cannot tell a statement from a string that looks like one. That
+//! mistake is harmless: it only keeps a table out of the cache for a moment.
 
 use super::ddl::Alteration;
 use super::lexer;
 
-/// How much of a statement is read.
+/// How many bytes are read from each `ALTER` or `DROP` on.
 const WINDOW: usize = 2048;
 
+/// Searches the text of a query piece by piece, as it is relayed.
 #[derive(Default)]
 pub struct Skimmer {
     /// The end of the text so far, where a statement may have begun that is not complete.

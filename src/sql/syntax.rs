@@ -148,7 +148,8 @@ pub struct Call {
     /// The expressions of its `ORDER BY`, `FILTER` and `OVER`.
     pub clauses: Vec<Expr>,
     pub window: bool,
-    /// Whether an argument is given by name, so that its position says nothing.
+    /// Whether an argument is given by name, as in `f(b => 1)`, so that positions do not tell which
+    /// is which.
     pub named: bool,
     /// Whether it is SQL syntax, such as `COALESCE` or `TRIM`, which no user can redefine.
     pub keyword: bool,

@@ -28,6 +28,8 @@ enum Place {
     JoinCondition,
 }
 
+/// Whether the statement calls a function or operator that is not built in, or reads a relation
+/// that is neither a CTE nor among [`Catalog::plain_names`].
 pub fn uses_unseen(tokens: &[Token<'_>], catalog: &Catalog) -> bool {
     let (mut place, mut outer) = (Place::Expression, Vec::new());
     let is = |at: usize, texts: &[&str]| tokens.get(at).is_some_and(|token| token.is_any(texts));
@@ -90,7 +92,8 @@ fn is_known_call(tokens: &[Token<'_>], at: usize, name: &str, catalog: &Catalog)
         before => (None, before),
     };
     (catalog.built_in_calls.contains(name) && schema.is_none_or(|schema| schema == "pg_catalog"))
-        // A list of columns, or a type's modifier.
+        // After these words, the parentheses hold a list of columns or a type's modifier, as in
+        // `INSERT INTO t (a)` and `b::vector(3)`.
         || before.last().is_some_and(|word| word.is_any(&["into", "copy", "as", "::"]))
         || defines_cte(&tokens[at + 1..])
 }

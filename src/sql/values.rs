@@ -64,8 +64,8 @@ impl<'a> Parameters<'a> {
         }
     }
 
-    /// Whether every version reads a value alike. `'1_000'` is an integer only from 16 on, and
-    /// `'infinity'` an interval only from 17 on.
+    /// Whether every major version reads the value alike. `'1_000'` is an integer only from 16 on,
+    /// and `'infinity'` an interval only from 17 on.
     fn reads_alike(&self, value: Argument<'_>, type_oid: u32) -> bool {
         use KeyClass::{Boolean, Enum, Padded, Text, Uuid};
         /// `bytea`, `json`, `float4`, `float8` and `jsonb`.
@@ -120,7 +120,8 @@ impl<'a> Parameters<'a> {
         self.possible_times(plan.text_as_time).flat_map(|text| zones_in(text, names))
     }
 
-    /// What any right answer has in common with one of `row_count` rows, if anything.
+    /// What every right answer has in common with a given one of `row_count` rows, or `None` if
+    /// nothing can be compared.
     pub fn likeness(&self, certainty: &Certainty, row_count: usize) -> Option<Likeness> {
         match certainty {
             Certainty::Always(likeness) => Some(*likeness),
@@ -160,6 +161,7 @@ impl<'a> Parameters<'a> {
         Some(keys)
     }
 
+    /// The element type of an array type.
     fn element(&self, array: u32) -> Option<u32> {
         let built_in =
             ARRAYS.iter().find(|(known, _)| *known == array).map(|(_, element)| *element);
@@ -193,6 +195,8 @@ impl<'a> Parameters<'a> {
         }
     }
 
+    /// The canonical form in `class` of a value that was sent as `sent`, and may be cast on the
+    /// way. Text beyond ASCII has one only if both the client and our keys spell it in UTF-8.
     fn canonical<'s>(
         &self,
         value: Argument<'s>,
@@ -219,7 +223,8 @@ impl<'a> Parameters<'a> {
         (canonical.is_ascii() || is_comparable()).then_some(canonical)
     }
 
-    /// The canonical values, without NULL, which equals nothing.
+    /// Lists the canonical values that `values` stands for in this execution. NULL is left out,
+    /// since it equals nothing.
     fn expand<'s>(&self, values: &'s Values, class: KeyClass) -> Option<Vec<Cow<'s, str>>>
     where
         'a: 's,

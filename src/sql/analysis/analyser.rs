@@ -11,23 +11,27 @@ use crate::group::{Graph, TableId};
 use crate::sql::facts::Fact;
 use crate::sql::{Asker, Reason};
 
-/// Expressions, `FROM` items and queries together.
+/// The most expressions, `FROM` items and queries that one statement may have in all.
 const MAX_NODES: usize = 25_000;
 
 /// The depth of queries, joins and expressions together, which bounds the use of the stack.
 const MAX_DEPTH: usize = 120;
 
+/// The inputs of the walk, what it has collected so far, and where it stands.
 pub struct Analyser<'a> {
     pub catalog: &'a Catalog,
     pub graph: &'a Graph,
     pub asker: &'a Asker,
+    /// The declared type of each parameter, or zero.
     pub types: &'a [u32],
+    /// The table of each occurrence so far. An occurrence is named by its index here.
     pub tables: Vec<TableId>,
     pub facts: Vec<Fact>,
     /// Replacements in the text being analysed: where each starts, where it ends, and by what.
     pub edits: BTreeMap<usize, (usize, String)>,
     pub uses: Uses,
     pub row_order: RowOrder,
+    /// How many queries have been entered, counting a CTE or a view once for each use.
     pub queries: usize,
     /// How many items and joins its `FROM` clauses have.
     pub items: usize,
@@ -42,7 +46,8 @@ pub struct Analyser<'a> {
 }
 
 impl Analyser<'_> {
-    /// Runs `analyse` one level further down.
+    /// Runs `analyse` one level further down the tree, unless the statement is too deep or too
+    /// large.
     pub fn nested<T>(&mut self, analyse: impl FnOnce(&mut Self) -> Analysed<T>) -> Analysed<T> {
         self.nodes += 1;
         if self.depth == MAX_DEPTH || self.nodes > MAX_NODES {

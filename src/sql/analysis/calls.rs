@@ -35,13 +35,15 @@ const COLLATION_FREE: &str = "= <> || ~~ !~~ -> ->> count coalesce nullif length
 const SEARCHABLE: [u32; 3] = [oid::TSVECTOR, 3615, 3802];
 
 impl Analyser<'_> {
+    /// Checks that the store may run the operator, and notes its use.
     pub(super) fn use_operator(&mut self, operator: &str, operands: &[Ty]) -> Analysed<()> {
         // On text, `@@` uses the default text search configuration.
         let searchable = |ty: &Ty| matches!(ty, Ty::Known(known) if SEARCHABLE.contains(known));
         if operator == "@@" && !operands.first().is_some_and(searchable) {
             return refuse("the operator @@ on text");
         }
-        // This is hstore's `populate_record`.
+        // `#=` is hstore's `populate_record`, which casts each field from text and so can read
+        // `'now'`.
         if operator == "#=" {
             return refuse("the operator #=");
         }
@@ -56,21 +58,24 @@ impl Analyser<'_> {
         self.use_name(operator, operands, Some(operands))
     }
 
+    /// Checks that the store may run the function, notes its use, and returns the type of its
+    /// result.
     pub(super) fn use_function(&mut self, call: &Call, arguments: &[Ty]) -> Analysed<Ty> {
         let name = call.name.as_str();
         let construct = call.keyword && (among(TRANSPARENT, name) || name == "grouping");
         let built_in = self.catalog.immutable_functions.contains(name) || among(STABLE, name);
         let timeless = match (name, arguments) {
             ("age", [_]) => false,
-            // `date('now')` is a cast.
+            // `date('now')` is a cast from text, and reads the clock.
             ("date", [argument]) => argument.is_scalar(),
-            // The offset of a zone for a bare time is today's.
+            // For a time without a date, `AT TIME ZONE` takes the offset that the zone has today.
             ("timezone", [_, time]) => time.is_scalar() && *time != Ty::Known(oid::TIME),
-            // So is `daterange('[today,)')`, and hstore's function casts each field from text.
+            // `daterange('[today,)')` is a cast from text too, and hstore's `populate_record` casts
+            // each field from text.
             (_, [_]) if name.ends_with("range") => name == "enum_range",
             ("populate_record", _) => false,
-            // An enum hashes its OID, a time becomes a `timetz` by today's offset, and the others
-            // look into the server's own catalog.
+            // The hash of an enum value is that of its OID, which differs in the store. `timetz`
+            // takes today's offset. The others look into the server's own catalog.
             _ => {
                 !["hash", "acl", "timetz"].iter().any(|part| name.contains(part))
                     && !["pg_", "ts_"].iter().any(|prefix| name.starts_with(prefix))
@@ -88,7 +93,8 @@ impl Analyser<'_> {
             return refuse(format!("the function {name}"));
         }
         self.uses.locale |= among("to_char to_number to_date to_timestamp cash_words", name);
-        // These take a date as a time in the session's zone, and so may any that are not listed.
+        // `generate_series` and `date` may convert by the session's time zone. We assume the same
+        // of every function that is neither version-stable nor for JSON.
         self.uses.zoned |= among("generate_series date", name)
             || !(among(VERSION_STABLE, name) || name.contains("json"));
         self.uses.json |= name.contains("json");
@@ -136,14 +142,16 @@ impl Analyser<'_> {
         refuse("a time zone that is named by a column or an expression")
     }
 
-    /// `on_path` has the operands that choose among overloads, if the `search_path` is consulted.
+    /// The checks that functions and operators share. If the backend looks `name` up on the
+    /// `search_path`, then `on_path` has the operand types by which it chooses among overloads.
     fn use_name(&mut self, name: &str, operands: &[Ty], on_path: Option<&[Ty]>) -> Analysed<()> {
         if !among(COLLATION_FREE, name) && !operands.is_empty() {
             self.check_collation(
                 operands.iter().fold(Ty::Untyped, |ty, &operand| ty.common(operand)),
             )?;
         }
-        // The backend checks each element of `'{-1}'` against the domain, and the store has none.
+        // If a column is an array of a domain, the backend checks each element of `tags = '{-1}'`
+        // against the domain's constraints, and may fail. The store has no domains, and would not.
         if operands.contains(&Ty::Untyped) && operands.iter().any(|&ty| self.holds_domain(ty)) {
             return refuse("the constraints of a domain inside a value");
         }
@@ -161,6 +169,7 @@ impl Analyser<'_> {
         Ok(())
     }
 
+    /// Whether the type is a domain or has one inside it.
     fn holds_domain(&self, ty: Ty) -> bool {
         let Ty::Known(known) = ty else { return false };
         let mut types = Vec::new();

@@ -47,6 +47,7 @@ const CAST_TYPES: [(&str, u32); 36] = [
     ("tstzrange", 3910),
 ];
 
+/// The index of `date` in [`CAST_TYPES`].
 const FIRST_TEMPORAL: usize = 29;
 
 impl Analyser<'_> {
@@ -61,7 +62,9 @@ impl Analyser<'_> {
             let homes = self.catalog.type_schemas.get(&name.name);
             let schema =
                 schemas.iter().find(|schema| homes.is_some_and(|homes| homes.contains(schema)));
-            // A domain's constraints are not in the store, and a record may hold a date.
+            // Of users' types, only enums and base types are accepted. A domain's constraints are
+            // not in the store, and a composite type may have a date field, which could read
+            // `'now'`.
             let found = self.catalog.types.iter().find(|(oid, found)| {
                 found.name == name.name
                     && Some(&found.schema) == schema

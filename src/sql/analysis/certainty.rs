@@ -1,5 +1,6 @@
-//! How much of a query's answer SQL fixes. Two right answers can differ in all the rest, so the
-//! sampler compares only this much.
+//! How much of a query's answer SQL determines. Without `ORDER BY`, for example, two right answers
+//! can have their rows in different orders. The sampler compares the cache's answer with the
+//! backend's only in what is determined.
 
 use crate::sql::facts::{Node, Operand};
 
@@ -10,20 +11,22 @@ pub enum Likeness {
     Sequence,
     /// The same rows in any order.
     Rows,
-    /// As many rows. A limit picks any among equals.
+    /// The same number of rows. A `LIMIT` without a total order may keep any of the rows.
     Count,
 }
 
+/// What all right answers to a query have in common, as far as its text tells.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Certainty {
     Always(Likeness),
-    /// The rows are fixed if there are fewer than this limit, and otherwise only their number.
+    /// The query has this `LIMIT` and no total order. An answer with fewer rows than the limit has
+    /// all of them, so its rows are determined. Otherwise only their number is.
     BelowLimit(Operand),
-    /// Even the number of rows may be open.
+    /// Nothing can be compared, since even the number of rows may differ.
     Open,
 }
 
-/// What the analysis has seen of that.
+/// What the walk has found out about the order of rows, from which the [`Certainty`] follows.
 #[derive(Default)]
 pub struct RowOrder {
     /// Whether some value depends on the order in which rows are read.

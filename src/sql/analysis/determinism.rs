@@ -11,7 +11,8 @@ use crate::sql::syntax::Call;
 
 const FLOATS: [u32; 2] = [700, 701];
 
-/// The aggregates that pick one value among equals or add up floats, beside those named `…agg`.
+/// The starts of the names of aggregates whose result depends on the order of their input, because
+/// they pick one value among equals or add up floats. So do all whose name ends in `agg`.
 const ORDER_DEPENDENT: [&str; 9] =
     ["any_value", "mode", "percentile_", "stddev", "var_", "variance", "regr_", "corr", "covar_"];
 
@@ -31,10 +32,13 @@ impl Analyser<'_> {
         }
     }
 
+    /// Notes a `GROUP BY` key of this type.
     pub(super) fn note_grouping(&mut self, key: Ty) {
         self.row_order.affects_result |= self.has_several_spellings(key);
     }
 
+    /// Notes whether the call's result depends on the order of rows, and whether it brings a float
+    /// or a `numeric` into the query.
     pub(super) fn note_call(&mut self, call: &Call, arguments: &[Ty]) {
         let (name, first) = (call.name.as_str(), arguments.first().copied().unwrap_or(Ty::Unknown));
         let has_floats = match first {
@@ -47,7 +51,8 @@ impl Analyser<'_> {
             || (among("min max", name) && self.has_several_spellings(first))
             || name.ends_with("agg")
             || ORDER_DEPENDENT.iter().any(|start| name.starts_with(start));
-        // Of an integer, the three that round give a float.
+        // `round`, `ceil` and `floor` return a float unless their argument is a `numeric`. Even
+        // `round(1)` does.
         let rounds = among("round ceil floor", name) && arguments.len() == 1;
         if name == "date_part" || (rounds && first != Ty::Known(oid::NUMERIC)) {
             self.uses.read.push(FLOATS[1]);
@@ -56,7 +61,8 @@ impl Analyser<'_> {
         }
     }
 
-    /// `sql` is the whole statement, with its views expanded.
+    /// Decides the statement's certainty once the walk is over. `sql` is the whole statement, with
+    /// its views expanded.
     pub(super) fn certainty(&self, sql: &str) -> Certainty {
         let tokens = lexer::tokens(sql).unwrap_or_default();
         let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
@@ -77,8 +83,10 @@ impl Analyser<'_> {
         }
     }
 
-    /// Whether the query reads one table, and no two of its rows can tie: each column of a unique
-    /// key is sorted by or has a single value. NULLs can tie, and only the identity has none.
+    /// Whether the query reads one table, and no two of its rows can tie in the sort order. That
+    /// holds if each column of a unique key is sorted by or compared with a single value. Sorting
+    /// counts only for the replica identity, since any other unique key may have several rows with
+    /// NULL.
     fn has_total_order(&self) -> bool {
         let (&[table], 1, 1) = (&self.tables[..], self.queries, self.items) else { return false };
         let node = |&column: &usize| Node { occurrence: 0, column };

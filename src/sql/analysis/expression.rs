@@ -13,13 +13,15 @@ use crate::sql::syntax::{Call, Candidates, Expr, Literal, Path, Query, TypeName}
 #[derive(Clone)]
 pub struct Value {
     pub ty: Ty,
+    /// How it is tied to a table's column, if it is that column's value.
     pub link: Option<Link>,
+    /// The constant or parameter that it is, if it is one.
     pub operand: Option<Operand>,
     /// The fields of a row constructor.
     fields: Option<Vec<Value>>,
     /// The values in an array that is written out or passed as a whole.
     elements: Option<Values>,
-    /// What holds wherever it is true.
+    /// The facts that hold in every row for which it is true.
     pub facts: Vec<Fact>,
 }
 
@@ -49,12 +51,13 @@ impl Value {
         self.ty == Ty::Untyped || self.fields.iter().flatten().any(Self::is_untyped)
     }
 
-    /// One fact for each column that a strict condition on this value restricts.
+    /// Makes one fact for each of the [`Link::targets`].
     fn each_target(&self, fact: impl Fn(facts::Node) -> Fact) -> Vec<Fact> {
         self.link.iter().flat_map(|link| &link.targets).copied().map(fact).collect()
     }
 
-    /// The facts of `self = truth`, which is what a boolean column says as a condition.
+    /// The facts of `self = truth` for a boolean column. `WHERE active` says `active = true`, and
+    /// `WHERE NOT active` says `active = false`.
     fn being(&self, truth: bool) -> Vec<Fact> {
         if self.link.as_ref().is_none_or(|link| link.class != KeyClass::Boolean) {
             return Vec::new();
@@ -63,7 +66,8 @@ impl Value {
         self.restricted("=", &Self::constant(self.ty, source))
     }
 
-    /// The column whose value `other` has, if it is comparable with this one.
+    /// The table column that `other` takes its value from, if it is of the same key class as this
+    /// value.
     fn source_in(&self, other: &Self) -> Option<facts::Node> {
         let (own, other) = (self.link.as_ref()?, other.link.as_ref()?);
         other.source.filter(|_| own.class == other.class)
@@ -94,6 +98,7 @@ impl Analyser<'_> {
         expressions.iter().map(|expression| self.expression(expression, scope)).collect()
     }
 
+    /// Checks an expression, and returns what is known of it.
     pub(super) fn expression(&mut self, expression: &Expr, scope: &Scope<'_>) -> Analysed<Value> {
         self.nested(|this| this.value(expression, scope))
     }
@@ -126,7 +131,8 @@ impl Analyser<'_> {
             }
             Expr::Call(call) => Value::typed(self.call(call, scope)?),
             Expr::Row(fields) => {
-                // `t.*` stands for several fields, so the positions would be off.
+                // `t.*` stands for several fields. We could then not tell which fields of two rows
+                // are compared with each other, so we keep none.
                 let spread = fields.iter().any(|field| matches!(field, Expr::Star(_)));
                 Value {
                     fields: Some(self.all(fields, scope)?).filter(|_| !spread),
@@ -172,7 +178,8 @@ impl Analyser<'_> {
         self.query(query, scope)
     }
 
-    /// Expressions that are brought to one type.
+    /// Analyses expressions that PostgreSQL converts to one common type, such as the results of a
+    /// `CASE`.
     fn alike(&mut self, expressions: &[Expr], scope: &Scope<'_>) -> Analysed<Vec<Value>> {
         let values = self.all(expressions, scope)?;
         Self::check_common(&values.iter().map(|value| value.ty).collect::<Vec<_>>())?;
@@ -182,13 +189,14 @@ impl Analyser<'_> {
     fn between(&mut self, parts: &[Expr; 3], scope: &Scope<'_>) -> Analysed<Vec<Fact>> {
         let parts = self.all(parts, scope)?;
         let (value, low, high) = (&parts[0], &parts[1], &parts[2]);
-        // In `'2024-01-01 12:00' BETWEEN day AND stamp` the string is read once as each type. The
-        // parameter that it is lifted to would be a date both times.
+        // In `'2024-01-01 12:00' BETWEEN day AND stamp`, the backend reads the string once as a
+        // date and once as a timestamp. The shape has a parameter there, which has only one type
+        // and would be a date both times.
         let one_type = matches!(low.ty, Ty::Known(_)) && low.ty == high.ty;
         if value.is_untyped() && !one_type {
             return Err(Reason::Unsafe("an untyped value between bounds of two types".into()));
         }
-        // `NOT BETWEEN` stands for these two.
+        // This may be a `NOT BETWEEN`, which uses `<` and `>`, so those operators are checked too.
         self.compare("<", value, low)?;
         self.compare(">", value, high)?;
         Ok([self.compare(">=", value, low)?, self.compare("<=", value, high)?].concat())
@@ -199,12 +207,13 @@ impl Analyser<'_> {
             Ty::Known(known) => self.catalog.types.get(&known).map(|found| &found.fields),
             _ => None,
         };
-        // Any other name calls a function.
+        // If the type has no such field, `(value).f` calls the function `f`.
         let field = fields.into_iter().flatten().find(|field| field.name == name);
         let field = field.ok_or_else(|| Reason::Unsafe(format!("the field {name}")))?;
         Ok(Value::typed(Ty::Known(self.catalog.base_type(field.type_oid))))
     }
 
+    /// Notes that the statement makes a value of a whole row, and returns that value.
     fn record(&mut self) -> Value {
         self.uses.records = true;
         Value::typed(Ty::Unknown)
@@ -274,7 +283,8 @@ impl Analyser<'_> {
         }
         let types: Vec<_> = operands.iter().map(|operand| operand.ty).collect();
         self.use_operator(operator, &types)?;
-        // A time of day must not pass for any other scalar, since its zone depends on the date.
+        // Arithmetic on a `time` is not marked as a scalar, since it may give a `time` again.
+        // `AT TIME ZONE` accepts a scalar, and for a `time` its result depends on today's date.
         let scalar = types.iter().fold(Ty::Untyped, |ty, &operand| ty.common(operand)).is_scalar()
             && !types.contains(&Ty::Known(oid::TIME));
         Ok(Value::typed(if scalar && matches!(operator, "+" | "-" | "*" | "/" | "%" | "^") {
@@ -328,7 +338,9 @@ impl Analyser<'_> {
         match right {
             Candidates::List(items) => {
                 let items = self.all(items, scope)?;
-                // The items are brought to a common type, which one inexact item makes inexact.
+                // PostgreSQL converts the items to one common type. With a float column among them,
+                // `id IN (1, f)` compares floats, where different integers can be equal. So a list
+                // of several items gives facts only if all are constants or rows.
                 let constant = |value: &Value| value.operand.is_some() || value.fields.is_some();
                 let sound = items.len() == 1 || items.iter().all(constant);
                 let arms = items.iter().map(|item| self.compare(operator, &left, item));
@@ -361,8 +373,9 @@ impl Analyser<'_> {
                     let inner = Value::of(inner);
                     self.use_operator(operator, &[own.ty, inner.ty])?;
                     facts.extend(own.restricted("=", &inner));
-                    // Leaving out inner rows that match nothing can turn NULL into false, and a
-                    // condition treats both alike.
+                    // The subquery's own rows matter only if they equal an outer value. Leaving out
+                    // the others can turn the result from NULL into false, but a condition treats
+                    // those two alike.
                     if let Some(source) = inner.source_in(own) {
                         facts.extend(inner.each_target(|node| Fact::Within(node, source)));
                     }
@@ -372,6 +385,8 @@ impl Analyser<'_> {
         }
     }
 
+    /// Checks a cast. The result can stay a known constant, or stay tied to its column, only if the
+    /// target is a key type without a modifier. A cast to `varchar(2)` may shorten the value.
     fn cast(&mut self, operand: &Expr, name: &TypeName, scope: &Scope<'_>) -> Analysed<Value> {
         let value = self.expression(operand, scope)?;
         let target = self.use_cast(value.ty, name)?;
@@ -395,7 +410,8 @@ impl Analyser<'_> {
             };
         } else {
             cast.operand = value.operand.and_then(recast);
-            // A narrowing cast fails on the backend for rows that the store does not have.
+            // A narrowing cast such as `big::int2` can fail on the backend for a row that the store
+            // does not have, so it gives no facts about the column.
             let widens = !matches!(target, oid::INT2 | oid::INT4)
                 || [cast.ty, Ty::Known(oid::INT2)].contains(&value.ty);
             let keeps =

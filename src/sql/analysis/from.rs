@@ -12,10 +12,13 @@ use crate::sql::facts::{self, Node};
 use crate::sql::syntax::{Alias, Call, Condition, From, Join, JoinKind, Path};
 use crate::sql::{Reason, cache_schema};
 
+/// The most places where one statement may read a table.
 const MAX_OCCURRENCES: usize = 64;
 
 impl Analyser<'_> {
-    /// `beside` is `outer` with the items to the left, which only `LATERAL` can see.
+    /// Analyses one item of a `FROM` clause, and returns the names that it brings into scope.
+    /// `beside` is `outer` together with the items to the left, which only `LATERAL` and functions
+    /// can see.
     pub(super) fn from(
         &mut self,
         from: &From,
@@ -35,6 +38,8 @@ impl Analyser<'_> {
         })
     }
 
+    /// Analyses a name in `FROM`, which means a CTE, a view or a table. For the last two, it
+    /// records the text that replaces the name in the store's statement.
     fn named(&mut self, path: &Path, alias: Option<&Alias>, scope: &Scope<'_>) -> Analysed<Names> {
         let name = TableName::from_path(path.names.clone());
         let name = name.ok_or_else(|| Reason::Syntax("a database name".into()))?;
@@ -47,7 +52,9 @@ impl Analyser<'_> {
         }
         let uncached = || Reason::NotCached(name.to_string());
         let relation = self.catalog.resolve(&name, &self.asker.schemas).ok_or_else(uncached)?;
-        // This is checked only when a statement is parsed, which another role may have done.
+        // The backend checks `USAGE` on a schema only when it parses a statement. A prepared
+        // statement may have been parsed under another role, so its success does not prove this
+        // privilege.
         if self.views == 0 && relation.schema_closed_to.contains(&self.asker.role) {
             return Err(Reason::Privilege(format!("USAGE on schema {}", relation.schema)));
         }
@@ -76,6 +83,7 @@ impl Analyser<'_> {
         Ok(names)
     }
 
+    /// Analyses a view's definition. Returns the subquery that replaces its name, and its columns.
     fn view(&mut self, view: &Relation, definition: &str) -> Analysed<(String, Vec<Output>)> {
         let reader = if view.security_invoker { &self.asker.role } else { &view.owner };
         let outer = std::mem::replace(&mut self.reader, reader.clone());
@@ -88,10 +96,13 @@ impl Analyser<'_> {
         Ok((format!("({sql})"), item(&alias, rows.columns).columns))
     }
 
+    /// Adds an occurrence of a table. Returns the name of its cache table and its columns, or
+    /// `None` if it is not cached.
     fn table(&mut self, relation: &Relation) -> Option<Analysed<(String, Vec<Output>)>> {
         let table = self.graph.table_of(relation.oid)?;
         let role = &self.asker.role;
-        // Beneath a view, the policies are those of the view's owner.
+        // Inside a view, row security may apply as for the view's owner, so the asker's own
+        // exemption does not count there.
         let exempt = self.views == 0
             && (self.catalog.bypass_row_security.contains(role)
                 || (relation.owner == *role && !relation.forced_row_security));
@@ -126,6 +137,7 @@ impl Analyser<'_> {
         Some(Ok((format!("{}.{}", cache_schema(&relation.schema), quote(&relation.name)), columns)))
     }
 
+    /// Analyses a function in `FROM`. Only those whose columns we know are accepted.
     fn function(
         &mut self,
         call: &Call,
@@ -136,7 +148,8 @@ impl Analyser<'_> {
         self.call(call, scope)?;
         let own = Alias { name: call.name.clone(), columns: Vec::new() };
         let alias = alias.unwrap_or(&own);
-        // Records unnest to their fields, and a `tsvector` to three columns.
+        // `unnest` gives a single column, except that records give their fields and a `tsvector`
+        // gives three.
         let wide = |used: &u32| {
             *used == oid::TSVECTOR
                 || self.catalog.types.get(used).is_some_and(|found| found.kind == 'c')
@@ -246,7 +259,7 @@ impl Analyser<'_> {
     }
 }
 
-/// One item, with the alias's names on its first columns.
+/// The names of a single `FROM` item. The alias names the item, and may rename its first columns.
 fn item(alias: &Alias, mut columns: Vec<Output>) -> Names {
     columns
         .iter_mut()

@@ -1,5 +1,6 @@
 //! One walk over a query that resolves its names, checks that the store would compute what the
-//! backend does, collects the facts of its conditions, and pins its tables to the cache tables.
+//! backend does, collects the facts of its conditions, and replaces its table names by those of the
+//! cache tables.
 
 mod analyser;
 mod calls;
@@ -30,9 +31,11 @@ use crate::catalog::Catalog;
 use crate::group::{Graph, TableId};
 
 const MAX_FACTS: usize = 1000;
-/// Anchoring goes through all facts for each arm of an `OR` and each occurrence.
+/// A bound on the work of anchoring, which goes through all facts for each arm of an `OR` and each
+/// occurrence.
 const MAX_STEPS: usize = 2_000_000;
 
+/// What the walk has found. [`super::Plan`] describes the fields that are passed on to it.
 pub struct Analysis {
     pub sql: String,
     /// The table of each occurrence.
@@ -45,6 +48,7 @@ pub struct Analysis {
     pub certainty: Certainty,
 }
 
+/// Analyses a shape whose parameters have these `types`, or gives the reason for relaying it.
 pub fn analyse(
     shape: &str,
     types: &[u32],

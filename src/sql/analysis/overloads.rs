@@ -44,6 +44,7 @@ impl Analyser<'_> {
         if self.catalog.casts.iter().any(applies) { refuse("a user's cast") } else { Ok(()) }
     }
 
+    /// Whether the backend might choose `overload` for these operands. In doubt, it might.
     pub(super) fn could_match(&self, name: &str, overload: &Overload, operands: &[Ty]) -> bool {
         // An exact match in pg_catalog wins before any other candidate is looked at.
         // A column of a domain is no exact match, and a user's operator on that domain is one.

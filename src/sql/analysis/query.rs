@@ -11,10 +11,12 @@ use crate::sql::lexer::{self, Token};
 use crate::sql::syntax::{Body, Expr, Literal, Query, Select};
 use crate::sql::{Reason, lower};
 
-/// A CTE or view is analysed anew at each use, so a short statement can stand for a huge one.
+/// The most queries in one statement. A CTE or view is analysed anew at each use, so a short
+/// statement can stand for a huge one.
 const MAX_QUERIES: usize = 500;
 
-/// PostgreSQL's own limit. Each level of `SELECT *, * FROM (…)` doubles the columns.
+/// The most columns of one `SELECT`, which is PostgreSQL's own limit. We need it too, since each
+/// level of `SELECT *, * FROM (…)` doubles the columns.
 const MAX_COLUMNS: usize = 1664;
 
 impl Analyser<'_> {
@@ -40,6 +42,7 @@ impl Analyser<'_> {
         Ok((sql + text[copied..].trim_end_matches(';'), rows))
     }
 
+    /// Analyses a query or a subquery, with its CTEs and limits.
     pub(super) fn query(&mut self, query: &Query, outer: &Scope<'_>) -> Analysed<Rows> {
         self.queries += 1;
         if self.queries > MAX_QUERIES {
@@ -54,7 +57,8 @@ impl Analyser<'_> {
             self.row_order.affects_result |= !is_outermost;
             rows.block_pushdown();
         }
-        // The store must be able to parse a CTE that nothing uses, so its tables are pinned too.
+        // A CTE that nothing uses is analysed too. The store has to parse it, which it can do only
+        // if its table names are replaced.
         for (index, cte) in query.ctes.iter().enumerate().rev() {
             if !scope.used[index].get() {
                 self.nested(|this| this.query(&cte.query, &scope.before_cte(index)))?;
@@ -153,7 +157,8 @@ impl Analyser<'_> {
         self.row_order.affects_result |= !select.distinct_on.is_empty();
         for key in &select.group_by {
             let output = named_output(key, &rows.columns).filter(|_| !scope.has_column(key));
-            // Here a bare name is an input column if there is one, and an output otherwise.
+            // In `GROUP BY`, a bare name means an input column if there is one, and an output
+            // otherwise.
             let ty = match (self.expression(key, &scope), output) {
                 (_, Some(output)) => output.ty,
                 (value, None) => value?.ty,
@@ -163,8 +168,9 @@ impl Analyser<'_> {
         for other in select.having.iter().chain(&select.windows) {
             self.expression(other, &scope)?;
         }
-        // A plain column of a grouped query is constant within its group, so a condition on it
-        // removes whole groups. With grouping sets, a total would miss the removed rows.
+        // An outer condition may pass down through a plain `GROUP BY`: a column of the output is
+        // constant within its group, so the condition removes whole groups. It may not pass through
+        // grouping sets, where a total would miss the removed rows.
         if std::mem::replace(&mut self.windowed, outer_windowed)
             || select.grouping_sets
             || !select.distinct_on.is_empty()
@@ -174,7 +180,8 @@ impl Analyser<'_> {
         for link in rows.columns.iter_mut().filter_map(|column| column.link.as_mut()) {
             link.targets.retain(|node| own.contains(&node.occurrence));
         }
-        // An aggregate returns a row even when no row passes the filter.
+        // `EXISTS (SELECT count(*) FROM t WHERE …)` is true even if no row passes the filter. So
+        // the filter's facts are kept only for a query that surely has no aggregate.
         let plain = |(output, _): &(Expr, _)| {
             matches!(
                 output,

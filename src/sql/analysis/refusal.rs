@@ -4,6 +4,7 @@ use crate::sql::Reason;
 
 pub type Analysed<T> = Result<T, Reason>;
 
+/// Refuses the statement because the store cannot reproduce `what`.
 pub fn refuse<T>(what: impl Into<String>) -> Analysed<T> {
     Err(Reason::Unsafe(what.into()))
 }

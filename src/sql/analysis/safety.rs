@@ -9,11 +9,14 @@ use crate::sql::values::names_the_clock;
 use crate::sql::zones::zones_in;
 
 impl Analyser<'_> {
+    /// Refuses a string that may be read as the current time, such as `'now'`, and notes the time
+    /// zones that it may name. `escaped` says that backslash escapes may hide letters, as in
+    /// `E'\x6eow'`.
     pub(super) fn check_string(&mut self, text: &str, escaped: bool) -> Analysed<()> {
         let coded =
             |part: &str| part.starts_with(|c: char| c.is_ascii_digit() || "xuU".contains(c));
         let hides = escaped && text.split('\\').skip(1).any(coded);
-        // In `E'a\tnow'` the word stands alone.
+        // In `E'a\tnow'` the escape is white space, so the word is `now` and not `tnow`.
         let spaced = ["\\t", "\\n", "\\r", "\\f"]
             .iter()
             .fold(text.to_owned(), |text, code| text.replace(code, " "));
@@ -45,7 +48,8 @@ impl Analyser<'_> {
             && (self.catalog.mirrored.default_collation || !folds())
     }
 
-    /// Checks values that may be converted to each other's types.
+    /// Checks values that may be converted to each other's types. A `time` that becomes a `timetz`
+    /// takes the zone's offset of today, so `timetz` must not be mixed with other types.
     pub(super) fn check_common(types: &[Ty]) -> Analysed<()> {
         let zoned = |ty: &&Ty| matches!(ty, Ty::Known(oid::TIMETZ | oid::TIMETZ_ARRAY));
         let zoned = types.iter().filter(zoned).count();
@@ -55,6 +59,8 @@ impl Analyser<'_> {
         refuse("a conversion to timetz, which takes today's offset")
     }
 
+    /// Refuses to order or classify a value that may be text, unless the store has the backend's
+    /// default collation.
     pub(super) fn check_collation(&self, ty: Ty) -> Analysed<()> {
         if self.catalog.mirrored.default_collation || ty.is_scalar() {
             return Ok(());
@@ -70,6 +76,8 @@ impl Analyser<'_> {
         }
     }
 
+    /// The declared type of a parameter, which is refused if its values would mean something else
+    /// in the store.
     pub(super) fn parameter_type(&mut self, number: usize) -> Analysed<Ty> {
         match self.types.get(number).copied().unwrap_or(0) {
             0 | oid::UNKNOWN => Ok(Ty::Untyped),

@@ -7,7 +7,8 @@ use crate::sql::Reason;
 use crate::sql::facts::{Fact, Node};
 use crate::sql::syntax::{Cte, Expr};
 
-/// They differ between the backend and the store, and every table has them.
+/// The system columns, which every table has. Their values differ between the backend and the
+/// store.
 const SYSTEM_COLUMNS: [&str; 6] = ["ctid", "xmin", "xmax", "cmin", "cmax", "tableoid"];
 
 /// As much of an expression's type as the safety checks need.
@@ -45,7 +46,8 @@ impl Ty {
         }
     }
 
-    /// The type once nothing more can decide it: an untyped value then becomes text.
+    /// The type of a finished expression, which its context can no longer decide. PostgreSQL makes
+    /// an untyped value text there, and we treat it as unknown.
     pub fn resolved(self) -> Self {
         if self == Self::Untyped { Self::Unknown } else { self }
     }
@@ -57,7 +59,8 @@ pub struct Link {
     pub class: KeyClass,
     /// The column whose value it has, unless it is NULL.
     pub source: Option<Node>,
-    /// The columns that a strict condition on it restricts.
+    /// The table columns that a condition such as `= 7` on the expression restricts. A column of a
+    /// `UNION` has one for each arm, and a column that has come through a `LIMIT` has none.
     pub targets: Vec<Node>,
 }
 
@@ -68,7 +71,8 @@ pub struct Output {
     pub name: Option<String>,
     pub ty: Ty,
     pub link: Option<Link>,
-    /// Whether the store has it only as text.
+    /// Whether the store's copy of the column is missing or behaves otherwise, so that a query
+    /// which uses it must be relayed.
     pub opaque: bool,
 }
 
@@ -81,6 +85,7 @@ impl Output {
         self.name.as_deref() == Some(name)
     }
 
+    /// A copy of the column for a query that uses it, or the refusal if it is opaque.
     pub fn readable(&self) -> Result<Self, Reason> {
         if self.opaque {
             let name = self.name.as_deref().unwrap_or_default();
@@ -101,8 +106,9 @@ pub struct Rows {
 }
 
 impl Rows {
-    /// A condition on the result does not pass down through a limit, a window or `DISTINCT ON`:
-    /// `(SELECT * FROM t LIMIT 1) s WHERE s.id = 7` depends on the rows with other ids.
+    /// Keeps conditions on these columns from restricting the tables beneath. That is needed after
+    /// a limit, a window or `DISTINCT ON`: `(SELECT * FROM t LIMIT 1) s WHERE s.id = 7` depends on
+    /// the rows with other ids.
     pub fn block_pushdown(&mut self) {
         self.columns
             .iter_mut()
@@ -178,6 +184,7 @@ impl<'a> Scope<'a> {
         })
     }
 
+    /// The innermost `FROM` item that `qualifier` names, as `t` or `schema.t`.
     pub fn item(&self, qualifier: &[String]) -> Option<&'a Item> {
         let mut items =
             self.levels().filter_map(|level| level.names).flat_map(|names| &names.items);
@@ -205,6 +212,7 @@ impl<'a> Scope<'a> {
         Ok(None)
     }
 
+    /// Whether the expression is a name that may mean a column in scope.
     pub fn has_column(&self, expression: &Expr) -> bool {
         matches!(expression, Expr::Column(path) if !matches!(self.column(&path.names[0]), Ok(None)))
     }

@@ -14,10 +14,12 @@ const ZONED_TYPES: [u32; 4] = [oid::TIMESTAMPTZ, oid::TIMETZ, 3910, 4534];
 pub struct Uses {
     /// The types of its tables' columns and of its casts, and those inside them.
     pub types: Vec<u32>,
-    /// The same, but of the columns only those that it names.
+    /// The types of the values that it really uses. Unlike `types`, this leaves out the columns
+    /// that it does not name.
     pub read: Vec<u32>,
     /// Whether it makes a value of a whole row.
     pub records: bool,
+    /// Whether it casts a string or an untyped parameter to a type that reads `'now'` as the clock.
     pub casts_to_time: bool,
     /// Whether it has a subquery inside an expression.
     pub subqueries: bool,
@@ -27,6 +29,7 @@ pub struct Uses {
     pub names_zone: bool,
     /// The operators by which an approximate index of one of its tables can order rows.
     pub approximate: Vec<String>,
+    /// Whether it calls a function that reads `lc_monetary`, `lc_numeric` or `lc_time`.
     pub locale: bool,
     /// Whether it calls a function that may go by a time zone.
     pub zoned: bool,
@@ -40,8 +43,11 @@ pub struct Uses {
 }
 
 impl Uses {
-    /// Admission takes one success as proof of the privileges. But the planner drops the subquery of
-    /// `CASE WHEN 1 = 2 THEN (SELECT …) END` before they are checked, and keeps it for `1 = 1`.
+    /// Refuses a statement with a subquery if the role lacks `SELECT` on all of some relation.
+    ///
+    /// Admission takes one success of a shape as proof of the privileges for all its values. But
+    /// the planner drops the subquery of `CASE WHEN 1 = 2 THEN (SELECT …) END` before privileges
+    /// are checked, and keeps it for `1 = 1`, which has the same shape.
     pub fn check_privileges(&self) -> Analysed<()> {
         match &self.ungranted {
             Some(name) if self.subqueries => Err(Reason::Privilege(format!(
@@ -51,7 +57,9 @@ impl Uses {
         }
     }
 
-    /// The backend's answer then depends on how its index was built, and the store's is exact.
+    /// Refuses a statement with an operator that an approximate index serves, such as pgvector's
+    /// `<->`. The backend's answer then depends on how its index was built, while the store's is
+    /// exact.
     pub fn check_indexes(&self) -> Analysed<()> {
         match self.operators.iter().find(|operator| self.approximate.contains(operator)) {
             Some(operator) => refuse(format!("what an approximate index finds for {operator}")),
@@ -59,12 +67,14 @@ impl Uses {
         }
     }
 
-    /// If it depends on the rules of time zones, those that its own text names.
+    /// The time zones that the statement's own text names, or `None` if it does not depend on the
+    /// rules of any zone.
     pub fn zones(&self) -> Option<Vec<String>> {
         (self.zoned || self.read.iter().any(|oid| ZONED_TYPES.contains(oid)))
             .then(|| self.zones.clone())
     }
 
+    /// Whether the result may depend on `lc_monetary`, `lc_numeric` or `lc_time`.
     pub fn needs_locale(&self) -> bool {
         self.locale || self.types.iter().any(|used| [oid::MONEY, oid::MONEY_ARRAY].contains(used))
     }

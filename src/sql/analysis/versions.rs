@@ -23,7 +23,7 @@ pub const VERSION_STABLE: &str = "count sum avg min max bool_and bool_or every a
 const VERSION_STABLE_JSON: &str = "agg object_agg build_object build_array array_elements \
     array_elements_text array_length each each_text extract_path extract_path_text typeof";
 
-/// The last two run JSON paths.
+/// The operators whose results differ between versions. `@?` and `@@` evaluate JSON paths.
 const VERSION_DEPENDENT_OPERATORS: &str = "^ @? @@";
 
 /// Whether every version computes a generated column alike.
@@ -45,7 +45,8 @@ impl Analyser<'_> {
 
     pub(super) fn check_function_version(&self, name: &str, arguments: &[Ty]) -> Analysed<()> {
         let json = name.strip_prefix("json_").or(name.strip_prefix("jsonb_"));
-        // The fields of an interval have changed, and those of a point in time have not.
+        // What `extract` gives for an interval differs between versions. For a date or timestamp it
+        // does not.
         let of_instant = among("extract date_part", name)
             && matches!(
                 arguments.last(),

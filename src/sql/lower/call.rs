@@ -13,7 +13,7 @@ use crate::sql::syntax::{Call, Expr};
 const CONSTRUCTS: [&str; 5] = ["coalesce", "nullif", "greatest", "least", "grouping"];
 
 impl Lowering<'_> {
-    /// sqlparser also takes `ROW(…)` and `ARRAY(SELECT …)` for calls.
+    /// Lowers a function call. sqlparser also reads `ROW(…)` and `ARRAY(SELECT …)` as calls.
     pub(super) fn function(&mut self, function: &Function) -> Lowered<Expr> {
         let Function {
             name,
@@ -37,7 +37,8 @@ impl Lowering<'_> {
             _ => return self.refuse(),
         };
         let mut call = self.plain_call(name, args)?;
-        // An aggregate gets its distinct values in sorted order.
+        // `DISTINCT` sorts an aggregate's input, so the result of `array_agg(DISTINCT name)`
+        // depends on the collation. That of `count` does not.
         if *duplicate_treatment == Some(DuplicateTreatment::Distinct) && call.name != "count" {
             call.arguments = call.arguments.into_iter().map(|it| Expr::Sort(it.into())).collect();
         }

@@ -73,7 +73,8 @@ impl Postgres {
             _ => return Ok(None),
         };
         parser.advance_token();
-        // sqlparser has no node for a prefix operator of any name, so this one stands in for it.
+        // sqlparser has no node for an arbitrary prefix operator, so we use `Prefixed` for it. The
+        // lowering finds the operator's own token by the span.
         let prefix = Ident::with_span(next.span, String::new());
         Ok(Some(Expr::Prefixed { prefix, value: parser.parse_subexpr(operand_above)?.into() }))
     }
@@ -86,7 +87,7 @@ fn subquery(parser: &mut Parser<'_>) -> Result<Expr, ParserError> {
     Ok(Expr::Subquery(query))
 }
 
-/// `date '2024-01-01'` is a cast, for a type of any name.
+/// Reads a typed string such as `date '2024-01-01'` as a cast. The type may have any name.
 fn typed_string(parser: &mut Parser<'_>) -> Result<Expr, ParserError> {
     let data_type = parser.parse_data_type()?;
     if !matches!(parser.peek_token_ref().token, ParserToken::EscapedStringLiteral(_)) {
@@ -96,7 +97,8 @@ fn typed_string(parser: &mut Parser<'_>) -> Result<Expr, ParserError> {
     Ok(Expr::Cast { kind: CastKind::Cast, expr, data_type, format: None })
 }
 
-/// PostgreSQL takes `FROM` and `FOR` in either order. The analysis does not tell the two apart.
+/// Reads a call of `substring`. PostgreSQL takes its `FROM` and `FOR` in either order, and the
+/// analysis need not know which is which.
 fn substring(parser: &mut Parser<'_>) -> Result<Expr, ParserError> {
     parser.advance_token();
     parser.expect_token(&ParserToken::LParen)?;
@@ -114,7 +116,7 @@ fn substring(parser: &mut Parser<'_>) -> Result<Expr, ParserError> {
     Ok(Expr::Substring { expr, substring_from, substring_for, special, shorthand: false })
 }
 
-/// The word that sqlparser has just taken, and asks whether it is an alias.
+/// The word that sqlparser has just consumed when it asks whether that is an alias.
 fn alias<'p>(parser: &'p Parser<'_>) -> &'p str {
     match &parser.get_current_token().token {
         ParserToken::Word(word) => &word.value,
@@ -152,7 +154,8 @@ impl Dialect for Postgres {
         }
     }
 
-    /// Where a keyword's own syntax fails, sqlparser would try it as the name of a function.
+    /// If a keyword's own syntax fails to parse, sqlparser would try the word as a function's name.
+    /// We allow that only for `overlay`, which can also be called with commas.
     fn is_reserved_for_identifier(&self, keyword: Keyword) -> bool {
         keyword != Keyword::OVERLAY
     }

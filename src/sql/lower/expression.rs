@@ -137,6 +137,7 @@ impl Lowering<'_> {
         Ok(Expr::Test(parts))
     }
 
+    /// Lowers `IN` to `= ANY`, and `NOT IN` to `<> ALL`.
     fn among(&mut self, left: &Node, target: &InTarget, negated: bool) -> Lowered<Expr> {
         let left = self.boxed(left)?;
         let right = match target {
@@ -160,7 +161,8 @@ impl Lowering<'_> {
         self.expressions([node].into_iter().chain(operands.into_iter().rev()))
     }
 
-    /// If `node` is one of `words` as a prefix: which, and its operand.
+    /// If `node` is a prefix operator that is spelled as one of `words`, returns that word and its
+    /// operand.
     fn after_prefix<'t>(
         &mut self,
         node: &'t Node,
@@ -275,7 +277,8 @@ impl Lowering<'_> {
         Ok(Expr::Choice { conditions, results })
     }
 
-    /// Only the types of several words reach sqlparser as keywords. All others come back as names.
+    /// Lowers the name of a type. Only names of several words, such as `double precision`, reach
+    /// sqlparser as keywords. It returns all others as custom types.
     fn type_name(&mut self, mut data_type: &DataType) -> Lowered<TypeName> {
         let mut array = false;
         while let DataType::Array(ArrayElemTypeDef::SquareBracket(element, _)) = data_type {

@@ -67,7 +67,8 @@ pub fn read(tokens: &[Token<'_>]) -> Lowered<Query> {
     }
 }
 
-/// sqlparser gives the place of an error only inside its message, as `… Column: 7`.
+/// Turns sqlparser's error into a reason that names the token. The error has its place only inside
+/// its message, as `… Column: 7`, and the column is the number of our token.
 fn explain(error: &ParserError, tokens: &[Token<'_>]) -> Reason {
     let ParserError::ParserError(message) = error else { return Reason::TooLarge };
     let column = message.rsplit_once("Column: ").and_then(|(_, it)| it.parse::<usize>().ok());

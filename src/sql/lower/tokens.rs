@@ -69,7 +69,8 @@ const PHRASES: [&str; 37] = [
     "timestamp ( # ) without time zone",
 ];
 
-/// These are refused at their first word, or for `WITH RECURSIVE` at the second.
+/// The clauses that lock rows. They are refused at their `FOR`, which is otherwise a keyword that
+/// we lower.
 const ROW_LOCKS: [&str; 5] =
     ["for update", "for share", "for no key", "for key share", "for read only"];
 
@@ -78,8 +79,9 @@ const FRAME_EXCLUSIONS: [&str; 4] =
     ["exclude current row", "exclude group", "exclude ties", "exclude no others"];
 pub const INTERVAL_FIELDS: [&str; 7] = ["year", "month", "day", "hour", "minute", "second", "to"];
 
-/// sqlparser builds `1 + 1 + …` and `a[1][1]…` in a loop, so its limit on recursion does not bound the depth of
-/// that tree. To drop the tree does recurse.
+/// The most operators in one statement. sqlparser builds `1 + 1 + …` and `a[1][1]…` in a loop, so
+/// its limit on recursion does not bound the depth of those trees. Dropping such a tree does
+/// recurse, and could overflow the stack.
 const MAX_OPERATORS: usize = 10_000;
 const OPERATOR_WORDS: &str =
     "and or is isnull notnull in between like ilike similar at collate union intersect except";
@@ -108,11 +110,14 @@ pub fn must_be_claimed(token: &ParserToken) -> bool {
     )
 }
 
-/// The position among our tokens of the one that `span` belongs to. An empty span gives none that exists.
+/// The index among our tokens of the one that `span` belongs to. An empty span gives `usize::MAX`,
+/// which is no token's index.
 pub fn position(span: Span) -> usize {
     usize::try_from(span.start.column).unwrap_or(0).wrapping_sub(1)
 }
 
+/// The reason for refusing the syntax at `token`. It never quotes a string, which may be
+/// confidential.
 pub fn refusal_at(token: Option<&Token<'_>>) -> Reason {
     Reason::Syntax(match token {
         None => "the end".into(),
@@ -136,6 +141,7 @@ fn phrase_length(tokens: &[Token<'_>], phrases: &[&str]) -> Option<usize> {
     phrases.iter().filter(|phrase| phrase.starts_with(&first)).filter_map(length).max()
 }
 
+/// Translates a statement's tokens, or refuses it at a word whose syntax we do not lower.
 pub fn translate(tokens: &[Token<'_>]) -> Result<Vec<TokenWithSpan>, Reason> {
     let is_operator = |token: &&Token<'_>| {
         token.kind == Kind::Operator
@@ -159,6 +165,7 @@ pub fn translate(tokens: &[Token<'_>]) -> Result<Vec<TokenWithSpan>, Reason> {
     Ok(translation.output)
 }
 
+/// The state of [`translate`], which has reached the token at the index `at`.
 struct Translation<'a> {
     tokens: &'a [Token<'a>],
     at: usize,
@@ -210,8 +217,8 @@ impl Translation<'_> {
         }
         let translated = match (token.kind, token.text) {
             (Kind::Word, _) => return self.word(),
-            // The lowering takes a constant's value from our own token. Unlike a plain string, this
-            // kind is never mistaken for a name.
+            // Every string becomes an empty escaped string, since sqlparser would accept a plain
+            // one as a name in some places. The lowering takes the real value from our own token.
             (Kind::String | Kind::OtherString, _) => {
                 self.push(ParserToken::EscapedStringLiteral(String::new()));
                 // `interval '1' day` has no other meaning for the analysis than `interval '1'`.
@@ -298,7 +305,8 @@ impl Translation<'_> {
     }
 }
 
-/// PostgreSQL gives a precedence of their own to these operators alone. All others share one.
+/// Translates an operator. Only those that are listed have a precedence of their own in PostgreSQL,
+/// and all others share one.
 fn operator(text: &str) -> ParserToken {
     match text {
         "=" => ParserToken::Eq,
