@@ -1,4 +1,5 @@
-//! The fill daemon's reading: the closure of some values, in one snapshot and one round trip.
+//! The fill daemon. It reads the rows of some values, and all rows that those lead to along RCCs,
+//! in one snapshot and one round trip.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -8,78 +9,25 @@ use futures_util::TryStreamExt;
 use hashbrown::HashMap;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::{Mutex, mpsc};
-use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use super::core::Fetched;
-use super::writer::Event;
-use crate::cache::{Generation, Value};
-use crate::catalog::{Lsn, Server, Snapshot, table_fingerprint_sql};
+use super::event::Event;
+use super::job::{Job, Outcome, Purpose};
+use crate::cache::Generation;
+use crate::catalog::{Lsn, Server, table_fingerprint_sql};
 use crate::config::{Config, quote_literal};
 use crate::group::{KeyId, TableId, fill};
-use crate::store::{blames_a_value, tuple_of};
+use crate::store::tuple_of;
 use crate::wire::connect_daemon;
 
+/// How many jobs run at once, each on a backend connection of its own.
 pub const CONNECTIONS: usize = 2;
 
 /// Wide rows can make a fill too large for memory long before it has too many of them.
 const MAX_BYTES: usize = 256 << 20;
 
-/// Values of one key column to load.
-pub struct Job {
-    pub generation: Arc<Generation>,
-    pub seeds: Vec<Value>,
-    /// Where the replay log stood when the job was given out.
-    pub mark: usize,
-    /// The configuration that the generation was made under.
-    pub config: Arc<Config>,
-    pub purpose: Purpose,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
-    Fill,
-    Verify,
-}
-
-pub enum Outcome {
-    /// To be merged once the stream has reached `position`, and so all that the snapshot saw.
-    Read {
-        fetched: Fetched,
-        snapshot: Snapshot,
-        position: Lsn,
-    },
-    TooLarge,
-    /// It failed in a way that may be the fault of one of the values. The text quotes none of them.
-    Refused(String),
-    /// It failed for a reason that passes, such as a migration.
-    Failed(String),
-}
-
-impl Outcome {
-    fn of_error(error: &anyhow::Error) -> Self {
-        let why = format!("{error:#}");
-        let Some(error) = error.downcast_ref::<tokio_postgres::Error>() else {
-            return Self::Failed(why);
-        };
-        match error.code() {
-            Some(state) if blames_a_value(state) || *state == SqlState::QUERY_CANCELED => {
-                tracing::debug!("a fill was refused: {why}");
-                Self::Refused(format!(
-                    "has rows that the backend could not send (SQLSTATE {})",
-                    state.code()
-                ))
-            }
-            None if std::error::Error::source(error)
-                .is_some_and(<dyn std::error::Error>::is::<std::str::Utf8Error>) =>
-            {
-                Self::Refused("has a row with bytes that are not text".into())
-            }
-            _ => Self::Failed(why),
-        }
-    }
-}
-
+/// Runs the writer's jobs and sends it their outcomes, until a connection fails.
 pub async fn run(
     config: &Config,
     server: &Server,
@@ -106,7 +54,8 @@ pub async fn run(
 
 async fn connect(config: &Config, server: &Server) -> anyhow::Result<Client> {
     let client = connect_daemon(&config.backend, &format!("{} fill", config.name)).await?;
-    // A fill gives way to a migration before the deadlock detector could pick the migration.
+    // If a fill and a migration deadlock, the fill must be the one that fails. Its `lock_timeout`
+    // is therefore well below `deadlock_timeout`.
     let sql = format!(
         "SET search_path = pg_catalog; SET plan_cache_mode = force_generic_plan; \
          SET max_parallel_workers_per_gather = 0; SET statement_timeout = '1min'; \
@@ -153,14 +102,16 @@ impl Prepared {
 
 async fn fetch(client: &Client, prepared: &mut Prepared, job: &Job) -> anyhow::Result<Outcome> {
     let Generation { catalog, graph, .. } = &*job.generation;
-    // Inserts may have taken a value beyond what a fill would load.
+    // A cached value may have grown past `max_fill_rows` through inserts, and must still be
+    // verifiable.
     let growth = if job.purpose == Purpose::Verify { 10 } else { 1 };
     let (config, limit) = (&job.config, growth * graph[job.seeds[0].0].max_fill_rows);
     let (name, read) = prepared.get(client, &job.generation, job.seeds[0].0, limit).await?;
     let tables: Vec<_> = read.iter().map(|&table| graph[table].relation.quoted()).collect();
     let [names, schemas] = [&catalog.scope.names, &catalog.scope.schemas]
         .map(|all| all.iter().map(|name| quote_literal(name)).collect::<Vec<_>>().join(", "));
-    // The locks come before the snapshot: one taken before a table rewrite would see no rows.
+    // The tables are locked before the snapshot is taken. Otherwise a table could be rewritten in
+    // between, and a rewritten table looks empty to an older snapshot.
     let sql = format!(
         "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; LOCK {} IN ACCESS SHARE MODE; \
          EXECUTE fingerprint(ARRAY[{names}], {}, ARRAY[{schemas}]); EXECUTE {name}{}; COMMIT",

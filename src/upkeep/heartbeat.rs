@@ -1,5 +1,6 @@
-//! The heartbeat: several times per `max_staleness`, where the backend is and whether its catalog
-//! or our configuration has changed. When one has, this task reads the new one and hands it to the writer.
+//! The heartbeat. Several times per `max_staleness`, it reads the backend's WAL position and checks
+//! whether the catalog or our configuration has changed. If so, it reads the new schema and hands
+//! it to the writer.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -8,35 +9,27 @@ use std::time::Duration;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::watch;
 
+use super::event::{Event, Schema};
 use super::publication::Publisher;
 use super::standby::Standbys;
-use super::writer::Event;
 use crate::cache::{Freshness, Moment};
 use crate::catalog::{Catalog, CatalogReader, met_a_migration};
 use crate::config::Config;
-use crate::group::{self, Graph};
+use crate::group;
 
-/// The least time between two beats, however many ask for one.
+/// The least time between two heartbeats, however many tasks request one.
 const PACE: Duration = Duration::from_millis(5);
 
-/// Further behind than this, we drop the slot so that the backend can recycle its WAL.
+/// If the stream falls further behind than this, the cache restarts. That drops the slot, so that
+/// the backend can recycle its WAL.
 const MAX_LAG_BYTES: u64 = 4 << 30;
-
-/// A catalog for which the publication is as far in order as locks allow.
-pub struct Schema {
-    pub config: Arc<Config>,
-    pub catalog: Catalog,
-    pub graph: Graph,
-    /// An id later than that of every transaction that was running when the catalog was read.
-    pub horizon: u64,
-}
 
 pub struct Heartbeat {
     pub reader: CatalogReader,
     publisher: Publisher,
     /// The configuration and the fingerprint of the last schema.
     known: Option<(Arc<Config>, String)>,
-    /// The relations whose locks kept definitions out of that schema.
+    /// The relations that were locked when that schema was read, so that it lacks some definitions.
     locked: Vec<u32>,
 }
 
@@ -79,12 +72,15 @@ impl Heartbeat {
         }
     }
 
+    /// Takes a new transaction id, which is later than that of every transaction that has written
+    /// so far.
     pub async fn horizon(&self) -> anyhow::Result<u64> {
         let row = self.reader.client.query_one("SELECT pg_current_xact_id()::text", &[]).await?;
         Ok(row.try_get::<_, &str>(0)?.parse()?)
     }
 
-    /// Whether the last schema is all that there is to know under this fingerprint.
+    /// Whether the last schema still holds: the configuration and the fingerprint are the same, and
+    /// the locks that hid definitions from it have not been released.
     async fn is_current(&self, config: &Arc<Config>, fingerprint: &str) -> anyhow::Result<bool> {
         let is_same =
             |(known, hash): &(_, String)| Arc::ptr_eq(known, config) && hash == fingerprint;
@@ -92,6 +88,8 @@ impl Heartbeat {
             && (self.locked.is_empty() || self.reader.are_all_locked(&self.locked).await?))
     }
 
+    /// Sends heartbeats and new schemas to the writer, until the backend fails or the stream is too
+    /// far behind.
     pub async fn run(
         mut self,
         configs: &watch::Receiver<Arc<Config>>,
@@ -112,7 +110,9 @@ impl Heartbeat {
                 "the change stream is too far behind"
             );
             if tokio::time::timeout(patience, self.is_current(config, &pulse.fingerprint)).await?? {
-                // A barrier may stand for a commit with `synchronous_commit = off`, which is not flushed.
+                // A barrier may have been raised for a commit with `synchronous_commit = off`. The
+                // flush position can lie before that commit, so lifting a barrier takes the insert
+                // position.
                 let position = if freshness.has_barrier() {
                     pulse.inserted.reachable()
                 } else {
@@ -120,7 +120,12 @@ impl Heartbeat {
                 };
                 freshness.expect(position);
                 let eager = standbys == Standbys::Eager;
-                events.send(Event::Pulse { sent, position, snapshot: pulse.snapshot, eager })?;
+                events.send(Event::Heartbeat {
+                    sent,
+                    position,
+                    snapshot: pulse.snapshot,
+                    eager,
+                })?;
                 if self.publisher.is_due()
                     && self.publisher.amend(&self.reader.client, epoch).await?
                 {

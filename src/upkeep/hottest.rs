@@ -32,7 +32,8 @@ struct Contents {
     values: Vec<(String, Vec<String>)>,
 }
 
-/// The values by the names of their columns, hottest last.
+/// Reads the values, each with the name of its column, hottest last. A missing or damaged file
+/// gives none.
 pub fn read(file: &Path) -> Vec<(String, Key)> {
     let Ok(bytes) = std::fs::read(file) else { return Vec::new() };
     let Ok(Contents { version: VERSION, values }) = serde_json::from_slice(&bytes) else {
@@ -42,7 +43,7 @@ pub fn read(file: &Path) -> Vec<(String, Key)> {
     values.into_iter().rev().map(|(column, parts)| (column, parts.into_iter().collect())).collect()
 }
 
-/// Saves the values from time to time, for a proxy that does not get to shut down.
+/// Saves the values periodically, so that a crash does not lose them.
 pub async fn keep(file: &Path, cache: &Cache, writer: &mpsc::Sender<Command>) -> Infallible {
     loop {
         tokio::time::sleep(INTERVAL).await;
@@ -50,7 +51,8 @@ pub async fn keep(file: &Path, cache: &Cache, writer: &mpsc::Sender<Command>) ->
     }
 }
 
-/// Leaves the file as it is unless the cache is running.
+/// Writes the writer's hottest values to `file`. If the cache is not running, the file is left as
+/// it is.
 pub async fn save(file: &Path, cache: &Cache, writer: &mpsc::Sender<Command>) {
     let (reply, list) = oneshot::channel();
     let list =
@@ -63,7 +65,8 @@ pub async fn save(file: &Path, cache: &Cache, writer: &mpsc::Sender<Command>) {
     let write = move || {
         let parts = |value: Key| value.parts().flatten().map(String::from).collect();
         let values = values.into_iter().map(|(column, value)| (column, parts(value))).collect();
-        // Keys can be personal data, and a temporary file is for its owner alone.
+        // Keys can be personal data. A `NamedTempFile` is readable only by its owner, and keeps
+        // that mode when it is renamed.
         let mut new = tempfile::NamedTempFile::new_in(path.parent().context("no folder")?)?;
         new.write_all(&serde_json::to_vec(&Contents { version: VERSION, values })?)?;
         anyhow::Ok(new.persist(path).map(drop)?)

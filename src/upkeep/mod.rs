@@ -1,27 +1,30 @@
-//! Keeping the store current: the single writer, and all that feeds it.
+//! Keeping the store current: the single writer, and the tasks that feed it.
 //!
 //! ```text
-//!   change stream ──┐
-//!   fill daemon   ──┼──► writer ──► store, index, stamps
-//!   heartbeat     ──┤
-//!   sounder       ──┘
+//!   change stream      ──┐
+//!   fill daemon        ──┼──► writer ──► store, index, stamps
+//!   heartbeat          ──┤
+//!   WAL position query ──┘
 //! ```
 //!
-//! All of it runs on one thread of its own. If any part fails, all stop, clients are relayed, and
-//! everything starts again with an empty store.
+//! All of them run on one dedicated thread. If any of them fails, all stop, clients are relayed to
+//! the backend, and everything starts again with an empty store.
 
+mod command;
 mod core;
+mod event;
 mod fetch;
 mod heartbeat;
 mod hottest;
+mod job;
 mod pgoutput;
 mod publication;
 mod queue;
-mod sounder;
 mod standby;
 mod stream;
 mod switchover;
 mod usage;
+mod wal_position;
 mod withdrawal;
 mod writer;
 mod zones;
@@ -34,24 +37,27 @@ use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
+pub use command::Command;
 pub use heartbeat::check_server;
 pub use publication::Amendments;
 pub use standby::Standbys;
 pub use usage::Usage;
 pub use withdrawal::{Lease, Withdrawals};
-pub use writer::Command;
 
 use crate::cache::Cache;
 use crate::catalog::{Key, Server};
 use crate::config::Config;
 use crate::store::{Binaries, Cluster, ExternalStore, Home, Mirror};
+use event::Schema;
 use heartbeat::Heartbeat;
 use publication::Publisher;
 use stream::Stream;
 use writer::Writer;
 
-/// When this many wishes and commands wait, further wishes are dropped.
+/// The capacity of the writer's command queue. While it is full, a cache miss does not request a
+/// load.
 const COMMAND_QUEUE: usize = 4096;
+/// How many pieces of the change stream may wait for the writer.
 const PIECE_QUEUE: usize = 1024;
 
 /// The running upkeep thread.
@@ -64,6 +70,7 @@ pub struct Upkeep {
 }
 
 impl Upkeep {
+    /// Starts the thread and returns at once. Clients are relayed until the cache is ready.
     pub fn start(config: Arc<Config>, cache: Arc<Cache>, home: Home) -> anyhow::Result<Self> {
         let (commands, inbox) = mpsc::channel(COMMAND_QUEUE);
         let (stop, told_to_stop) = oneshot::channel();
@@ -103,7 +110,7 @@ impl Upkeep {
         Ok(Self { commands, withdrawals, configs, stop, stopped })
     }
 
-    /// Has the next heartbeat follow `config`, as it would a migration.
+    /// Switches to `config`. The next heartbeat picks it up, and handles it like a migration.
     pub fn reconfigure(&self, config: Arc<Config>) {
         self.configs.send_replace(config);
     }
@@ -115,6 +122,8 @@ impl Upkeep {
     }
 }
 
+/// Starts the writer and its tasks, and restarts them after a failure. It holds what outlives a
+/// restart.
 struct Supervisor {
     config: watch::Receiver<Arc<Config>>,
     cache: Arc<Cache>,
@@ -162,11 +171,11 @@ impl Supervisor {
         }
     }
 
-    /// Everything that can take long: the store, the publication and the slot.
+    /// Does the slow part of a start: sets up the publication, the store and the replication slot.
     async fn start(
         &mut self,
         config: &Arc<Config>,
-    ) -> anyhow::Result<(Heartbeat, heartbeat::Schema, Mirror, Stream)> {
+    ) -> anyhow::Result<(Heartbeat, Schema, Mirror, Stream)> {
         let publisher = Publisher::new(Arc::clone(&self.withdrawals));
         let mut heartbeat = Heartbeat::connect(config, publisher).await?;
         let mut schema = heartbeat.read_schema(config).await?;
@@ -194,12 +203,15 @@ impl Supervisor {
             "creating a replication slot, which waits for the backend's open transactions".into(),
         ));
         let stream = Stream::create(config, server).await?;
-        // A commit made while the slot was created can be neither streamed nor visible yet.
+        // A transaction that committed while the slot was being created may be missing from the
+        // stream, and yet not be visible. A fill would then miss it too, so fills wait until all
+        // transactions that are running at this point have ended.
         schema.horizon = heartbeat.horizon().await?;
         Ok((heartbeat, schema, mirror, stream))
     }
 
-    /// An empty store in our own cluster, which is started anew unless it still works.
+    /// Creates an empty store in our own cluster. The cluster is reused if it still works, and is
+    /// otherwise started afresh.
     async fn start_own_store(
         &mut self,
         config: &Config,
@@ -225,10 +237,10 @@ impl Supervisor {
         create(self.cluster.insert(cluster.context("cannot start the store")?)).await
     }
 
-    /// Serves until something fails, and returns what did.
+    /// Runs the writer and its tasks until one of them fails, and returns that error.
     async fn serve(
         &mut self,
-        (heartbeat, schema, mirror, stream): (Heartbeat, heartbeat::Schema, Mirror, Stream),
+        (heartbeat, schema, mirror, stream): (Heartbeat, Schema, Mirror, Stream),
     ) -> anyhow::Error {
         let Self { config: configs, cache, inbox, cluster, hottest, .. } = self;
         let _serving = Serving(cache);
@@ -255,7 +267,7 @@ impl Supervisor {
             writer.run(event_inbox, piece_inbox, inbox, hottest).boxed_local(),
             stream.follow(&config.name, freshness, pieces, &applied).boxed_local(),
             heartbeat.run(configs, freshness, events.clone()).boxed_local(),
-            sounder::run(config, server, freshness, events.clone()).boxed_local(),
+            wal_position::run(config, server, freshness, events.clone()).boxed_local(),
             fetch::run(config, server, job_inbox, events).boxed_local(),
             switchover::watch(config, server, cache).boxed_local(),
             zones::run(config, store, cache).boxed_local(),

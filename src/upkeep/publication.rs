@@ -1,8 +1,9 @@
-//! The publication, which is all that we create on the backend: what it should be, and getting it
-//! there without standing in anybody's way.
+//! The publication, which is the only lasting object that we create on the backend. This module
+//! works out what it should contain, and changes it without blocking the backend's other users.
 //!
-//! Adding or dropping a table waits for its `ANALYZE`, index build or migration. We do not: what a
-//! lock is in the way of is tried again later, and until then only that table is not cached.
+//! Adding or dropping a table needs a lock that conflicts with `ANALYZE`, an index build or a
+//! migration. We do not wait for that lock, but try again later. Until then, only that table is not
+//! cached.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -26,18 +27,20 @@ const GENERATED: &str = "publish_generated_columns = stored";
 /// How often we try again what remains to be done.
 const RETRY: Duration = Duration::from_secs(1);
 
-/// The longest that a table stays out because another proxy of our name keeps taking it out.
-const MAX_YIELD: Duration = Duration::from_mins(5);
+/// The longest pause before we add a table again that another proxy with our name keeps taking out.
+const MAX_POSTPONEMENT: Duration = Duration::from_mins(5);
 
 /// The statements that would make the publication fit the graph.
 #[derive(Default)]
 pub struct Amendments {
     name: String,
-    /// If there is no publication: what creates it with all its tables, and what creates it empty.
+    /// If there is no publication: a statement that creates it with all its tables, and a fallback
+    /// that creates it empty.
     creation: Option<[String; 2]>,
-    /// Without these options the cache would miss changes.
+    /// Sets the options without which the cache would miss changes.
     options: Option<String>,
-    /// Without this one it computes generated columns itself, or does not cache them.
+    /// Makes the stream carry generated columns. This is optional: without it the cache computes
+    /// them itself, or does not cache them.
     generated: Option<String>,
     /// For each table that the stream lacks, the statements that bring it in.
     additions: Vec<(Arc<Relation>, Vec<String>)>,
@@ -101,8 +104,8 @@ impl Amendments {
         needed
     }
 
-    /// Whether our role may run [`Self::needed`] for `graph`. To try it would take locks, and race
-    /// with the running proxy.
+    /// Whether our role may run [`Self::needed`] for `graph`. This asks the catalog, because trying
+    /// the statements would take locks and race with a running proxy.
     pub async fn are_permitted(&self, client: &Client, graph: &Graph) -> anyhow::Result<bool> {
         let is_added = |oid: &u32| {
             self.creation.is_some() || self.additions.iter().any(|(table, _)| table.oid == *oid)
@@ -117,7 +120,7 @@ impl Amendments {
             || client.query_one(sql, &[&self.name, &added]).await?.try_get(0)?)
     }
 
-    /// The error for a role that may not run them.
+    /// The error to report if our role may not run [`Self::needed`].
     pub fn refusal(&self) -> anyhow::Error {
         let sql = self.needed().join(" ");
         anyhow!(
@@ -133,7 +136,7 @@ impl Amendments {
     }
 }
 
-/// What became of some statements.
+/// The result of trying to change the publication.
 #[derive(PartialEq, Eq)]
 enum Outcome {
     Done,
@@ -159,50 +162,55 @@ async fn attempt(client: &Client, sql: &str) -> anyhow::Result<Outcome> {
 /// Carries out the amendments of the latest catalog, over as many tries as they take.
 pub struct Publisher {
     withdrawals: Arc<Withdrawals>,
+    /// The amendments that remain to be made.
     open: Amendments,
     /// When we last tried, and how many withdrawals had ended by then.
     tried: (Instant, u64),
     /// The tables that were in the stream under the last catalog.
     streamed: HashSet<u32>,
-    /// The tables that somebody else has taken out: when to add each again, and the pause before.
-    yielded: HashMap<u32, (Instant, Duration)>,
-    /// On a server that can miss a new table: the publication's version and list as the stream
-    /// knows them, and the tables that we have added since in the safe way.
+    /// The tables that somebody else has taken out of the publication: when to add each again, and
+    /// the length of that pause, which doubles each time.
+    postponed: HashMap<u32, (Instant, Duration)>,
+    /// The publication's version and entries at the last [`Self::check_stream`]. This is set only
+    /// on a server whose stream can miss a new table.
     known_to_stream: Option<(String, HashSet<u32>)>,
+    /// The tables that we have added since then, under a lock that makes it safe.
     added: HashSet<u32>,
 }
 
 impl Publisher {
     pub fn new(withdrawals: Arc<Withdrawals>) -> Self {
-        let (open, streamed, yielded, known_to_stream, added) = Default::default();
+        let (open, streamed, postponed, known_to_stream, added) = Default::default();
         let tried = (Instant::now(), 0);
-        Self { withdrawals, open, tried, streamed, yielded, known_to_stream, added }
+        Self { withdrawals, open, tried, streamed, postponed, known_to_stream, added }
     }
 
-    /// To be noted before the catalog or its fingerprint is read, and given to [`Self::amend`].
+    /// Counts the leases that have ended. Read it before the catalog or its fingerprint, and pass
+    /// it to [`Self::amend`], which can then tell whether a migration has ended in between.
     pub fn epoch(&self) -> u64 {
         self.withdrawals.ended()
     }
 
-    /// Takes up a new catalog.
+    /// Works out the amendments for a new catalog.
     pub fn plan(&mut self, name: &str, catalog: &Catalog, graph: &Graph) {
         self.open = Amendments::of(name, catalog, graph);
         for (table, _) in &self.open.additions {
             if self.streamed.contains(&table.oid) && !self.withdrawals.holds(Some(table.oid)) {
-                let last = self.yielded.get(&table.oid);
-                let pause = last.map_or(RETRY, |(_, pause)| (2 * *pause).min(MAX_YIELD));
-                self.yielded.insert(table.oid, (Instant::now() + pause, pause));
+                let last = self.postponed.get(&table.oid);
+                let pause = last.map_or(RETRY, |(_, pause)| (2 * *pause).min(MAX_POSTPONEMENT));
+                self.postponed.insert(table.oid, (Instant::now() + pause, pause));
             }
         }
         let tables = graph.tables.iter().map(|table| &table.relation);
         self.streamed = tables.filter(|it| catalog.is_streamed(it)).map(|it| it.oid).collect();
     }
 
-    /// Fails if the running stream cannot be trusted with the publication as it is now.
+    /// Fails if the running stream may miss changes under the publication as it is now.
     ///
-    /// Before 15.13 and its sibling releases, a write that is open while its table is published can
-    /// leave the stream sure that the table is not, for good. We add tables there under a lock that
-    /// keeps writers out. After anybody else's change, only a new stream is safe.
+    /// Before PostgreSQL 15.13 and its sibling releases, a write that is open while its table is
+    /// being published can make the stream ignore that table for good. On those servers we add
+    /// tables under a lock that keeps writers out. If anybody else has changed the publication,
+    /// only a new stream is safe.
     pub fn check_stream(&mut self, catalog: &Catalog) -> anyhow::Result<()> {
         let Some(now) =
             catalog.publication.as_ref().filter(|_| catalog.server.can_miss_new_tables())
@@ -226,10 +234,11 @@ impl Publisher {
         !self.open.is_empty() && (self.tried.0.elapsed() > RETRY || self.tried.1 != self.epoch())
     }
 
-    /// Does what it can without waiting, and returns whether anything changed.
+    /// Makes the amendments that need no waiting, and returns whether the publication changed.
     pub async fn amend(&mut self, client: &Client, epoch: u64) -> anyhow::Result<bool> {
         let withdrawals = Arc::clone(&self.withdrawals);
-        let Some(_turn) = withdrawals.try_turn().filter(|_| !self.open.is_empty()) else {
+        let Some(_guard) = withdrawals.try_lock_publication().filter(|_| !self.open.is_empty())
+        else {
             return Ok(false);
         };
         self.tried = (Instant::now(), epoch);
@@ -249,19 +258,21 @@ impl Publisher {
             AND application_name = current_setting('application_name') AND pid <> pg_backend_pid())";
         let is_shared: bool = client.query_one(sql, &[]).await?.try_get(0)?;
         if !is_shared {
-            self.yielded.clear();
+            self.postponed.clear();
         }
         let removed = self.remove(client, is_shared).await?;
         let set = self.set_options(client).await?;
         Ok(self.add(client).await? || set || removed)
     }
 
-    /// Whether no migration keeps this out, and none has ended since we read the catalog. One that
-    /// has may have dropped a key that we still see.
+    /// Whether `what` may be published: no lease holds it, and no lease has ended since we read the
+    /// catalog. A migration that ended since may have dropped a key that our catalog still shows.
     fn may_publish(&self, what: Held) -> bool {
         !self.withdrawals.holds(what) && self.tried.1 == self.epoch()
     }
 
+    /// Drops the tables that are no longer cached. If another proxy shares the publication, this
+    /// drops only those whose updates fail while they are published.
     async fn remove(&mut self, client: &Client, is_shared: bool) -> anyhow::Result<bool> {
         let mut changed = false;
         for table in std::mem::take(&mut self.open.removals) {
@@ -280,7 +291,8 @@ impl Publisher {
 
     async fn set_options(&mut self, client: &Client) -> anyhow::Result<bool> {
         let mut changed = false;
-        // To publish updates again would make those of a table without a key fail.
+        // While the publication still lists a table without a replica identity, publishing updates
+        // would make that table's updates fail.
         let harms = self.open.removals.iter().any(|table| table.refuses_updates);
         if let Some(sql) = self.open.options.as_ref().filter(|_| !harms && self.may_publish(None)) {
             match attempt(client, sql).await? {
@@ -301,12 +313,12 @@ impl Publisher {
     async fn add(&mut self, client: &Client) -> anyhow::Result<bool> {
         let mut changed = false;
         for (table, statements) in std::mem::take(&mut self.open.additions) {
-            let yields =
-                self.yielded.get(&table.oid).is_some_and(|(until, _)| *until > Instant::now());
+            let is_postponed =
+                self.postponed.get(&table.oid).is_some_and(|(until, _)| *until > Instant::now());
             let lock = (self.known_to_stream.as_ref())
                 .map(|_| format!("LOCK {} IN SHARE MODE; ", table.quoted()));
             let sql = statements.join(" ");
-            let outcome = if yields || !self.may_publish(Some(table.oid)) {
+            let outcome = if is_postponed || !self.may_publish(Some(table.oid)) {
                 Outcome::Later
             } else {
                 attempt(client, &(lock.unwrap_or_default() + &sql)).await?

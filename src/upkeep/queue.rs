@@ -8,12 +8,13 @@ use crate::catalog::Key;
 use crate::group::KeyId;
 use crate::group::fill::MAX_SEEDS;
 
+/// The pending values that wait for a fill, by key. One fill takes values of a single key.
 #[derive(Default)]
 pub struct LoadQueue {
     waiting: BTreeMap<KeyId, Waiting>,
-    /// Values that failed, with the time of their next try.
-    resting: Vec<(Instant, Vec<Value>)>,
-    /// The key that had the last turn.
+    /// Values whose fill failed, with the time of their next try.
+    delayed: Vec<(Instant, Vec<Value>)>,
+    /// The key that was served last, for the round-robin order.
     last: Option<KeyId>,
 }
 
@@ -32,8 +33,9 @@ impl LoadQueue {
         self.of(key).values.push_back(value);
     }
 
+    /// Queues `values` again once `after` has passed.
     pub fn retry(&mut self, values: Vec<Value>, after: Duration) {
-        self.resting.extend((!values.is_empty()).then(|| (Instant::now() + after, values)));
+        self.delayed.extend((!values.is_empty()).then(|| (Instant::now() + after, values)));
     }
 
     /// Puts back a batch that was too large together, to be loaded in halves.
@@ -45,29 +47,31 @@ impl LoadQueue {
         }
     }
 
-    /// Notes that `count` values of `key` took up `share` percent of the rows that a fill may have.
+    /// Adapts the batch size of `key`, after `count` of its values took `share` percent of the rows
+    /// that a fill may have. The next fill aims at 60 percent.
     pub fn loaded(&mut self, key: KeyId, count: usize, share: usize) {
         self.of(key).batch = (count * 60 / share.max(1)).clamp(1, MAX_SEEDS);
     }
 
-    /// Whether no value waits, and none rests.
+    /// Whether no value is queued or delayed.
     pub fn is_empty(&self) -> bool {
-        self.count() == 0 && self.resting.is_empty()
+        self.count() == 0 && self.delayed.is_empty()
     }
 
+    /// How many values are queued, not counting delayed ones.
     pub fn count(&self) -> usize {
         self.waiting.values().map(|waiting| waiting.values.len()).sum()
     }
 
-    /// The next batch, of a key that is `ready`. Keys take turns. Values that are no longer
-    /// `pending` are dropped.
+    /// Takes the values for the next fill, from a key that is `ready`. Keys are served round-robin.
+    /// Values that are no longer `pending` are dropped.
     pub fn next(
         &mut self,
         ready: impl Fn(KeyId) -> bool,
         pending: impl Fn(&Value) -> bool,
     ) -> Option<Vec<Value>> {
         let now = Instant::now();
-        let due: Vec<_> = self.resting.extract_if(.., |(time, _)| *time <= now).collect();
+        let due: Vec<_> = self.delayed.extract_if(.., |(time, _)| *time <= now).collect();
         due.into_iter().flat_map(|(_, values)| values).for_each(|value| self.push(value));
         let mut keys: Vec<_> = self.waiting.keys().copied().collect();
         keys.sort_by_key(|&key| Some(key) <= self.last);

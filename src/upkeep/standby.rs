@@ -1,9 +1,10 @@
 //! Our part in the backend's synchronous replication.
 //!
 //! In *eager mode* the backend lists this proxy in `synchronous_standby_names`, and a commit
-//! returns only when the proxy has reported it. Creating a slot waits for running commits, so a
-//! starting proxy would wait for commits that wait for it. A proxy that serves nothing cannot serve
-//! anything old, so meanwhile it reports everything at once, on a connection without a slot.
+//! returns only when the proxy has acknowledged it. Creating a slot waits for running transactions,
+//! so a starting proxy and those commits would wait for each other. While it starts, the proxy
+//! therefore acknowledges every commit at once, on a physical replication connection without a
+//! slot. That is safe because it serves no hits during that time.
 
 use std::time::Duration;
 
@@ -16,9 +17,11 @@ use crate::wire::Connection;
 /// What `synchronous_standby_names` means for us.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Standbys {
+    /// The backend has no synchronous standbys.
     None,
-    /// Commits wait for others, and so can be streamed long before they are visible.
+    /// Commits wait for other standbys, and so can be streamed long before they are visible.
     Others,
+    /// This proxy is listed as a synchronous standby.
     Eager,
 }
 
@@ -30,6 +33,7 @@ impl Standbys {
         "list the standbys by name",
     );
 
+    /// Interprets `setting` for the proxy called `name`. Fails if the list has a wildcard.
     pub fn read(setting: &str, name: &str) -> anyhow::Result<Self> {
         anyhow::ensure!(!Self::lists(setting, "*"), "{}; {}", Self::WILDCARD.0, Self::WILDCARD.1);
         Ok(match Self::lists(setting, name) {
@@ -80,7 +84,8 @@ async fn acknowledge(config: &Config, warned: &mut bool) -> anyhow::Result<()> {
     connection.query(&format!("START_REPLICATION PHYSICAL {position}")).await?;
     loop {
         report(&mut connection, position, false).await?;
-        // Until it has caught up, the backend does not count a standby, and it does not say when.
+        // The backend counts a standby only once it has caught up, and does not announce that
+        // moment. So the report is repeated even when nothing arrives.
         let wait = tokio::time::timeout(Duration::from_millis(100), connection.frame()).await;
         let Ok(frame) = wait else { continue };
         if let Replication::Data { end, .. } | Replication::Keepalive { position: end, .. } =

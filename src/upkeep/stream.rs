@@ -24,18 +24,21 @@ const STATUS_UPDATE: u8 = b'r';
 /// A larger transaction is handed to the writer in pieces.
 const PIECE_BYTES: usize = 1 << 20;
 
-/// How often we report our position, and ask for a sign of life.
+/// How often we report our position and ask for a keepalive in return.
 const STATUS_INTERVAL: Duration = Duration::from_secs(1);
 
-/// A stream that is silent for this long, though asked, is given up.
+/// The stream counts as broken if nothing arrives for this long, although we ask for keepalives.
 const SILENCE: Duration = Duration::from_secs(10);
 
-/// The backend ends a stream that it has not heard from for this long, whatever it allows others,
-/// so that a proxy that is cut off holds no WAL. Half way there it sends a sign of life even while
-/// it decodes a large transaction of other tables, so half of this must be below [`SILENCE`].
+/// Makes the backend end a stream that it has not heard from for this long, whatever its own
+/// setting is, so that a proxy that is cut off holds no WAL.
+///
+/// After half this time the backend sends a keepalive, even while it is busy decoding a large
+/// transaction on other tables. Half of it must therefore be less than [`SILENCE`].
 const SENDER_TIMEOUT: &str = "SET wal_sender_timeout = '15s'";
 
-/// A transaction, a part of a large one, or a bare position.
+/// What the stream hands to the writer: a transaction, a part of a large one, or only a new
+/// position.
 #[derive(Default)]
 pub struct Piece {
     pub xid: u32,
@@ -44,6 +47,7 @@ pub struct Piece {
     pub end: Option<Lsn>,
 }
 
+/// A replication connection and its slot.
 pub struct Stream {
     connection: Connection,
     slot: String,
@@ -65,7 +69,8 @@ impl Stream {
         server.confirm_start(started.concat().concat().parse()?)?;
         let encoding = Encoding::of(&server.locale.encoding);
         connection.query(&format!("SET client_encoding = '{}'", encoding.on_the_wire())).await?;
-        // The backend may not have noticed yet that our last stream is gone.
+        // The name is random, because the slot of our previous stream exists until the backend
+        // notices that its connection is gone.
         let slot = format!("{}_{:08x}", config.name, fastrand::u32(..));
         let create =
             format!("CREATE_REPLICATION_SLOT {slot} TEMPORARY LOGICAL pgoutput NOEXPORT_SNAPSHOT");
@@ -78,8 +83,8 @@ impl Stream {
         Ok(Self { connection, slot, encoding, start })
     }
 
-    /// Passes pieces on until the stream fails. `applied` is notified when the backend's commits
-    /// may be waiting for our position.
+    /// Sends the stream's pieces to the writer until the stream fails. A notification on `applied`
+    /// makes it report our position at once, because the backend's commits may be waiting for it.
     pub async fn follow(
         mut self,
         publication: &str,
@@ -149,13 +154,15 @@ impl Stream {
                 let large = piece.end.is_none();
                 let mut handed_over = pin!(async {
                     pieces.send(piece).await?;
-                    // The queue is bounded in pieces, so large ones must not pile up in it.
+                    // The queue's limit counts pieces, not bytes. After a large piece, wait until
+                    // the queue is nearly empty, so that such pieces cannot pile up in memory.
                     if large {
                         drop(pieces.reserve_many(pieces.max_capacity() - 1).await?);
                     }
                     anyhow::Ok(())
                 });
-                // While the writer is busy, the backend must not take us for dead.
+                // Keep reporting while the writer is busy, or the backend would time the stream
+                // out.
                 loop {
                     tokio::select! {
                         biased;

@@ -1,7 +1,8 @@
 //! Following a switchover that leaves the old primary running.
 //!
-//! Our connections to the old server go on working, while new ones reach the new. A session that
-//! finds itself on another server than the cache is relayed, and has us look.
+//! The cache's connections to the old server go on working, while new connections reach the new
+//! one. A session that finds itself on another server than the cache is relayed, and asks this task
+//! to check where a new connection leads.
 
 use std::time::Duration;
 
@@ -10,10 +11,10 @@ use crate::catalog::{STARTED_SQL, Server};
 use crate::config::Config;
 use crate::wire::Connection;
 
-/// The least time between two looks. Sessions that are left on the old server go on asking.
+/// The least time between two checks. Sessions that remain on the old server keep asking for one.
 const PACE: Duration = Duration::from_secs(1);
 
-/// Fails once a new connection leads to another primary than `server`.
+/// Fails, and so restarts the cache, once a new connection leads to another primary than `server`.
 pub async fn watch(config: &Config, server: &Server, cache: &Cache) -> anyhow::Result<()> {
     loop {
         cache.suspects_switchover.notified().await;

@@ -7,28 +7,31 @@ use hashbrown::{HashMap, HashSet};
 
 use crate::cache::Value;
 
-/// Into a full store, a value is loaded only at this miss. Loading one value and evicting another
-/// costs as much as several queries, and most values of a long tail are not asked for again in time.
+/// When the store is full, a value is loaded only after this many misses. Loading one value and
+/// evicting another costs as much as several queries, and most rarely used values would be evicted
+/// before their next use.
 const MISSES_TO_ENTER: u8 = 3;
 
+/// How one fill value has been used.
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub loaded: SystemTime,
     pub last_used: SystemTime,
     pub hits: u64,
-    /// Its place in the order of use.
-    turn: i64,
+    /// The value's place in the order of use. A lower rank is evicted sooner.
+    rank: i64,
 }
 
-/// Values wait on probation until their first hit, so a scan of values that are read once pushes
-/// out only its own kind.
+/// The usage of all fill values, as a segmented LRU list. A value is on probation until its first
+/// hit, and protected after it. A scan of values that are read only once therefore displaces mostly
+/// other such values.
 #[derive(Default)]
 pub struct Usages {
     values: HashMap<Value, Usage>,
     probation: BTreeMap<i64, Value>,
-    proven: BTreeMap<i64, Value>,
-    turns: i64,
-    /// The recent misses of values that wait for a place.
+    protected: BTreeMap<i64, Value>,
+    last_rank: i64,
+    /// How often each value that is not cached has missed recently, while the store was full.
     misses: HashMap<Value, u8>,
     /// The values whose hits have yet to reach their control tables.
     unwritten: VecDeque<Value>,
@@ -44,7 +47,7 @@ impl Usages {
     pub fn touch(&mut self, value: &Value, hits: u64) {
         let now = SystemTime::now();
         let before =
-            self.remove(value).unwrap_or(Usage { loaded: now, last_used: now, hits: 0, turn: 0 });
+            self.remove(value).unwrap_or(Usage { loaded: now, last_used: now, hits: 0, rank: 0 });
         self.put(value.clone(), Usage { last_used: now, hits: before.hits + hits, ..before });
     }
 
@@ -64,8 +67,9 @@ impl Usages {
         self.unwritten.pop_front().inspect(|value| _ = self.is_unwritten.remove(value))
     }
 
-    /// Counts a miss on a value for which another would have to go. Returns whether it has earned that.
-    pub fn earns_place(&mut self, value: &Value) -> bool {
+    /// Counts a miss on a value while the store is full. Returns whether the value has missed often
+    /// enough to be loaded in place of another.
+    pub fn admit_after_miss(&mut self, value: &Value) -> bool {
         if self.misses.len() > self.values.len().max(1000) {
             self.misses.clear();
         }
@@ -76,10 +80,10 @@ impl Usages {
 
     /// Adds a value as the most recently used.
     pub fn put(&mut self, value: Value, usage: Usage) {
-        self.turns += 1;
-        if usage.hits == 0 { &mut self.probation } else { &mut self.proven }
-            .insert(self.turns, value.clone());
-        self.values.insert(value, Usage { turn: self.turns, ..usage });
+        self.last_rank += 1;
+        if usage.hits == 0 { &mut self.probation } else { &mut self.protected }
+            .insert(self.last_rank, value.clone());
+        self.values.insert(value, Usage { rank: self.last_rank, ..usage });
     }
 
     /// Makes a value that has had no hit the next to go.
@@ -87,27 +91,31 @@ impl Usages {
         let Some(usage) = self.values.get_mut(value).filter(|usage| usage.hits == 0) else {
             return;
         };
-        self.probation.remove(&usage.turn);
-        self.turns += 1;
-        usage.turn = -self.turns;
-        self.probation.insert(usage.turn, value.clone());
+        self.probation.remove(&usage.rank);
+        self.last_rank += 1;
+        usage.rank = -self.last_rank;
+        self.probation.insert(usage.rank, value.clone());
     }
 
     pub fn remove(&mut self, value: &Value) -> Option<Usage> {
         let usage = self.values.remove(value)?;
-        self.probation.remove(&usage.turn).or_else(|| self.proven.remove(&usage.turn));
+        self.probation.remove(&usage.rank).or_else(|| self.protected.remove(&usage.rank));
         Some(usage)
     }
 
-    /// The value to evict next. Probation keeps a fifth of the places, or a new set of hot values
-    /// could never get in.
+    /// The value to evict next. It is a protected one while at most a fifth of the values are on
+    /// probation. Otherwise new values would be evicted before their first hit, and could never
+    /// replace old ones.
     pub fn coldest(&self) -> Option<Value> {
         let crowded = self.probation.len() * 5 > self.values.len();
-        if crowded { &self.probation } else { &self.proven }.values().next().cloned()
+        if crowded { &self.probation } else { &self.protected }.values().next().cloned()
     }
 
     /// All values, from the coldest to the hottest.
     pub fn all(&self) -> impl DoubleEndedIterator<Item = (&Value, Usage)> {
-        self.probation.values().chain(self.proven.values()).map(|value| (value, self.values[value]))
+        self.probation
+            .values()
+            .chain(self.protected.values())
+            .map(|value| (value, self.values[value]))
     }
 }

@@ -5,7 +5,7 @@
 //!
 //! ```sql
 //! BEGIN;
-//! ALTER TABLE t ADD tenant int;                 -- from here on, t's lock keeps us out
+//! ALTER TABLE t ADD tenant int;                 -- locks t, so we can no longer withdraw it
 //! ALTER TABLE t DROP CONSTRAINT t_pkey;
 //! UPDATE t SET tenant = 1;
 //! ALTER TABLE t ADD PRIMARY KEY (tenant, id);
@@ -13,11 +13,13 @@
 //! ```
 //!
 //! The session therefore withdraws `t` before it relays the first `ALTER`, and holds a [`Lease`]
-//! until the transaction ends. The heartbeat then publishes `t` again, if it has a key. Should `t`
-//! be locked already when its key is about to go, or a `DO` block not say which table it alters,
-//! the publication stops publishing updates and deletes altogether, which takes no lock on any table.
+//! until the transaction ends. The heartbeat then publishes `t` again, if it has a key.
 //!
-//! This needs nothing of the running cache, which between two steps of a migration is often down.
+//! That is not possible if `t` is already locked when its key is about to go, or if a `DO` block
+//! hides which table it alters. The publication then stops publishing updates and deletes
+//! altogether, which takes no lock on any table.
+//!
+//! None of this depends on the writer, which is often restarting between two steps of a migration.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -31,11 +33,13 @@ use crate::config::{Config, quote};
 use crate::sql::Alteration;
 use crate::wire::connect_daemon;
 
-/// The tables that an alteration of `$1` in schema `$2` concerns: the table of that name, of that
-/// index or with a column of that type, and all above and below it by partitioning or inheritance.
-/// Without `$1` it concerns all. Of those it gives the ones that role `$5` could alter, and that
-/// publication `$3` lists or that have a name in `$4`. Each comes with the names of the indexes and
-/// columns by which the stream names the rows of the altered tables.
+/// Finds the tables that an alteration of the name `$1` in schema `$2` may affect.
+///
+/// Those are the table of that name, the table of that index, or the tables with a column of that
+/// type, together with their ancestors and descendants by partitioning or inheritance. If `$1` is
+/// NULL, they are all tables. The query returns the ones that role `$5` could alter, and that are
+/// listed in publication `$3` or have a name in `$4`. Its `key` column has the names of the indexes
+/// and columns that form the altered tables' replica identity.
 const CONCERNED: &str = "
     WITH RECURSIVE below(oid) AS (
       SELECT coalesce(indrelid, c.oid)
@@ -67,31 +71,34 @@ const CONCERNED: &str = "
         SELECT FROM pg_roles u WHERE rolname = $5::text::name AND NOT pg_has_role(u.oid, t.relowner, 'MEMBER')
           AND NOT EXISTS (SELECT FROM below JOIN pg_class a USING (oid) WHERE pg_has_role(u.oid, a.relowner, 'MEMBER')))";
 
-/// A table's OID, or `None` for the whole publication.
+/// What a lease keeps unpublished: a table by its OID, or with `None` the updates and deletes of
+/// all tables.
 pub type Held = Option<u32>;
 
+/// What the migrations of all sessions currently keep out of the publication.
 pub struct Withdrawals {
     cache: Arc<Cache>,
-    /// Once for each lease that has it.
+    /// What the leases hold. An item appears once for each time that a lease has taken it.
     held: Mutex<Vec<Held>>,
     /// How many leases have ended.
     ended: AtomicU64,
-    /// Whoever has this may change the publication.
-    turn: tokio::sync::Mutex<()>,
+    /// Must be held to change the publication.
+    publication_lock: tokio::sync::Mutex<()>,
 }
 
 /// Keeps some tables out of the publication until it is dropped.
 pub struct Lease {
     withdrawals: Arc<Withdrawals>,
     held: Vec<Held>,
-    /// The tables whose locks were in the way. Its own transaction may hold those until it ends.
+    /// The tables that could not be withdrawn because they were locked. They are not tried again,
+    /// since the lock may belong to the migration's own transaction.
     locked: Vec<u32>,
 }
 
 impl Withdrawals {
     pub fn new(cache: Arc<Cache>) -> Self {
-        let (held, ended, turn) = Default::default();
-        Self { cache, held, ended, turn }
+        let (held, ended, publication_lock) = Default::default();
+        Self { cache, held, ended, publication_lock }
     }
 
     pub(super) fn holds(&self, what: Held) -> bool {
@@ -102,8 +109,8 @@ impl Withdrawals {
         self.ended.load(SeqCst)
     }
 
-    pub(super) fn try_turn(&self) -> Option<tokio::sync::MutexGuard<'_, ()>> {
-        self.turn.try_lock().ok()
+    pub(super) fn try_lock_publication(&self) -> Option<tokio::sync::MutexGuard<'_, ()>> {
+        self.publication_lock.try_lock().ok()
     }
 }
 
@@ -112,8 +119,9 @@ impl Lease {
         Self { withdrawals: Arc::clone(withdrawals), held: Vec::new(), locked: Vec::new() }
     }
 
-    /// Withdraws the tables that `user` puts at risk. `in_block` says that further statements
-    /// may follow in their transaction. If we cannot, the migration goes ahead all the same.
+    /// Withdraws the tables whose replica identity `user`'s alterations may remove. `in_block` says
+    /// that more statements may follow in the same transaction, in which case every altered table
+    /// is withdrawn. A failure is only logged, and the migration goes ahead.
     pub async fn extend(
         &mut self,
         config: &Config,
@@ -131,7 +139,7 @@ impl Lease {
                 .batch_execute("SET search_path = pg_catalog; SET lock_timeout = '500ms'")
                 .await?;
             let (withdrawals, names) = (Arc::clone(&self.withdrawals), config.table_names());
-            let _turn = withdrawals.turn.lock().await;
+            let _guard = withdrawals.publication_lock.lock().await;
             for alteration in alterations {
                 let name = alteration.relation.as_ref().map(|it| &it.name);
                 let schema = alteration.relation.as_ref().and_then(|it| it.schema.as_ref());
@@ -158,7 +166,8 @@ impl Lease {
     ) -> anyhow::Result<()> {
         let key: Vec<String> = table.try_get("key")?;
         let oid = table.try_get("oid")?;
-        // After a rename, we could not tell that a later statement concerns this table.
+        // A rename counts as a risk, because a later statement would use a name that our connection
+        // cannot see yet.
         let is_at_risk =
             alteration.can_take_away(&key, table.try_get("identity")?) || alteration.renames(&key);
         if !(is_at_risk || in_block) {
@@ -190,8 +199,8 @@ impl Lease {
         self.withdrawals.held.lock().push(held);
     }
 
-    /// Runs a statement after which the stream lacks changes. No hit is served from its commit on,
-    /// until the heartbeat has seen it.
+    /// Runs a statement that makes the stream omit changes. No hit is served from its commit on,
+    /// until the heartbeat has seen the changed publication.
     async fn commit(&self, client: &Client, sql: &str) -> Result<(), tokio_postgres::Error> {
         if let Err(error) = client.batch_execute(&format!("BEGIN; {sql}")).await {
             return client.batch_execute("ROLLBACK").await.and(Err(error));
@@ -205,7 +214,8 @@ impl Drop for Lease {
         if self.held.is_empty() {
             return;
         }
-        // In this order: whoever finds a table free must also find that the count has changed.
+        // The count changes before the tables are released. A publisher that finds a table free
+        // then also finds that its catalog may be out of date.
         self.withdrawals.ended.fetch_add(1, SeqCst);
         let mut all = self.withdrawals.held.lock();
         for held in &self.held {

@@ -12,20 +12,24 @@ use crate::cache::Cache;
 use crate::config::{Config, quote_literal};
 use crate::wire::{Address, connect_daemon};
 
-/// What zone `$1`, and the session's zone, make of the second `@` since 1970.
+/// An SQL expression for the offset and abbreviation at Unix time `@`, in zone `$1` and in the
+/// session's zone.
 const STATE: &str = "concat(timezone($1, to_timestamp(@)) - timezone('UTC', to_timestamp(@)), \
     to_char(to_timestamp(@), 'TZ OF'))";
 
-/// Four days, in seconds. No zone has kept an offset for less and then gone back to the one before.
+/// The distance between samples: four days, in seconds. No zone has changed its offset and changed
+/// it back within less, so the samples miss no change.
 const STEP: u32 = 4 * 86_400;
 
 /// The least time between two comparisons, each of which takes the backend about a tenth of a second.
 const PACE: Duration = Duration::from_millis(100);
 
+/// Compares each zone that the cache asks about, and records whether the two servers agree.
 pub async fn run(config: &Config, store: &Address, cache: &Cache) -> anyhow::Result<()> {
     loop {
         let zone = cache.zones.next_wanted().await;
-        // A server process keeps the rules that it has read, so only a new one shows an update.
+        // Each comparison opens new connections. A server process caches the rules that it has
+        // read, so only a new one shows updated time zone data.
         let digest = async |address| {
             digest(&connect_daemon(address, &format!("{} zones", config.name)).await?, &zone).await
         };
@@ -40,7 +44,8 @@ pub async fn run(config: &Config, store: &Address, cache: &Cache) -> anyhow::Res
     }
 }
 
-/// A hash of the zone's changes, each found to the second by halving. `None` for an unknown zone.
+/// A hash of the zone's changes, each located to the second by bisection. `None` for an unknown
+/// zone.
 async fn digest(client: &Client, zone: &str) -> anyhow::Result<Option<String>> {
     client.batch_execute("SET search_path = pg_catalog; SET TimeZone = UTC").await?;
     // `EST` is a zone and an abbreviation. From PostgreSQL 18 on, the zone hides the abbreviation

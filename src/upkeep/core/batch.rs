@@ -7,10 +7,11 @@ use crate::catalog::Key;
 use crate::group::{Graph, TableId};
 use crate::store::{Datum, Edit, RowStates, Tuple};
 
+/// The changes that the writer has made to the index, and that the store has yet to commit.
 #[derive(Default)]
 pub struct Batch {
     pub number: u64,
-    /// To be stamped before anybody sees the changed index.
+    /// The stamps to set. They must be in place before any reader sees the changed index.
     pub stripes: Vec<Stripe>,
     /// The values whose rows in the control tables are out of date.
     pub controls: HashSet<Value>,
@@ -18,7 +19,9 @@ pub struct Batch {
     pub loads: Vec<Value>,
     /// The values that lost a reference, for the garbage collector to look at.
     pub(super) orphans: Vec<Value>,
+    /// For each table, its edits in the order in which they must be applied.
     edits: HashMap<TableId, Vec<Edit>>,
+    /// The tables that are stamped as a whole, which makes stamps on their single values needless.
     stamped: HashSet<TableId>,
 }
 
@@ -37,7 +40,7 @@ impl Batch {
             .collect()
     }
 
-    /// Takes back edits that the store has not committed.
+    /// Puts back edits that were taken, but that the store did not accept.
     pub fn restore(&mut self, edits: Vec<(TableId, Edit)>) {
         for (table, edit) in edits {
             self.edits.entry(table).or_default().push(edit);
@@ -58,7 +61,8 @@ impl Batch {
         self.edits.insert(table, vec![Edit::Clear]);
     }
 
-    /// Only the last state of a row is written, however often the batch changes it.
+    /// Sets the row whose identity is `name`, or deletes it if `row` is `None`. Only the last state
+    /// of a row is written, however often the batch changes it.
     pub(super) fn set(&mut self, table: TableId, name: Key, row: Option<Tuple>) {
         let edits = self.edits.entry(table).or_default();
         match edits.last_mut() {
@@ -67,13 +71,16 @@ impl Batch {
         }
     }
 
-    /// Has the rows that were set last written in the order of their `rank`.
+    /// Sorts the table's latest set of rows by `rank`, so that the store writes them in that order.
     pub(super) fn order<T: Ord>(&mut self, table: TableId, rank: impl Fn(&Key) -> T) {
         if let Some(Edit::Set(rows)) = self.edits.get_mut(&table).and_then(|all| all.last_mut()) {
             rows.sort_by_cached_key(|name, _| rank(name));
         }
     }
 
+    /// Records an update that changes a row's identity from `old` to `new`, which may be equal. If
+    /// the row lacks TOAST values that this batch does not have either, it becomes a partial update
+    /// of the stored row.
     pub(super) fn update(&mut self, table: TableId, old: &Key, new: Key, mut row: Tuple) {
         let edits = self.edits.entry(table).or_default();
         if let Some(Edit::Set(rows)) = edits.last()

@@ -5,6 +5,7 @@ use crate::catalog::Key;
 use crate::group::{Graph, KeyId, TableId};
 use crate::store::{Datum, Tuple};
 
+/// One streamed change of a cached table.
 #[derive(Debug, Clone)]
 pub struct Change {
     pub table: TableId,
@@ -20,30 +21,32 @@ pub enum Kind {
     },
     Delete(Key),
     Truncate,
-    /// A change in a layout that is not the catalog's: the table is being migrated.
+    /// A change that cannot be interpreted: its columns differ from the catalog's, as during a
+    /// migration, or it has undecodable text or no identity.
     Unreadable,
 }
 
 impl Change {
-    /// Names the rows that it changes: an update of the identity changes two.
-    pub fn tell(&self, watcher: &dyn Watcher, graph: &Graph) {
-        let tell = |identity: Option<&Key>| {
+    /// Tells `watcher` which rows change. An update of the identity changes two: the old and the
+    /// new one.
+    pub fn notify(&self, watcher: &dyn Watcher, graph: &Graph) {
+        let notify = |identity: Option<&Key>| {
             let written = identity.filter(|key| graph.encoding.is_as_written(key.as_bytes()));
             watcher.changing(graph, self.table, written);
         };
         match &self.kind {
             Kind::Put { old, row } => {
-                tell(Some(old));
+                notify(Some(old));
                 if let Some(new) = identity(graph, self.table, row).filter(|new| new != old) {
-                    tell(Some(&new));
+                    notify(Some(&new));
                 }
             }
-            Kind::Delete(old) => tell(Some(old)),
-            Kind::Truncate | Kind::Unreadable => tell(None),
+            Kind::Delete(old) => notify(Some(old)),
+            Kind::Truncate | Kind::Unreadable => notify(None),
         }
     }
 
-    /// Roughly the memory that it takes.
+    /// Roughly how much memory the change takes.
     pub fn bytes(&self) -> usize {
         let Kind::Put { row, .. } = &self.kind else { return size_of::<Self>() };
         size_of::<Self>()
@@ -51,7 +54,8 @@ impl Change {
     }
 }
 
-/// The row's identity, if it has all of those columns.
+/// The row's value in the table's identity key. `None` if one of those columns is NULL or was left
+/// out by the stream.
 pub fn identity(graph: &Graph, table: TableId, row: &Tuple) -> Option<Key> {
     let key = &graph[graph[table].identity];
     let part = |&cell: &usize| {
@@ -61,11 +65,13 @@ pub fn identity(graph: &Graph, table: TableId, row: &Tuple) -> Option<Key> {
     key.cells.iter().map(part).collect()
 }
 
-/// The row's key columns in canonical form. Those that the stream left out come from `before`.
+/// The row's cells: its key columns, in canonical form.
 ///
-/// Without `before` they count as NULL. That is right where a whole key was left out: its value
-/// has not changed, and it did not call for the row before. Where only a part of a key was left
-/// out, the row may have moved to any value, and the answer is `None`.
+/// The stream leaves out a TOAST value that an update did not change. Such a column is taken from
+/// `before`, the cells of the cached row, and counts as NULL if the row is not cached. NULL is safe
+/// if all of a key's columns were left out: the row's value in that key is the same as before, when
+/// it did not bring the row into the cache. If only some were left out, the row may have moved to
+/// any value of that key, and the result is `None`.
 pub fn cells(graph: &Graph, table: TableId, row: &Tuple, before: Option<&Key>) -> Option<Key> {
     let mut cells = Key::default();
     for (cell, &(column, class)) in graph[table].tracked.iter().enumerate() {
@@ -75,15 +81,16 @@ pub fn cells(graph: &Graph, table: TableId, row: &Tuple, before: Option<&Key>) -
             Datum::Unchanged => before.and_then(|before| before.parts().nth(cell).flatten()),
         });
     }
-    let is_torn = |key: KeyId| {
+    let is_partly_missing = |key: KeyId| {
         let columns = &graph[key].columns;
         let missing = columns.iter().filter(|&&column| row[column] == Datum::Unchanged).count();
         missing > 0 && missing < columns.len()
     };
-    (before.is_some() || !graph.controls(table).any(is_torn)).then_some(cells)
+    (before.is_some() || !graph.controls(table).any(is_partly_missing)).then_some(cells)
 }
 
-/// Fills in what an update left out, from the row before it.
+/// Fills in the unchanged TOAST values that the stream left out of `row`, from the row as it was
+/// before.
 pub fn complete(row: &mut Tuple, before: &Tuple) {
     for (datum, before) in
         row.iter_mut().zip(before).filter(|(datum, _)| **datum == Datum::Unchanged)

@@ -1,4 +1,4 @@
-//! Garbage collection: values and rows that no fill value reaches leave, top-down.
+//! Garbage collection: removes, top-down, the values and rows that no fill value leads to any more.
 
 use hashbrown::HashSet;
 
@@ -7,7 +7,7 @@ use crate::cache::{Entry, RowId, Stripe, Value};
 use crate::group::TableId;
 
 impl Step<'_> {
-    /// Makes `value` an ordinary one, which stays only while a cached row refers to it.
+    /// Ends `value`'s status as a fill value. It then stays only while a cached row refers to it.
     pub fn evict(&mut self, value: &Value) {
         if let Some(entry) = self.index.entry(value.0, &value.1) {
             self.index.set_entry(value.0, &value.1, Some(Entry { root: false, ..entry }));
@@ -16,8 +16,9 @@ impl Step<'_> {
         }
     }
 
-    /// Removes what the changes so far have orphaned. It comes last in a batch, so that a row
-    /// which only moves does not take everything beneath it out and back in.
+    /// Removes what the changes so far have orphaned. This runs last in a batch: if one change
+    /// drops the last reference to a value and the next adds another, the value's rows need not be
+    /// loaded again.
     pub fn collect(&mut self) {
         while let Some(value) = self.batch.orphans.pop() {
             let garbage = self.unreachable(value).unwrap_or_default();
@@ -34,7 +35,8 @@ impl Step<'_> {
         }
     }
 
-    /// Drops a row unless another value still calls for it.
+    /// Drops a row unless another of its values is still in a control table. In a cycle, that value
+    /// may be alive only through this row, so it is queued to be checked.
     pub(super) fn release(&mut self, table: TableId, row: RowId) {
         let keepers: Vec<_> = self.keepers(table, row).collect();
         if keepers.is_empty() {
@@ -47,16 +49,19 @@ impl Step<'_> {
         }
     }
 
-    /// The values in control tables that a row has.
+    /// Those of a row's values that are in a control table, and so keep the row in the cache.
     fn keepers(&self, table: TableId, row: RowId) -> impl Iterator<Item = Value> {
         self.index
             .ways_in(table, row)
             .filter(|(key, value)| self.index.entry(*key, value).is_some())
     }
 
-    /// `value` and all that refer to it, if no fill value is above them. Rows of a cycle do not
-    /// keep each other alive, so within a zone we look for a root; a row of a zone above is enough,
-    /// since its own removal would bring us back here.
+    /// Returns `value` and the values of its zone that lead to it, if all of them are garbage.
+    /// Returns `None` if `value` is still needed, or is gone already.
+    ///
+    /// Counting references is not enough, since the rows of a cycle would keep each other alive. So
+    /// within the zone, this searches upwards for a fill value. A referring row in a higher zone
+    /// ends the search: if that row is removed later, `value` is checked again.
     fn unreachable(&self, value: Value) -> Option<Vec<Value>> {
         let zone = self.graph[self.graph[value.0].table].zone;
         let mut seen = HashSet::new();

@@ -1,32 +1,36 @@
-//! The streamed transactions that some snapshot may still miss.
+//! The replay log: the streamed transactions that a fill's snapshot may have missed.
 //!
-//! A commit can be streamed before the backend shows it: for a moment always, and for as long as a
-//! synchronous standby takes. So what a fill must replay is decided by transaction id, and never
-//! by position.
+//! The stream can deliver a commit before the backend's snapshots see it. That gap is usually
+//! brief, but lasts for as long as the commit waits for a synchronous standby. An entry is
+//! therefore kept until a snapshot has *confirmed* it, by seeing its transaction id. The header of
+//! `fetched.rs` shows how a fill uses the log.
 
 use std::collections::VecDeque;
 
 use super::{Change, Fetched};
 use crate::catalog::Snapshot;
 
-/// Beyond this, the oldest changes are forgotten, and a fill that needs them is tried again.
+/// When the logged changes take more memory than this, the oldest are forgotten. A fill that needs
+/// them is tried again.
 const MAX_BYTES: usize = 32 << 20;
 
 struct Logged {
     xid: u32,
     batch: u64,
-    /// `None` if they were forgotten.
+    /// `None` if the changes were forgotten. The entry stays, so that a replay can tell that it
+    /// lacks them.
     changes: Option<Vec<Change>>,
     bytes: usize,
 }
 
+/// Streamed transactions, in the order of their commits.
 #[derive(Default)]
 pub struct ReplayLog {
     entries: VecDeque<Logged>,
-    /// How many entries have been dropped. An entry's number is this plus its place.
+    /// How many entries have been pruned. An entry's number is this plus its index in `entries`.
     dropped: usize,
-    /// How many of `entries`, from the oldest, a snapshot has shown.
-    shown: usize,
+    /// How many of `entries`, from the oldest, a snapshot has seen.
+    confirmed: usize,
     /// How many of `entries`, from the oldest, have been forgotten.
     forgotten: usize,
     bytes: usize,
@@ -50,35 +54,41 @@ impl ReplayLog {
         self.forgotten += 1;
     }
 
-    /// Forgets all changes, whose layout is about to become meaningless.
+    /// Forgets all changes. A migration calls this, since they refer to the old graph's tables and
+    /// columns.
     pub fn forget(&mut self) {
         while self.forgotten < self.entries.len() {
             self.forget_oldest();
         }
     }
 
-    /// Takes note of what the backend shows. Every later snapshot shows that too.
+    /// Confirms the oldest entries, as far as `snapshot` sees them. Every later snapshot will see
+    /// them too.
     pub fn confirm(&mut self, snapshot: &Snapshot) {
-        self.shown +=
-            self.entries.range(self.shown..).take_while(|entry| snapshot.sees(entry.xid)).count();
+        self.confirmed += self
+            .entries
+            .range(self.confirmed..)
+            .take_while(|entry| snapshot.sees(entry.xid))
+            .count();
     }
 
-    /// The batch of the oldest transaction that the backend is not known to show.
+    /// The batch of the oldest transaction that no snapshot has confirmed.
     pub fn first_unconfirmed(&self) -> Option<u64> {
-        self.entries.get(self.shown).map(|entry| entry.batch)
+        self.entries.get(self.confirmed).map(|entry| entry.batch)
     }
 
     /// The number of the oldest entry that a snapshot from now on can miss.
     pub fn mark(&self) -> usize {
-        self.dropped + self.shown
+        self.dropped + self.confirmed
     }
 
-    /// Drops what no snapshot can miss. `oldest` is the lowest mark of the fills under way.
+    /// Drops the entries that neither a future snapshot nor a running fill can miss. `oldest` is
+    /// the lowest mark of the running fills.
     pub fn prune(&mut self, oldest: Option<usize>) {
         let count = oldest.unwrap_or(self.mark()) - self.dropped;
         self.bytes -= self.entries.drain(..count).map(|entry| entry.bytes).sum::<usize>();
         self.dropped += count;
-        self.shown -= count;
+        self.confirmed -= count;
         self.forgotten = self.forgotten.saturating_sub(count);
     }
 
@@ -86,10 +96,12 @@ impl ReplayLog {
         self.entries.len()
     }
 
-    /// Brings a fill from its snapshot to the stream's position. `None` means that it cannot be.
+    /// Brings a fill's rows from its snapshot to the stream's position. Returns `None` if a change
+    /// that it needs was forgotten or is unreadable.
     ///
-    /// Transactions that change one row hold its lock until they are visible, so those that the
-    /// snapshot missed come after those that it saw, and replaying them in order is exact.
+    /// A transaction holds its row locks until it is visible. So of the transactions that change
+    /// one row, those that the snapshot missed all come after those that it saw, and replaying them
+    /// in order gives the row's exact state.
     pub fn replay(&self, snapshot: &Snapshot, fetched: &mut Fetched) -> Option<()> {
         for entry in self.entries.iter().filter(|entry| !snapshot.sees(entry.xid)) {
             entry.changes.as_ref()?.iter().try_for_each(|change| fetched.replay(change))?;

@@ -1,4 +1,4 @@
-//! Handing the cache on from one graph to the next, after a migration.
+//! Carrying the cached rows over from one graph to the next, after a migration.
 
 use std::sync::Arc;
 
@@ -6,8 +6,9 @@ use super::{Batch, Step};
 use crate::cache::{Entry, Index, Row, Value};
 use crate::group::{Graph, KeyId, TableId};
 
-/// Builds the index for `graph`. `kept` names, for each of its tables, the one of the old index
-/// whose rows are still in the store. `roots` are the fill values, which load again where needed.
+/// Builds the index for `graph` from the old one. For each table of `graph`, `kept` gives its id in
+/// the old graph if the store still has its rows. `roots` are the fill values; those whose rows
+/// were not kept become pending.
 pub fn transfer(
     old: &Index,
     graph: &Arc<Graph>,
@@ -21,8 +22,8 @@ pub fn transfer(
         for row in old.all_rows(before).map(|row| old.row(before, row)) {
             index.insert(table, Row { cells: row.cells.clone(), ..*row });
         }
-        let twin = |key: KeyId| Some((key, old.graph.key_of(before, &graph[key].columns)?));
-        for (key, old_key) in graph.controls(table).filter_map(twin) {
+        let with_old_key = |key: KeyId| Some((key, old.graph.key_of(before, &graph[key].columns)?));
+        for (key, old_key) in graph.controls(table).filter_map(with_old_key) {
             for (value, entry) in old.entries(old_key) {
                 index.set_entry(key, value, Some(Entry { root: false, ..*entry }));
                 batch.loads.extend((!entry.complete).then(|| (key, value.clone())));
@@ -34,7 +35,7 @@ pub fn transfer(
     graph.table_ids().for_each(|table| batch.stamp_table(table));
     let mut step = Step::new(&mut index, batch);
     for root in roots {
-        step.want(root);
+        step.add_fill_value(root);
     }
     for (table, _) in pairs() {
         for row in step.index.all_rows(table).collect::<Vec<_>>() {

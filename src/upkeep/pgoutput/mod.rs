@@ -1,5 +1,7 @@
 //! The messages of PostgreSQL's `pgoutput` plugin, version 1, and their meaning for our tables.
 
+mod tag;
+
 use hashbrown::HashMap;
 
 use super::core::{Change, Kind, identity};
@@ -8,6 +10,7 @@ use crate::group::{Graph, TableId};
 use crate::store::{Datum, Tuple};
 use crate::wire::frame::{Fields, Malformed};
 
+/// A `pgoutput` message, with only the fields that the cache needs.
 #[derive(Debug)]
 pub enum Message {
     Begin {
@@ -39,9 +42,11 @@ impl Message {
     pub fn read(bytes: &[u8], encoding: &Encoding) -> Result<Self, Malformed> {
         let mut fields = Fields(bytes);
         Ok(match fields.u8()? {
-            b'B' => fields.bytes(16).and(fields.u32()).map(|xid| Self::Begin { xid })?,
-            b'C' => fields.bytes(9).and(fields.u64()).map(|end| Self::Commit { end: Lsn(end) })?,
-            b'R' => {
+            tag::BEGIN => fields.bytes(16).and(fields.u32()).map(|xid| Self::Begin { xid })?,
+            tag::COMMIT => {
+                fields.bytes(9).and(fields.u64()).map(|end| Self::Commit { end: Lsn(end) })?
+            }
+            tag::RELATION => {
                 let (oid, _schema, _name, _identity) =
                     (fields.u32()?, fields.string()?, fields.string()?, fields.u8()?);
                 let column = |fields: &mut Fields<'_>| {
@@ -51,17 +56,17 @@ impl Message {
                 };
                 Self::Relation { oid, columns: fields.list(column)? }
             }
-            b'I' | b'U' => {
-                let (oid, has_old) = (fields.u32()?, fields.0.first() != Some(&b'N'));
+            tag::INSERT | tag::UPDATE => {
+                let (oid, has_old) = (fields.u32()?, fields.0.first() != Some(&tag::NEW_TUPLE));
                 let old = has_old.then(|| tuple(&mut fields, encoding)).transpose()?;
                 Self::Put { oid, old, new: tuple(&mut fields, encoding)? }
             }
-            b'D' => Self::Delete { oid: fields.u32()?, old: tuple(&mut fields, encoding)? },
-            b'T' => {
+            tag::DELETE => Self::Delete { oid: fields.u32()?, old: tuple(&mut fields, encoding)? },
+            tag::TRUNCATE => {
                 let (count, _options) = (fields.u32()?, fields.u8()?);
                 Self::Truncate((0..count).map(|_| fields.u32()).collect::<Result<_, _>>()?)
             }
-            b'O' | b'Y' | b'M' => Self::Other,
+            tag::ORIGIN | tag::TYPE | tag::MESSAGE => Self::Other,
             _ => return Err(Malformed),
         })
     }
@@ -70,9 +75,9 @@ impl Message {
 fn tuple(fields: &mut Fields<'_>, encoding: &Encoding) -> Result<Tuple, Malformed> {
     fields.u8()?;
     fields.list(|fields| match fields.u8()? {
-        b'n' => Ok(Datum::Null),
-        b'u' => Ok(Datum::Unchanged),
-        b't' => Ok(encoding
+        tag::NULL => Ok(Datum::Null),
+        tag::UNCHANGED_TOAST => Ok(Datum::Unchanged),
+        tag::TEXT => Ok(encoding
             .decode(fields.value()?.ok_or(Malformed)?)
             .map_or(Datum::Illegible, Datum::Text)),
         _ => Err(Malformed),
@@ -93,8 +98,10 @@ impl Layouts {
         let entry = |table: TableId| {
             let relation = &graph[table].relation;
             let sent = relation.columns.iter().filter(|column| column.computed().is_none());
-            // Unless the stream is converted, its names are in the backend's encoding, and the
-            // catalog's in UTF-8. A rename that only this misses is caught by the table's hold.
+            // Unless the backend converts the stream, its column names are in the backend's
+            // encoding while the catalog's are in UTF-8, so only their ASCII characters are
+            // compared. A rename that this overlooks is still caught, because the table is held
+            // until a heartbeat has checked the catalog.
             let legible = |name: &str| -> String {
                 name.chars()
                     .filter(|c| c.is_ascii() || matches!(graph.encoding, Encoding::Converted))
@@ -111,6 +118,7 @@ impl Layouts {
         self.tables = graph.table_ids().map(entry).collect();
     }
 
+    /// Records the columns that a `Relation` message gives for a table.
     pub fn announce(&mut self, graph: &Graph, oid: u32, columns: Vec<(String, u32)>) {
         self.streamed.insert(oid, columns);
         self.rebind(graph);
@@ -135,6 +143,8 @@ impl Layouts {
     }
 }
 
+/// Turns the streamed old and new rows into a change of rows with the catalog's columns. Columns
+/// that the store computes or does not copy become NULL. Returns `None` if the rows are unreadable.
 fn kind(graph: &Graph, table: TableId, old: Option<Tuple>, new: Option<Tuple>) -> Option<Kind> {
     let columns = &graph[table].relation.columns;
     let widen = |mut row: Tuple| {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::{Layouts, Message};
+use super::{Layouts, Message, tag};
 use crate::cache::Index;
 use crate::catalog::{Encoding, Lsn, fake, oid};
 use crate::group::bind_text;
@@ -27,10 +27,10 @@ fn tuple(random: &mut Rng, kind: u8, out: &mut Vec<u8>) -> Tuple {
     out.extend([kind, 0, 3]);
     for datum in &row {
         match datum {
-            Datum::Null | Datum::Illegible => out.push(b'n'),
-            Datum::Unchanged => out.push(b'u'),
+            Datum::Null | Datum::Illegible => out.push(tag::NULL),
+            Datum::Unchanged => out.push(tag::UNCHANGED_TOAST),
             Datum::Text(text) => {
-                out.push(b't');
+                out.push(tag::TEXT);
                 out.extend(u32::try_from(text.len()).unwrap().to_be_bytes());
                 out.extend(text.bytes());
             }
@@ -41,22 +41,34 @@ fn tuple(random: &mut Rng, kind: u8, out: &mut Vec<u8>) -> Tuple {
 
 /// A valid message, as bytes and as what they mean.
 fn message(random: &mut Rng) -> (Vec<u8>, Message) {
-    let tag = random.choice(*b"BCRIIUUDT").unwrap();
-    let (mut out, number) = (vec![tag], random.u32(..));
-    let meaning = match tag {
-        b'B' => {
+    let kind = random
+        .choice([
+            tag::BEGIN,
+            tag::COMMIT,
+            tag::RELATION,
+            tag::INSERT,
+            tag::INSERT,
+            tag::UPDATE,
+            tag::UPDATE,
+            tag::DELETE,
+            tag::TRUNCATE,
+        ])
+        .unwrap();
+    let (mut out, number) = (vec![kind], random.u32(..));
+    let meaning = match kind {
+        tag::BEGIN => {
             out.extend([0; 16].into_iter().chain(number.to_be_bytes()));
             Message::Begin { xid: number }
         }
-        b'C' => {
+        tag::COMMIT => {
             out.extend([0; 13].into_iter().chain(number.to_be_bytes()));
             Message::Commit { end: Lsn(number.into()) }
         }
-        b'T' => {
+        tag::TRUNCATE => {
             out.extend([0, 0, 0, 1, 0].into_iter().chain(FILM.to_be_bytes()));
             Message::Truncate(vec![FILM])
         }
-        b'R' => {
+        tag::RELATION => {
             let columns = [("id", oid::INT4), ("director", oid::INT4), ("title", oid::TEXT)];
             out.extend(FILM.to_be_bytes().iter().chain(b"public\0film\0d\0\x03"));
             for (name, oid) in columns {
@@ -67,14 +79,15 @@ fn message(random: &mut Rng) -> (Vec<u8>, Message) {
                 columns: columns.map(|(name, oid)| (name.into(), oid)).into(),
             }
         }
-        b'D' => {
+        tag::DELETE => {
             out.extend(FILM.to_be_bytes());
-            Message::Delete { oid: FILM, old: tuple(random, b'K', &mut out) }
+            Message::Delete { oid: FILM, old: tuple(random, tag::OLD_KEY, &mut out) }
         }
         _ => {
             out.extend(FILM.to_be_bytes());
-            let old = (tag == b'U' && random.bool()).then(|| tuple(random, b'O', &mut out));
-            Message::Put { oid: FILM, old, new: tuple(random, b'N', &mut out) }
+            let old = (kind == tag::UPDATE && random.bool())
+                .then(|| tuple(random, tag::OLD_TUPLE, &mut out));
+            Message::Put { oid: FILM, old, new: tuple(random, tag::NEW_TUPLE, &mut out) }
         }
     };
     (out, meaning)
@@ -132,8 +145,9 @@ fn a_damaged_stream_gives_errors_or_whole_rows_and_never_a_panic() {
         }
         let mut batch = Batch::new(number);
         let mut step = Step::new(&mut index, &mut batch);
-        // The table is complete again after each change that voided it, so that it takes rows.
-        step.want(&whole[0]);
+        // The table is made complete again after each change that invalidated it, so that it
+        // accepts rows.
+        step.add_fill_value(&whole[0]);
         step.merge(&whole, &Fetched::new(Arc::clone(&graph), &whole, &[film]));
         for change in &changes {
             if let Kind::Put { row, .. } = &change.kind {

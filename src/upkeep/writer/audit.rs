@@ -1,5 +1,6 @@
-//! The checks of `CACHE VERIFY`. Each takes what it needs of the index at once, and can then run
-//! beside the writer, against a snapshot of the store from the same moment.
+//! The checks of `CACHE VERIFY`. Each copies what it needs from the index when it is created. It
+//! can then run on another thread while the writer goes on, against a snapshot of the store from
+//! that same moment.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,19 +11,18 @@ use crate::cache::{Index, Value};
 use crate::catalog::{Catalog, Key};
 use crate::group::{Graph, KeyId, TableId};
 use crate::store::{Audit, Datum, Tuple};
+use crate::upkeep::command::Violation;
 use crate::upkeep::core::{Fetched, identity, references};
 
-/// After this many, more would tell nothing new.
+/// A verification reports at most this many violations.
 pub const MAX_VIOLATIONS: usize = 1000;
-
-/// A table, the row or value in it, and what is wrong there.
-pub type Violation = [String; 3];
 
 fn violation(graph: &Graph, table: TableId, name: &dyn ToString, what: String) -> Violation {
     [graph[table].relation.label().to_string(), name.to_string(), what]
 }
 
-/// Rows of the backend, at the position that the store has reached.
+/// A comparison of the store with rows of the backend, which have been replayed to the store's
+/// position.
 pub struct Comparison {
     catalog: Arc<Catalog>,
     graph: Arc<Graph>,
@@ -117,7 +117,8 @@ impl Counts {
         Self { graph, rows, values }
     }
 
-    /// Finds the rows and values in the store that no fill value leads to.
+    /// Compares the counts with the store's. This finds surplus rows and values, which a
+    /// [`Comparison`] misses because no fill value leads to them.
     pub async fn check(&self, audit: &Audit) -> anyhow::Result<Vec<Violation>> {
         let (graph, mut found) = (&*self.graph, Vec::new());
         for table in graph.table_ids() {

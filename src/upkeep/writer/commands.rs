@@ -1,56 +1,32 @@
-//! What sessions ask of the writer.
+//! How the writer carries out each [`Command`].
 
-use tokio::sync::oneshot;
-
-use super::Writer;
-use super::verify::Verdict;
+use super::{Waiter, Writer};
 use crate::cache::{Generation, Index, Value};
 use crate::catalog::Key;
-use crate::upkeep::Usage;
-
-type Done = oneshot::Sender<Result<(), String>>;
-
-/// Values are numbered by a generation's graph, and come with that generation's id.
-pub enum Command {
-    /// A query missed on these fill values.
-    Wish(u64, Vec<Value>),
-    /// Answers once the values are complete in the store.
-    Load(u64, Vec<Value>, Done),
-    Evict(u64, Vec<Value>, Done),
-    /// Evicts every fill value, and loads the whole tables anew.
-    Flush(Done),
-    /// Lists the loaded fill values, hottest first, with the names of their columns.
-    List(oneshot::Sender<Vec<(String, Key, Usage)>>),
-    /// Lists up to this many values to load after a restart, whether or not they are loaded yet.
-    Hottest(usize, oneshot::Sender<Vec<(String, Key)>>),
-    Verify(Verdict),
-}
-
-/// Somebody who waits for the next commit, and for `values` to be complete.
-pub struct Waiter {
-    generation: u64,
-    values: Vec<Value>,
-    done: Done,
-}
-
-pub const SCHEMA_CHANGED: &str = "the schema has just changed; try again";
+use crate::upkeep::command::{Command, SCHEMA_CHANGED};
 
 impl Writer<'_> {
-    /// `outstanding` are the values from before a restart that have yet to be loaded, hottest last.
-    pub(super) async fn obey(&mut self, command: Command, outstanding: &mut Vec<(String, Key)>) {
+    /// Carries out or starts `command`. `outstanding` are the values from before a restart that
+    /// have yet to be loaded, hottest last.
+    pub(super) async fn run_command(
+        &mut self,
+        command: Command,
+        outstanding: &mut Vec<(String, Key)>,
+    ) {
         let generation = self.generation.id;
         match command {
             Command::Wish(id, mut values) => {
                 values.retain(|value| id == generation && self.fills.accepts(value));
                 let Generation { graph, catalog, .. } = &*self.generation;
-                // The values of a table that waits to be published would fill up the queue.
+                // Values cannot be loaded while a table that they lead to is not published, and
+                // would only fill up the queue.
                 values.retain(|(key, value)| {
                     graph[*key].could_have(value, catalog) && self.fills.can_load(graph, *key)
                 });
-                if self.look(Index::bytes).await > self.config.store.max_size / 10 * 9 {
-                    values.retain(|value| self.usages.earns_place(value));
+                if self.with_index(Index::bytes).await > self.config.store.max_size / 10 * 9 {
+                    values.retain(|value| self.usages.admit_after_miss(value));
                 }
-                self.want(&values).await;
+                self.add_fill_values(&values).await;
             }
             Command::Load(id, _, done) | Command::Evict(id, _, done) if id != generation => {
                 let _ = done.send(Err(SCHEMA_CHANGED.into()));
@@ -62,10 +38,10 @@ impl Writer<'_> {
                     .cloned()
                     .collect();
                 for value in &refused {
-                    self.fills.pardon(value);
+                    self.fills.clear_refusal(value);
                 }
                 self.fills.enqueue(refused.into_iter());
-                self.want(&values).await;
+                self.add_fill_values(&values).await;
                 self.waiters.push(Waiter { generation, values, done });
             }
             Command::Evict(_, values, done) => {
@@ -77,10 +53,10 @@ impl Writer<'_> {
                 self.evict(&self.usages.all().map(|(value, _)| value.clone()).collect::<Vec<_>>())
                     .await;
                 let tables = self.generation.graph.table_ids();
-                self.step(|step| tables.for_each(|table| step.void(table))).await;
+                self.step(|step| tables.for_each(|table| step.invalidate(table))).await;
                 self.waiters.push(Waiter { generation, values: Vec::new(), done });
             }
-            Command::Verify(verdict) => self.begin_verification(verdict).await,
+            Command::Verify(reply) => self.begin_verification(reply).await,
             Command::Hottest(most, reply) => {
                 self.credit_hits().await;
                 let all = self.fill_values().rev().chain(outstanding.iter().rev().cloned());
@@ -112,6 +88,8 @@ impl Writer<'_> {
         self.step(|step| values.iter().for_each(|value| step.evict(value))).await;
     }
 
+    /// Replies to the commands whose values are complete or have failed. The store must have just
+    /// committed.
     pub(super) async fn answer_waiters(&mut self) {
         let index = self.generation.index.read().await;
         for mut waiter in std::mem::take(&mut self.waiters) {

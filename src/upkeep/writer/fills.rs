@@ -1,149 +1,32 @@
-//! The writer's side of the fill daemon: giving out jobs, merging their rows, and making room.
+//! The writer's side of a fill: handing out jobs to the fill daemon, and merging or retrying what
+//! comes back. The header of `core/fetched.rs` explains why the merge is correct.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use hashbrown::HashMap;
-use tokio::sync::mpsc;
-
 use super::Writer;
-use super::verify::Reading;
+use super::fill_state::{FIRST_REFUSAL, REFUSAL, RETRY, Refusal};
+use super::verify::Reread;
 use crate::cache::{Index, Value};
-use crate::catalog::{Key, Lsn, Snapshot};
-use crate::group::{Graph, KeyId, TableId};
+use crate::group::KeyId;
 use crate::upkeep::core::Fetched;
-use crate::upkeep::fetch::{CONNECTIONS, Job, Outcome, Purpose};
-use crate::upkeep::queue::LoadQueue;
+use crate::upkeep::fetch::CONNECTIONS;
+use crate::upkeep::job::{Job, Outcome, Purpose};
 
-/// The least time between two fills that are not full, so that values gather.
+/// The least time between the starts of two fills, so that values gather and share one.
 const PACE: Duration = Duration::from_millis(4);
 
-/// The same for values that only an RCC calls for. Every new order brings one, and a fill of one
-/// value costs the backend nearly as much as a fill of twenty.
+/// The least time between two fills of values that only an RCC refers to. Each inserted row can
+/// bring such a value, and a fill of one value costs the backend nearly as much as a fill of
+/// twenty.
 const REFERENCE_PACE: Duration = Duration::from_millis(20);
-const RETRY: Duration = Duration::from_millis(200);
-
-/// How long a value that was too large is left alone.
-const REFUSAL: Duration = Duration::from_mins(1);
-
-/// The same at first for a value with a row that we cannot hold. A write may soon mend that row, so
-/// the pause starts short, and doubles up to [`REFUSAL`].
-pub const FIRST_REFUSAL: Duration = Duration::from_secs(2);
-
-/// With this many values waiting, misses queue no more.
-const MAX_QUEUED: usize = 10_000;
-
-/// After a restart, at most this many of the hottest values are loaded again at a time, and this
-/// often: a thousand a second.
-const WARM_UP: (usize, Duration) = (100, Duration::from_millis(100));
-
-/// The horizon of a table that is not published. Nothing is loaded from it.
-pub const UNSTREAMED: u64 = u64::MAX;
-
-pub struct Fills {
-    jobs: mpsc::UnboundedSender<Job>,
-    queue: LoadQueue,
-    /// The replay marks of the jobs that are out or waiting for the stream.
-    marks: Vec<usize>,
-    fetched: Vec<(Job, Fetched, Snapshot, Lsn)>,
-    /// For each table, the transaction id before which all must have ended for it to be filled.
-    horizons: Vec<u64>,
-    refused: HashMap<Value, Refusal>,
-    not_before: Instant,
-    references_not_before: Instant,
-    warmed: Instant,
-}
-
-/// Why a value is not loaded, and until when.
-struct Refusal {
-    why: String,
-    until: Instant,
-    pause: Duration,
-}
-
-impl Fills {
-    pub fn new(jobs: mpsc::UnboundedSender<Job>) -> Self {
-        let now = Instant::now();
-        let (marks, fetched, horizons) = (Vec::new(), Vec::new(), Vec::new());
-        Self {
-            jobs,
-            queue: LoadQueue::default(),
-            marks,
-            fetched,
-            horizons,
-            refused: HashMap::new(),
-            not_before: now,
-            references_not_before: now,
-            warmed: now,
-        }
-    }
-
-    /// Forgets the values of the last generation. Its jobs are dropped as they come back.
-    pub fn restart(&mut self, horizons: Vec<u64>) {
-        (self.queue, self.horizons) = (LoadQueue::default(), horizons);
-        self.refused.clear();
-    }
-
-    pub fn horizon(&self, table: TableId) -> u64 {
-        self.horizons[table.0]
-    }
-
-    pub fn enqueue(&mut self, values: impl Iterator<Item = Value>) {
-        values.for_each(|value| self.queue.push(value));
-    }
-
-    pub fn is_waiting(&self) -> bool {
-        self.queue.count() > 0
-    }
-
-    /// When to look at the queue again: after `pause`, or as soon as a waiting fill may start.
-    pub fn next_turn(&self, pause: Duration) -> Instant {
-        let now = Instant::now();
-        let paced = self.is_waiting() && self.not_before > now;
-        if paced { self.not_before.min(now + pause) } else { now + pause }
-    }
-
-    /// Whether a miss on `value` should have it loaded.
-    pub fn accepts(&self, value: &Value) -> bool {
-        self.queue.count() < MAX_QUEUED && self.refusal(value).is_none()
-    }
-
-    /// Why `value` is being left alone, if it is.
-    pub fn refusal(&self, value: &Value) -> Option<&str> {
-        let refusal = self.refused.get(value).filter(|refusal| refusal.until > Instant::now())?;
-        Some(&refusal.why)
-    }
-
-    /// Whether every table that loading a value of `key` reads is in the change stream.
-    pub fn can_load(&self, graph: &Graph, key: KeyId) -> bool {
-        graph.reach([key]).iter().all(|&key| self.horizons[graph[key].table.0] != UNSTREAMED)
-    }
-
-    pub fn pardon(&mut self, value: &Value) {
-        self.refused.remove(value);
-    }
-
-    pub fn back_off(&mut self) {
-        self.not_before = Instant::now() + RETRY;
-    }
-
-    pub fn oldest_mark(&self) -> Option<usize> {
-        self.marks.iter().copied().min()
-    }
-
-    fn finish(&mut self, job: &Job) {
-        if let Some(at) = self.marks.iter().position(|&mark| mark == job.mark) {
-            self.marks.swap_remove(at);
-        }
-    }
-}
 
 fn is_pending(index: &Index, (key, value): &Value) -> bool {
     index.entry(*key, value).is_some_and(|entry| !entry.complete)
 }
 
 impl Writer<'_> {
+    /// Hands out the next job, if a connection is free and some values are ready to be loaded.
     pub(super) async fn start_fills(&mut self) -> anyhow::Result<()> {
         let fills = &mut self.fills;
         if fills.queue.is_empty()
@@ -162,9 +45,9 @@ impl Writer<'_> {
                     .iter()
                     .all(|&key| fills.horizons[graph[key].table.0] < self.snapshot.xmin)
         };
-        let rests = |value: &Value| fills.refused.get(value).is_some_and(|it| it.until > now);
+        let is_refused = |value: &Value| fills.refused.get(value).is_some_and(|it| it.until > now);
         let Some(seeds) =
-            fills.queue.next(ready, |value| is_pending(&index, value) && !rests(value))
+            fills.queue.next(ready, |value| is_pending(&index, value) && !is_refused(value))
         else {
             return Ok(());
         };
@@ -183,6 +66,8 @@ impl Writer<'_> {
         Ok(self.fills.jobs.send(Job { generation, seeds, mark, config, purpose })?)
     }
 
+    /// Takes a job's outcome. Rows wait for [`Self::merge_fills`]. Values that were too large or
+    /// refused together are split, until the one at fault is found.
     pub(super) async fn receive_fill(&mut self, job: Job, outcome: Outcome) {
         if let Outcome::Read { fetched, snapshot, position } = outcome {
             self.cache.freshness.expect(position);
@@ -190,11 +75,11 @@ impl Writer<'_> {
         }
         self.fills.finish(&job);
         if job.purpose == Purpose::Verify {
-            let reading = match outcome {
-                Outcome::Failed(why) | Outcome::Refused(why) => Reading::Failed(why),
-                _ => Reading::TooLarge,
+            let reread = match outcome {
+                Outcome::Failed(why) | Outcome::Refused(why) => Reread::Failed(why),
+                _ => Reread::TooLarge,
             };
-            return self.take_reading(job.seeds, reading);
+            return self.receive_reread(job.seeds, reread);
         }
         let (graph, key) = (&job.generation.graph, job.seeds[0].0);
         match (outcome, &job.seeds[..]) {
@@ -216,8 +101,10 @@ impl Writer<'_> {
         }
     }
 
-    /// Leaves a value alone for at least `pause`. `why` goes on from the value's name, as in "needs more
-    /// than…". It is shown to all, so it must quote no row.
+    /// Evicts a value that cannot be loaded, and does not try it again for at least `pause`.
+    ///
+    /// `why` continues a sentence that starts with the value's name, as in "needs more than…". Any
+    /// client may see it, so it must not quote a row.
     pub(super) async fn refuse(&mut self, value: &Value, why: &str, pause: Duration) {
         let (now, refused) = (Instant::now(), &mut self.fills.refused);
         if refused.len() == refused.capacity() {
@@ -232,7 +119,7 @@ impl Writer<'_> {
         if self.usages.remove(value).is_some() {
             self.step(|step| step.evict(value)).await;
         }
-        // It stays pending for as long as a cached row refers to it.
+        // The value stays pending while a cached row refers to it, so it needs another try.
         self.fills.queue.retry(vec![value.clone()], pause);
     }
 
@@ -248,8 +135,8 @@ impl Writer<'_> {
             let current = job.generation.id == self.generation.id;
             let replayed = current && self.log.replay(&snapshot, &mut fetched).is_some();
             if job.purpose == Purpose::Verify {
-                let reading = if replayed { Reading::Replayed(fetched) } else { Reading::Again };
-                self.take_reading(job.seeds, reading);
+                let reread = if replayed { Reread::Replayed(fetched) } else { Reread::Again };
+                self.receive_reread(job.seeds, reread);
                 continue;
             } else if !current {
                 continue;
@@ -258,7 +145,7 @@ impl Writer<'_> {
                 self.report_fill(&job, &fetched);
             }
             let left = self
-                .look(|index| {
+                .with_index(|index| {
                     job.seeds.into_iter().filter(|seed| is_pending(index, seed)).collect()
                 })
                 .await;
@@ -276,80 +163,5 @@ impl Writer<'_> {
             job.seeds.len(),
             graph.label(key)
         );
-    }
-
-    /// Makes `values` fill values.
-    pub(super) async fn want(&mut self, values: &[Value]) {
-        let is_new =
-            |value: &&Value| !value.1.as_bytes().is_empty() && self.usages.get(value).is_none();
-        let new: Vec<_> = values.iter().filter(is_new).collect();
-        if !new.is_empty() {
-            for value in &new {
-                self.usages.touch(value, 0);
-            }
-            self.step(|step| new.iter().for_each(|value| step.want(value))).await;
-        }
-    }
-
-    /// The fill values by the names of their columns, hottest last.
-    pub fn fill_values(&self) -> impl DoubleEndedIterator<Item = (String, Key)> {
-        self.usages
-            .all()
-            .map(|((key, value), _)| (self.generation.graph.label(*key), value.clone()))
-    }
-
-    pub(super) async fn warm_up(&mut self, hottest: &mut Vec<(String, Key)>) {
-        if hottest.is_empty() || self.fills.is_waiting() || self.fills.warmed.elapsed() < WARM_UP.1
-        {
-            return;
-        }
-        self.fills.warmed = Instant::now();
-        let graph = &self.generation.graph;
-        let resolve = |(label, value): (String, Key)| {
-            let key = graph
-                .key_ids()
-                .find(|&key| graph.label(key) == label && graph[key].fills(&value))?;
-            graph[key].could_have(&value, &self.generation.catalog).then_some((key, value))
-        };
-        let values: Vec<_> =
-            hottest.drain(hottest.len().saturating_sub(WARM_UP.0)..).filter_map(resolve).collect();
-        self.want(&values).await;
-        // Each is colder than all that were loaded before it.
-        values.iter().rev().for_each(|value| self.usages.demote(value));
-    }
-
-    /// Credits the hits since the last time to the fill values responsible for them.
-    pub(super) async fn credit_hits(&mut self) {
-        /// A value that many fill values lead to is credited to the first few.
-        const MAX_WALK: usize = 64;
-        /// Eviction goes by the counts in memory, so those in the control tables may lag.
-        const MAX_WRITTEN: usize = 200;
-        let index = self.generation.index.read().await;
-        for used in self.cache.take_used() {
-            let hits = used.hits.swap(0, Relaxed);
-            if used.generation != self.generation.id {
-                continue;
-            }
-            let credit = |value: &Value| self.usages.credit(value, hits);
-            let _ = index.walk_up(used.entries.to_vec(), MAX_WALK + used.entries.len(), credit);
-        }
-        for value in std::iter::from_fn(|| self.usages.next_unwritten()).take(MAX_WRITTEN) {
-            self.batch.controls.insert(value);
-            self.due = Some(Instant::now());
-        }
-    }
-
-    /// Evicts the coldest fill values until the store is within `max_size`.
-    pub(super) async fn make_room(&mut self) {
-        while self.look(Index::bytes).await > self.config.store.max_size {
-            let Some(value) = self.usages.coldest() else { return };
-            self.usages.remove(&value);
-            self.cache.counters.evictions.add(1);
-            self.step(|step| {
-                step.evict(&value);
-                step.collect();
-            })
-            .await;
-        }
     }
 }

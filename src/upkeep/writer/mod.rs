@@ -1,18 +1,26 @@
-//! The one task that writes to the store. Fills, changes and garbage collection therefore never
-//! race each other.
+//! The writer: the only task that writes to the store, so that fills, changes and garbage
+//! collection never race each other.
 //!
-//! Each round takes whatever has arrived and adds it to the batch. The order is what readers rely
-//! on: change the index and stamp, under the index's lock; only then publish the position; commit in
-//! the store; and only then publish the batch's number.
+//! Each round of its loop takes whatever has arrived and adds it to the current batch. Readers rely
+//! on the order of these steps:
 //!
-//! So the position runs ahead of the store. That is safe, because every answer that the rows under
-//! way could change rests on a stamp, and its reader waits for that batch. A write is therefore
-//! acknowledged without a commit in the store, and a batch that nobody waits for goes on growing.
+//! 1. Change the index and set the stamps, under the index's lock.
+//! 2. Publish the stream's position.
+//! 3. Commit the batch in the store.
+//! 4. Publish the batch's number.
+//!
+//! The published position therefore runs ahead of the store. That is safe because any answer that
+//! the uncommitted rows could change depends on a stamp with the batch's number, and its reader
+//! waits for that batch. So a client's write can be acknowledged without a commit in the store, and
+//! a batch that no reader waits for can gather more changes.
 
 mod audit;
 mod commands;
+mod fill_state;
+mod fill_values;
 mod fills;
 mod schema;
+mod verification;
 mod verify;
 
 use std::collections::VecDeque;
@@ -23,49 +31,39 @@ use anyhow::Context;
 use hashbrown::HashMap;
 use tokio::sync::{Notify, mpsc};
 
-pub use commands::Command;
-
+use super::command::{Command, Done};
 use super::core::{Batch, ReplayLog, Step};
-use super::fetch::{Job, Outcome};
-use super::heartbeat::Schema;
+use super::event::Event;
 use super::pgoutput::{Layouts, Message};
 use super::stream::Piece;
 use super::usage::Usages;
-use crate::cache::{Alarm, Cache, Generation, Index, Moment};
+use crate::cache::{Alarm, Cache, Generation, Index, Moment, Value};
 use crate::catalog::{Key, Lsn, Snapshot};
 use crate::config::Config;
 use crate::group::{KeyId, TableId};
 use crate::store::{ControlRow, Edit, Editor, Mirror, Readers, Sweeper};
+use fill_state::{FIRST_REFUSAL, FillState};
+use verification::Verification;
 
 /// A store that takes longer than this over one batch counts as broken.
 pub const STORE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The most pieces and commands that one round takes.
+/// How many pieces, events or commands the writer takes from a queue at a time.
 const ROUND: usize = 512;
 
-/// How soon the writer looks again at what it is waiting for.
+/// How often the writer polls while it has unfinished work.
 const TICK: Duration = Duration::from_millis(5);
 
 /// How long streamed changes that no reader waits for are gathered into one commit.
 const LINGER: Duration = Duration::from_millis(50);
-const CHORES: Duration = Duration::from_secs(1);
+/// How often the writer credits hits and checks that the store is alive.
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 
-/// More streamed transactions than this that the backend does not show mean that something is wrong.
+/// The cache restarts if the replay log grows to this many entries, which means that the backend
+/// streams commits without making them visible.
 const MAX_UNCONFIRMED: usize = 2_000_000;
 
-pub enum Event {
-    /// A heartbeat that found the catalog unchanged.
-    Pulse {
-        sent: Moment,
-        position: Lsn,
-        snapshot: Snapshot,
-        eager: bool,
-    },
-    Schema(Box<Schema>),
-    Snapshot(Snapshot),
-    Fetched(Job, Outcome),
-}
-
+/// The writer's state. Its methods are grouped by topic in the files of this folder.
 pub struct Writer<'a> {
     config: Arc<Config>,
     cache: &'a Cache,
@@ -74,30 +72,42 @@ pub struct Writer<'a> {
     readers: Arc<Readers>,
     generation: Arc<Generation>,
     batch: Batch,
-    /// When the batch must be committed, if it has anything that readers could notice.
+    /// When the batch must be committed. `None` if there is nothing to commit.
     due: Option<Instant>,
+    /// The WAL position up to which the stream has been applied to the index.
     position: Lsn,
     layouts: Layouts,
     log: ReplayLog,
     /// The latest snapshot of the backend, and when we last asked for another.
     snapshot: Snapshot,
-    sounded: Instant,
+    snapshot_requested: Instant,
     /// Heartbeats whose position the stream has yet to reach.
-    pulses: VecDeque<(Moment, Lsn)>,
-    /// Tables whose definition may have changed, each with the transaction that said so.
+    heartbeats: VecDeque<(Moment, Lsn)>,
+    /// The OIDs of the tables whose definition may have changed, each with the transaction in which
+    /// the stream announced it. See [`Self::hold`].
     holds: Vec<(u32, u32)>,
-    fills: fills::Fills,
+    fills: FillState,
     usages: Usages,
-    waiters: Vec<commands::Waiter>,
-    verification: Option<verify::Verification>,
+    waiters: Vec<Waiter>,
+    verification: Option<Verification>,
     /// For each table, how many rows it had when the store last analysed it.
     analysed: Vec<usize>,
+    /// Whether the backend's commits wait for this proxy, as for a synchronous standby.
     eager: bool,
+    /// Makes the stream report our position to the backend at once.
     applied: &'a Notify,
 }
 
+/// A command whose reply is due after the next commit, once `values` are complete.
+struct Waiter {
+    generation: u64,
+    values: Vec<Value>,
+    done: Done,
+}
+
 impl Writer<'_> {
-    /// `hottest` are fill values from before a restart, which it loads again bit by bit.
+    /// Runs until something fails. `hottest` are the fill values from before a restart, which the
+    /// writer loads again a few at a time.
     pub async fn run(
         &mut self,
         mut events: mpsc::UnboundedReceiver<Event>,
@@ -107,7 +117,7 @@ impl Writer<'_> {
     ) -> anyhow::Result<()> {
         let (mut new_events, mut new_pieces, mut new_commands) =
             (Vec::new(), Vec::new(), Vec::new());
-        let (mut chores, mut sweeper, mut alarm) =
+        let (mut last_housekeeping, mut sweeper, mut alarm) =
             (Instant::now(), Sweeper::default(), Alarm::default());
         loop {
             let waiting = self.fills.is_waiting()
@@ -136,12 +146,12 @@ impl Writer<'_> {
                 self.handle(event).await?;
             }
             for command in new_commands.drain(..) {
-                self.obey(command, hottest).await;
+                self.run_command(command, hottest).await;
             }
             self.merge_fills().await;
             self.warm_up(hottest).await;
-            if chores.elapsed() > CHORES {
-                chores = Instant::now();
+            if last_housekeeping.elapsed() > HOUSEKEEPING_INTERVAL {
+                last_housekeeping = Instant::now();
                 self.credit_hits().await;
                 anyhow::ensure!(!self.mirror.is_lost(), "the store has closed our connection");
                 tokio::time::timeout(STORE_TIMEOUT, self.editor.ping())
@@ -155,7 +165,7 @@ impl Writer<'_> {
                 self.commit().await?;
                 self.answer_waiters().await;
                 self.analyse().await?;
-                self.look(|index| {
+                self.with_index(|index| {
                     let sizes = |table| (index.size(table).1, index.lost(table));
                     sweeper.sweep(&self.mirror.address, &index.graph, sizes);
                 })
@@ -177,11 +187,12 @@ impl Writer<'_> {
         result
     }
 
-    async fn look<T>(&self, look: impl FnOnce(&Index) -> T) -> T {
-        look(&*self.generation.index.read().await)
+    async fn with_index<T>(&self, read: impl FnOnce(&Index) -> T) -> T {
+        read(&*self.generation.index.read().await)
     }
 
-    /// Applies `arrived`, and if it ends inside a large transaction, the rest of that.
+    /// Applies the pieces that have `arrived`. If they end inside a large transaction, this waits
+    /// for the rest and applies that too, so that the store never commits half a transaction.
     async fn follow(
         &mut self,
         arrived: &mut Vec<Piece>,
@@ -202,7 +213,8 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Returns whether more of the piece's transaction follows.
+    /// Applies one piece to the index and adds it to the replay log. Returns whether more of its
+    /// transaction follows.
     async fn apply(&mut self, piece: Piece) -> anyhow::Result<bool> {
         let graph = Arc::clone(&self.generation.graph);
         let streamed = !piece.messages.is_empty();
@@ -218,13 +230,14 @@ impl Writer<'_> {
         }
         if let Some(watcher) = self.cache.watcher.get() {
             for change in &changes {
-                change.tell(&**watcher, &graph);
+                change.notify(&**watcher, &graph);
             }
         }
         if streamed {
             let due = self.due.unwrap_or_else(|| Instant::now() + LINGER);
             self.step(|step| changes.iter().for_each(|change| step.apply(change))).await;
-            // New pending values are queued at the commit.
+            // `step` made the commit due at once. Put it off again, unless values became pending:
+            // their loads are queued only at the commit.
             if piece.end.is_some() && self.batch.loads.is_empty() {
                 self.due = Some(due);
             }
@@ -234,8 +247,8 @@ impl Writer<'_> {
             self.position = self.position.max(end);
             return Ok(false);
         }
-        // Nothing can be evicted in the middle of a transaction, so a table that outgrows the
-        // store is dropped from it.
+        // Eviction runs only at a commit, and this transaction is not over. If it has taken the
+        // store a quarter beyond its limit, the largest table is dropped instead.
         let max_size = self.config.store.max_size;
         let largest = |index: &Index| {
             graph
@@ -243,8 +256,8 @@ impl Writer<'_> {
                 .max_by_key(|&table| index.size(table).1)
                 .filter(|_| index.bytes() / 5 * 4 > max_size)
         };
-        if let Some(table) = self.look(largest).await {
-            self.step(|step| step.void(table)).await;
+        if let Some(table) = self.with_index(largest).await {
+            self.step(|step| step.invalidate(table)).await;
         }
         self.write(false).await?;
         Ok(true)
@@ -258,8 +271,8 @@ impl Writer<'_> {
                 return Ok(());
             }
             Event::Snapshot(snapshot) => snapshot,
-            Event::Pulse { sent, position, snapshot, eager } => {
-                self.pulses.push_back((sent, position));
+            Event::Heartbeat { sent, position, snapshot, eager } => {
+                self.heartbeats.push_back((sent, position));
                 self.eager = eager;
                 self.release_holds(&snapshot);
                 snapshot
@@ -296,8 +309,8 @@ impl Writer<'_> {
         self.log.confirm(&self.snapshot);
         self.log.prune(self.fills.oldest_mark());
         let unconfirmed = self.log.first_unconfirmed();
-        if unconfirmed.is_some() && self.sounded.elapsed() > TICK {
-            self.sounded = Instant::now();
+        if unconfirmed.is_some() && self.snapshot_requested.elapsed() > TICK {
+            self.snapshot_requested = Instant::now();
             freshness.wants_sounding.notify_one();
         }
         if self.eager && freshness.applied() < self.position {
@@ -312,20 +325,23 @@ impl Writer<'_> {
             watcher.published();
         }
         while let Some((sent, _)) =
-            self.pulses.pop_front_if(|(_, position)| *position <= self.position)
+            self.heartbeats.pop_front_if(|(_, position)| *position <= self.position)
         {
             freshness.set_fresh_as_of(sent);
         }
         freshness.wake();
     }
 
-    /// Sends the batch's edits so far to the store.
+    /// Sends the batch's edits so far to the store, and commits them if `commit` is set.
+    ///
+    /// If the store refuses a table's rows, the write is repeated without them, or with that table
+    /// emptied if they cannot be singled out.
     async fn write(&mut self, commit: bool) -> anyhow::Result<()> {
-        let mut voided = Vec::new();
+        let mut invalidated = Vec::new();
         loop {
             let edits = self.batch.take_edits(&self.generation.graph);
             let controls = if commit {
-                self.look(|index| self.control_rows(index)).await
+                self.with_index(|index| self.control_rows(index)).await
             } else {
                 HashMap::new()
             };
@@ -333,19 +349,19 @@ impl Writer<'_> {
                 tokio::time::timeout(STORE_TIMEOUT, self.editor.apply(&edits, &controls, commit))
                     .await;
             let Err(failure) = result.context("the store does not answer")? else { return Ok(()) };
-            let Some((table, state)) = failure.refusal.filter(|(it, _)| !voided.contains(it))
+            let Some((table, state)) = failure.refusal.filter(|(it, _)| !invalidated.contains(it))
             else {
                 return Err(failure.error.context("cannot write to the store"));
             };
             let label = self.generation.graph[table].relation.label();
             tracing::debug!("the store refused a row of {label}: {:#}", failure.error);
-            // A type may have changed, with the heartbeat yet to notice.
+            // The cause may be a changed type that the heartbeat has not noticed yet.
             self.cache.freshness.wants_heartbeat.notify_one();
             if !self.leave_out_refused(table, edits, &state).await? {
                 tracing::info!("reloading {label}: the store refused a change (SQLSTATE {state})");
-                voided.push(table);
+                invalidated.push(table);
                 self.fills.back_off();
-                self.step(|step| step.void(table)).await;
+                self.step(|step| step.invalidate(table)).await;
             }
             if commit {
                 self.collect().await;
@@ -353,8 +369,9 @@ impl Writer<'_> {
         }
     }
 
-    /// Puts `edits` back into the batch, less the rows of `table` that the store refuses. Returns
-    /// whether it found any. It does not look among partial updates, which lack their rows.
+    /// Puts `edits` back into the batch, without the rows of `table` that the store refuses.
+    /// Returns whether it found any. It does not search if the edits include a partial update,
+    /// which cannot be tried without the stored row.
     async fn leave_out_refused(
         &mut self,
         table: TableId,
@@ -376,7 +393,7 @@ impl Writer<'_> {
         let why = format!("has a row of {label} that the store cannot hold (SQLSTATE {state})");
         for name in &refused {
             for value in self.step(|step| step.reject(table, name)).await {
-                self.refuse(&value, &why, fills::FIRST_REFUSAL).await;
+                self.refuse(&value, &why, FIRST_REFUSAL).await;
             }
         }
         Ok(!refused.is_empty())
@@ -390,6 +407,7 @@ impl Writer<'_> {
         self.step(|step| step.collect()).await;
     }
 
+    /// The current state of the control tables' rows that this batch has touched.
     fn control_rows(&self, index: &Index) -> HashMap<KeyId, Vec<ControlRow>> {
         let mut rows: HashMap<_, Vec<_>> = HashMap::new();
         for value in &self.batch.controls {
@@ -416,7 +434,7 @@ impl Writer<'_> {
                 rows.max(before) > 2 * rows.min(before) + 20
             })
         };
-        if let Some((table, rows)) = self.look(stale).await {
+        if let Some((table, rows)) = self.with_index(stale).await {
             self.analysed[table.0] = rows;
             tokio::time::timeout(STORE_TIMEOUT, self.editor.analyse(table)).await??;
         }

@@ -1,4 +1,5 @@
-//! The writer and the backend's schema: the first generation, suspicion, and migrations.
+//! How the writer follows the backend's schema: it sets up the first generation, suspends hits on
+//! tables that may have changed, and starts a new generation after a migration.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -6,15 +7,15 @@ use std::time::Instant;
 
 use tokio::sync::{Notify, mpsc};
 
-use super::fills::{Fills, UNSTREAMED};
+use super::fill_state::{FillState, UNSTREAMED};
 use super::{STORE_TIMEOUT, Writer};
 use crate::cache::{Cache, Generation, Index, Value};
 use crate::catalog::{Catalog, Key, Lsn, Snapshot};
 use crate::group::{CacheTable, Graph, KeyId, TableId};
 use crate::store::{Editor, Mirror, Readers};
 use crate::upkeep::core::{Batch, ReplayLog, transfer};
-use crate::upkeep::fetch::Job;
-use crate::upkeep::heartbeat::Schema;
+use crate::upkeep::event::Schema;
+use crate::upkeep::job::Job;
 use crate::upkeep::pgoutput::Layouts;
 use crate::upkeep::usage::Usages;
 
@@ -42,17 +43,18 @@ impl<'a> Writer<'a> {
                 0,
             )),
             readers,
-            // A batch of the last writer may have left its stamps without being published.
+            // The previous writer may have set stamps for a batch that it never committed, so that
+            // batch's number is skipped.
             batch: Batch::new(cache.freshness.committed() + 2),
             due: None,
             position,
             layouts: Layouts::default(),
             log: ReplayLog::default(),
             snapshot: Snapshot::default(),
-            sounded: Instant::now(),
-            pulses: VecDeque::new(),
+            snapshot_requested: Instant::now(),
+            heartbeats: VecDeque::new(),
             holds: Vec::new(),
-            fills: Fills::new(jobs),
+            fills: FillState::new(jobs),
             usages: Usages::default(),
             waiters: Vec::new(),
             verification: None,
@@ -70,8 +72,11 @@ impl<'a> Writer<'a> {
         Ok(writer)
     }
 
-    /// Stops hits on a table until a heartbeat that sees `xid` finds the catalog unchanged. The
-    /// stream announces a table again after a rewrite, which changes every row and streams none.
+    /// Stops hits on a table until a heartbeat that sees `xid` finds the catalog unchanged.
+    ///
+    /// This is called whenever the stream announces a table. The announcement may be the stream's
+    /// only sign of a rewrite, as by `ALTER COLUMN … TYPE`, which can change every row without
+    /// streaming any.
     pub(super) fn hold(&mut self, relation: u32, xid: u32) {
         self.holds.push((relation, xid));
         self.generation
@@ -82,6 +87,8 @@ impl<'a> Writer<'a> {
         self.cache.freshness.wants_heartbeat.notify_one();
     }
 
+    /// Ends the holds whose transactions `snapshot` sees. It must be the snapshot of a heartbeat
+    /// that found the catalog unchanged.
     pub(super) fn release_holds(&mut self, snapshot: &Snapshot) {
         for (relation, _) in self.holds.extract_if(.., |(_, xid)| snapshot.sees(*xid)) {
             self.generation
@@ -105,12 +112,12 @@ impl<'a> Writer<'a> {
         self.config = config;
         let old = Arc::clone(&self.generation);
         report_groups(&old.graph, &graph);
-        let twin = |table: &CacheTable| old.graph.table_of(table.relation.oid);
+        let old_table = |table: &CacheTable| old.graph.table_of(table.relation.oid);
         let same: Vec<_> = graph
             .tables
             .iter()
             .map(|table| {
-                twin(table)
+                old_table(table)
                     .filter(|&before| has_same_rows(&old, &old.graph[before], &catalog, table))
             })
             .collect();
@@ -125,7 +132,9 @@ impl<'a> Writer<'a> {
         let (kept, editor) = tokio::time::timeout(4 * STORE_TIMEOUT, rebuild).await??;
         let kept: Vec<_> =
             same.iter().zip(kept).map(|(before, kept)| before.filter(|_| kept)).collect();
-        // A transaction that was open when its table joined the publication may be missed in part.
+        // The stream may lack some changes of a transaction that was open when a table joined the
+        // publication. Such a table gets the new horizon, so that its fills wait for that
+        // transaction. The other tables keep theirs.
         let horizons = graph.tables.iter().map(|table| {
             let listed = |&before: &TableId| {
                 old.graph[before].relation.membership == table.relation.membership
@@ -133,7 +142,7 @@ impl<'a> Writer<'a> {
             if !catalog.is_streamed(&table.relation) {
                 return UNSTREAMED;
             }
-            let known = twin(table).filter(listed).map(|before| self.fills.horizon(before));
+            let known = old_table(table).filter(listed).map(|before| self.fills.horizon(before));
             known.filter(|&known| known != UNSTREAMED).unwrap_or(horizon)
         });
         self.fills.restart(horizons.collect());
@@ -182,7 +191,8 @@ impl<'a> Writer<'a> {
     }
 }
 
-/// Whether the store's rows of a table are still the backend's, and our cells of them still fit.
+/// Whether a table's cached rows survive a migration: the store's rows still equal the backend's,
+/// and the index tracks the same columns of them.
 fn has_same_rows(
     old: &Generation,
     before: &CacheTable,

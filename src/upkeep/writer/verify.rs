@@ -9,52 +9,31 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 use tokio::sync::oneshot::error::TryRecvError;
 
-use super::audit::{Comparison, Counts, MAX_VIOLATIONS, Violation};
+use super::audit::{Comparison, Counts, MAX_VIOLATIONS};
+use super::verification::{Findings, Stage, Verification};
 use super::{STORE_TIMEOUT, Writer};
 use crate::cache::Value;
 use crate::store::Audit;
+use crate::upkeep::command::{SCHEMA_CHANGED, VerifyReply, Violation};
 use crate::upkeep::core::Fetched;
-use crate::upkeep::fetch::Purpose;
+use crate::upkeep::job::Purpose;
 
+/// How many fill values are read and compared at a time.
 const BATCH: usize = 100;
 
-pub type Verdict = oneshot::Sender<Result<Vec<Violation>, String>>;
-
-pub struct Verification {
-    generation: u64,
-    /// The batches of fill values that are yet to be read.
-    open: Vec<Vec<Value>>,
-    stage: Stage,
-    violations: BTreeSet<Violation>,
-    verdict: Verdict,
-}
-
-enum Stage {
-    Idle,
-    Reading,
-    /// At the position of the batch that is being made.
+/// The result of reading some fill values from the backend again.
+pub enum Reread {
     Replayed(Fetched),
-    /// Another thread compares a batch with the store.
-    Comparing(Findings),
-    /// Another thread counts the store's rows, which is the last step.
-    Counting(Findings),
-    Failed(String),
-}
-
-type Findings = oneshot::Receiver<anyhow::Result<Vec<Violation>>>;
-
-/// What became of a batch of a verification.
-pub enum Reading {
-    Replayed(Fetched),
+    /// The rows could not be replayed to the stream's position, and must be read once more.
     Again,
     TooLarge,
     Failed(String),
 }
 
 impl Writer<'_> {
-    pub(super) async fn begin_verification(&mut self, verdict: Verdict) {
+    pub(super) async fn begin_verification(&mut self, reply: VerifyReply) {
         if self.verification.is_some() {
-            let _ = verdict.send(Err("another CACHE VERIFY is running".into()));
+            let _ = reply.send(Err("another CACHE VERIFY is running".into()));
             return;
         }
         let index = self.generation.index.read().await;
@@ -66,28 +45,29 @@ impl Writer<'_> {
         }
         let (generation, violations) = (self.generation.id, BTreeSet::new());
         self.verification =
-            Some(Verification { generation, open, stage: Stage::Idle, violations, verdict });
+            Some(Verification { generation, open, stage: Stage::Idle, violations, reply });
     }
 
-    pub(super) fn take_reading(&mut self, mut seeds: Vec<Value>, reading: Reading) {
+    pub(super) fn receive_reread(&mut self, mut seeds: Vec<Value>, reread: Reread) {
         let Some(Verification { open, stage, .. }) = &mut self.verification else { return };
         *stage = Stage::Idle;
-        match reading {
-            Reading::Replayed(fetched) => *stage = Stage::Replayed(fetched),
-            Reading::Failed(why) => {
+        match reread {
+            Reread::Replayed(fetched) => *stage = Stage::Replayed(fetched),
+            Reread::Failed(why) => {
                 *stage = Stage::Failed(format!("cannot read the backend: {why}"));
             }
-            Reading::Again => open.push(seeds),
-            Reading::TooLarge if seeds.len() > 1 => {
+            Reread::Again => open.push(seeds),
+            Reread::TooLarge if seeds.len() > 1 => {
                 open.extend([seeds.split_off(seeds.len() / 2), seeds]);
             }
-            Reading::TooLarge => {
+            Reread::TooLarge => {
                 *stage = Stage::Failed(format!("{} has too many rows to verify", seeds[0].1));
             }
         }
     }
 
-    /// Takes the next step. The store must have just committed.
+    /// Advances the running verification, if there is one, by one stage. The store must have just
+    /// committed, so that it matches the index.
     pub(super) async fn verify(&mut self) -> anyhow::Result<()> {
         let Some(mut run) = self.verification.take_if(|run| !matches!(run.stage, Stage::Reading))
         else {
@@ -95,24 +75,23 @@ impl Writer<'_> {
         };
         let is_last = matches!(run.stage, Stage::Counting(_));
         run.stage = match std::mem::replace(&mut run.stage, Stage::Reading) {
-            _ if run.verdict.is_closed() => return Ok(()),
-            _ if run.generation != self.generation.id => {
-                Stage::Failed(super::commands::SCHEMA_CHANGED.into())
-            }
+            _ if run.reply.is_closed() => return Ok(()),
+            _ if run.generation != self.generation.id => Stage::Failed(SCHEMA_CHANGED.into()),
             Stage::Idle => {
                 if let Some(seeds) =
                     run.open.pop().filter(|_| run.violations.len() < MAX_VIOLATIONS)
                 {
                     self.send_job(seeds, Purpose::Verify).map(|()| Stage::Reading)?
                 } else {
-                    let counts = self.look(Counts::of).await;
+                    let counts = self.with_index(Counts::of).await;
                     let counting = self.audit(async move |audit| counts.check(&audit).await);
                     counting.await.map_or_else(unreadable, Stage::Counting)
                 }
             }
             Stage::Replayed(fetched) => {
                 let catalog = Arc::clone(&self.generation.catalog);
-                let comparison = self.look(|index| Comparison::new(catalog, index, fetched)).await;
+                let comparison =
+                    self.with_index(|index| Comparison::new(catalog, index, fetched)).await;
                 let comparing = self.audit(async move |audit| comparison.check(&audit).await);
                 comparing.await.map_or_else(unreadable, Stage::Comparing)
             }
@@ -125,7 +104,7 @@ impl Writer<'_> {
                     Ok(Ok(found)) if is_last => {
                         run.violations.extend(found);
                         let all = run.violations.into_iter().take(MAX_VIOLATIONS).collect();
-                        let _ = run.verdict.send(Ok(all));
+                        let _ = run.reply.send(Ok(all));
                         return Ok(());
                     }
                     Ok(Ok(found)) => {
@@ -135,7 +114,7 @@ impl Writer<'_> {
                 }
             }
             Stage::Failed(why) => {
-                let _ = run.verdict.send(Err(why));
+                let _ = run.reply.send(Err(why));
                 return Ok(());
             }
             Stage::Reading => Stage::Reading,
@@ -144,8 +123,8 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Runs `check` on the store as it is now. That takes as long as a table is large, so it has a
-    /// thread of its own, and the writer goes on.
+    /// Runs `check` on a snapshot of the store as it is now. Its time grows with the size of the
+    /// tables, so it gets a thread of its own and does not hold up the writer.
     async fn audit(
         &self,
         check: impl AsyncFnOnce(Audit) -> anyhow::Result<Vec<Violation>> + Send + 'static,

@@ -11,7 +11,7 @@ use crate::store::{Datum, Tuple};
 pub const COLUMNS: &str = "id, a, b, u unique, body text";
 const BODY: usize = 4;
 
-/// So few different values that they collide all the time.
+/// The number of different values is small, so that rows often share one.
 pub const VALUES: u8 = 5;
 
 /// For each table, its rows by id.
@@ -19,7 +19,7 @@ pub type State = Vec<BTreeMap<u8, Tuple>>;
 
 #[derive(Clone)]
 pub enum Write {
-    /// `streamed` is the row as the stream shows it, without the TOAST values that stayed.
+    /// `streamed` is the row as the stream shows it, without its unchanged TOAST values.
     Put {
         old: u8,
         new: u8,

@@ -63,7 +63,8 @@ fn random_graph(random: &mut Rng, tables: usize) -> Arc<Graph> {
 struct Fill {
     seeds: Vec<Value>,
     mark: usize,
-    /// Its rows and snapshot, and how many transactions had committed, once it has been read.
+    /// Once the fill has been read: its rows, its snapshot, and how many transactions had
+    /// committed.
     read: Option<(Fetched, Snapshot, usize)>,
 }
 
@@ -140,13 +141,13 @@ impl Run {
                 self.backend.reveal(self.random.usize(..self.backend.transactions.len()));
             }
             22..38 => self.stream(),
-            38..50 => self.step().want(&fill_value),
+            38..50 => self.step().add_fill_value(&fill_value),
             50..54 => self.step().evict(&fill_value),
             54..64 => self.start_fill(),
             64..90 => self.advance_fill(),
             90..96 => self.log.confirm(&self.backend.snapshot()),
             96 => self.log.forget(),
-            97 => self.step().void(table),
+            97 => self.step().invalidate(table),
             98 => self.migrate(),
             _ => {}
         }
@@ -217,7 +218,7 @@ impl Run {
         }
     }
 
-    /// Goes on under another graph, with the rows of the tables whose cells are the same.
+    /// Migrates to another graph, and keeps the rows of the tables whose cells are the same.
     fn migrate(&mut self) {
         self.commit();
         let (old, graph) = (self.graph(), random_graph(&mut self.random, self.store.len()));

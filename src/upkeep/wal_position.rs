@@ -1,4 +1,8 @@
-//! The shared connection: the backend's position and snapshot for whoever asks, and markers.
+//! The WAL position query: one backend connection, shared by all who need to know the backend's
+//! current WAL positions or snapshot.
+//!
+//! The same connection writes a marker to the WAL when somebody waits for a position that the
+//! change stream would not reach by itself.
 
 use std::time::Duration;
 
@@ -8,19 +12,20 @@ use tokio::sync::mpsc::UnboundedSender;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_postgres::Client;
 
-use super::writer::Event;
+use super::event::Event;
 use crate::cache::{Freshness, Moment, Sounding};
 use crate::catalog::Server;
 use crate::config::Config;
 use crate::wire::connect_daemon;
 
-/// Over a slow link, this many soundings are under way at once, evenly spaced. Whoever asks just
-/// after one has left then waits little more than one round trip.
+/// Over a slow link, up to this many queries are pipelined, evenly spaced over a round trip. A
+/// request that just misses one query then waits little more than one round trip, instead of two.
 const IN_FLIGHT: u32 = 8;
 
 /// How long the stream gets to reach an awaited position by itself.
 const GRACE: Duration = Duration::from_millis(2);
 
+/// Answers requests for WAL positions and markers until the connection fails.
 pub async fn run(
     config: &Config,
     server: &Server,
@@ -30,10 +35,13 @@ pub async fn run(
     let client = connect_daemon(&config.backend, &format!("{} sounder", config.name)).await?;
     client.batch_execute("SET search_path = pg_catalog").await?;
     server.confirm(&client).await?;
-    tokio::try_join!(sound(&client, freshness, events), mark(&client, freshness)).map(drop)
+    tokio::try_join!(query_positions(&client, freshness, events), write_markers(&client, freshness))
+        .map(drop)
 }
 
-async fn sound(
+/// Reads the WAL positions on request, publishes them in `freshness`, and sends the snapshot to the
+/// writer.
+async fn query_positions(
     client: &Client,
     freshness: &Freshness,
     events: UnboundedSender<Event>,
@@ -74,10 +82,13 @@ async fn sound(
     }
 }
 
-/// The stream gets only as far as the last whole record on disk. Beside an open transaction, or
-/// after a commit with `synchronous_commit = off`, nothing may flush the rest for many seconds, so
-/// we commit a marker, which does.
-async fn mark(client: &Client, freshness: &Freshness) -> anyhow::Result<()> {
+/// Commits an empty logical message, a *marker*, whenever the stream does not reach an awaited
+/// position in time.
+///
+/// The stream gets only as far as the last whole WAL record on disk. While a transaction is open,
+/// or after a commit with `synchronous_commit = off`, the rest may stay unflushed for many seconds.
+/// The marker's commit flushes it.
+async fn write_markers(client: &Client, freshness: &Freshness) -> anyhow::Result<()> {
     let sql = "SELECT pg_logical_emit_message(true, 'accache', '') WHERE pg_current_wal_insert_lsn() > pg_current_wal_flush_lsn()";
     let statement = client.prepare(sql).await?;
     loop {
