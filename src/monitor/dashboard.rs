@@ -1,8 +1,10 @@
-//! What the dashboard shows. `page/dashboard.js` has the types. No value of any row is part of it.
+//! The JSON that the dashboard shows. Its types are declared in `page/dashboard.js`. It never
+//! includes a value from a row.
 
 use serde_json::{Value, json};
 
 use super::history::History;
+use super::sizes::table_sizes;
 use crate::admin::Status;
 use crate::cache::{Generation, Query};
 use crate::config::quote_if_needed;
@@ -48,7 +50,8 @@ pub async fn snapshot(proxy: &Proxy, history: &History) -> Value {
     })
 }
 
-/// Our own first words about a fault. What follows is a server's message, which may quote a row.
+/// Cuts an error message down to its first part, which is our own text. The rest comes from a
+/// server, and may quote a row.
 fn headline(fault: &str) -> String {
     let end = [": ", "\"", "("].iter().filter_map(|mark| fault.find(mark)).min();
     end.map_or(fault.into(), |end| format!("{} (the log has more)", fault[..end].trim_end()))
@@ -70,7 +73,7 @@ fn miss(query: &Query) -> Value {
 }
 
 async fn graph(generation: &Generation) -> Value {
-    let (graph, sizes) = (&generation.graph, super::sizes(generation).await);
+    let (graph, sizes) = (&generation.graph, table_sizes(generation).await);
     let table = |&table: &TableId| {
         let takes_part = |key: &&KeyId| {
             let key = &graph[**key];

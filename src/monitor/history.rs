@@ -1,4 +1,5 @@
-//! The last minutes, second by second, so that the plots are full when the page opens.
+//! The figures of the last five minutes, second by second, so that the plots are full when the page
+//! opens.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -12,6 +13,7 @@ use crate::cache::{Cache, Latency, Moment};
 const STEP: Duration = Duration::from_secs(1);
 const STEPS: usize = 300;
 
+/// The figures of one second.
 #[derive(Serialize, Clone)]
 pub struct Sample {
     /// Statements per second: from a memo, from the store, and relayed.
@@ -62,6 +64,7 @@ impl Reading {
 }
 
 impl History {
+    /// Adds a sample every second.
     pub async fn record(&self, cache: &Cache) -> std::convert::Infallible {
         let mut last = Reading::of(cache);
         let mut ticks = tokio::time::interval_at(last.at + STEP, STEP);
@@ -79,7 +82,7 @@ impl History {
         }
     }
 
-    /// The oldest first.
+    /// The samples, oldest first.
     pub fn samples(&self) -> VecDeque<Sample> {
         self.0.lock().clone()
     }

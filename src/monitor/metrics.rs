@@ -9,22 +9,24 @@ use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 use prometheus_client::registry::Registry;
 
+use super::sizes::table_sizes;
 use crate::admin::Status;
 use crate::cache::Cache;
 use crate::session::Proxy;
 
 static INCLUDED: OnceLock<Registry> = OnceLock::new();
 
-/// Has `/metrics` show these too. It is for the web tier, and counts only the first time.
+/// Adds the web tier's metrics to `/metrics`. Only the first call has any effect.
 pub fn include(registry: Registry) {
     let _ = INCLUDED.set(registry);
 }
 
+/// All metrics, in the OpenMetrics text format.
 pub async fn text(proxy: &Proxy) -> Result<String, fmt::Error> {
     let mut tables = Vec::new();
     if let Ok(generation) = proxy.cache.generation() {
         let names = generation.graph.tables.iter().map(|it| it.relation.label().to_string());
-        let sizes = super::sizes(&generation).await.into_iter();
+        let sizes = table_sizes(&generation).await.into_iter();
         tables.extend(names.zip(sizes.map(|(rows, bytes)| [rows as u64, bytes])));
     }
     let (cache, status) = (Arc::clone(&proxy.cache), Status::read(&proxy.cache).await);
@@ -42,7 +44,7 @@ pub async fn text(proxy: &Proxy) -> Result<String, fmt::Error> {
 struct Scrape {
     cache: Arc<Cache>,
     status: Status,
-    /// Each with its rows and bytes.
+    /// Each cache table's name, with its rows and bytes.
     tables: Vec<(String, [u64; 2])>,
     max_size: u64,
 }

@@ -1,8 +1,10 @@
-//! Metrics, health and the dashboard, over HTTP on a thread of their own. Nothing here changes anything.
+//! Metrics, health checks and the dashboard, served over HTTP on a thread of their own. All routes
+//! are read-only.
 
 mod dashboard;
 mod history;
 mod metrics;
+mod sizes;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -23,12 +25,11 @@ use tokio::sync::Semaphore;
 pub use metrics::include;
 
 use crate::admin::Status;
-use crate::cache::Generation;
 use crate::session::Proxy;
 use crate::wire::listen_apart;
 use history::History;
 
-/// Descriptors are shared with the clients, who come first.
+/// The limit leaves file descriptors for the SQL clients, which are in the same process.
 const MAX_CONNECTIONS: usize = 128;
 /// How long a connection may be silent, and how long it may last.
 const IDLE: Duration = Duration::from_secs(10);
@@ -48,6 +49,7 @@ const FILES: [(&str, &str, &str); 7] = [
 struct Monitor {
     proxy: Arc<Proxy>,
     history: History,
+    /// Whether the monitor listens on a loopback address.
     is_local: bool,
 }
 
@@ -116,12 +118,13 @@ async fn accept(listener: TcpListener, router: Router) {
 
 const DRAINING: (StatusCode, &str) = (StatusCode::SERVICE_UNAVAILABLE, "draining\n");
 
-/// Whether clients are accepted. They are also while the cache is down, and are relayed then.
+/// Reports whether the proxy accepts clients. It does so even while the cache is down, and relays
+/// their queries.
 async fn health(State(monitor): Shared) -> (StatusCode, &'static str) {
     if monitor.proxy.is_draining() { DRAINING } else { (StatusCode::OK, "ok\n") }
 }
 
-/// Whether there can be hits.
+/// Reports whether the cache can serve hits.
 async fn readiness(State(monitor): Shared) -> Response {
     if monitor.proxy.is_draining() {
         return DRAINING.into_response();
@@ -140,7 +143,8 @@ async fn scrape(State(monitor): Shared) -> Response {
 }
 
 async fn snapshot(State(monitor): Shared, headers: HeaderMap) -> Response {
-    // A web site can point its own name at 127.0.0.1, and so read this through a local browser.
+    // This prevents DNS rebinding: a web site could point its own name at 127.0.0.1, and read the
+    // dashboard's data through a browser on this host.
     let host = headers.get(header::HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
     let is_named = host.is_some_and(|host| {
         let name = host.host().trim_matches(['[', ']']);
@@ -150,10 +154,4 @@ async fn snapshot(State(monitor): Shared, headers: HeaderMap) -> Response {
         return (StatusCode::FORBIDDEN, "ask for localhost or an IP address\n").into_response();
     }
     axum::Json(dashboard::snapshot(&monitor.proxy, &monitor.history).await).into_response()
-}
-
-/// The rows and bytes of each cache table, by its id.
-async fn sizes(generation: &Generation) -> Vec<(usize, u64)> {
-    let index = generation.index.read().await;
-    generation.graph.table_ids().map(|table| index.size(table)).collect()
 }

@@ -1,4 +1,4 @@
-//! Who sends a commit, and whether the password came by a safe way.
+//! The credentials of a commit, and whether they arrived over a private connection.
 
 use std::net::IpAddr;
 
@@ -15,15 +15,18 @@ pub struct Peer {
     pub tls: bool,
 }
 
-/// Deliberately not `Debug`.
+/// A database role and its password. This type is not `Debug`, so that the password cannot end up
+/// in a log.
 pub struct Caller {
     pub user: String,
     pub password: String,
 }
 
 impl Peer {
-    /// A cache on our own host connects over loopback whoever its client is, so what it says of
-    /// the way to it counts too.
+    /// Whether the request came over TLS, or never left this host.
+    ///
+    /// An HTTP cache on this host connects over loopback wherever its own client is. So its
+    /// forwarding headers must also show that the client was local, or used HTTPS.
     fn is_private(self, headers: &HeaderMap) -> bool {
         let list = |name| {
             let lines = headers.get_all(name).iter().map(|line| line.to_str().unwrap_or_default());
@@ -54,7 +57,8 @@ impl Caller {
             headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
         let text = String::from_utf8(BASE64_STANDARD.decode(encoded.trim()).ok()?).ok()?;
         let (user, password) = text.split_once(':')?;
-        // A zero byte would end the name, and make the rest a start-up parameter.
+        // In the start-up packet, a zero byte would end the user name and turn the rest into
+        // further parameters.
         let valid = scheme.eq_ignore_ascii_case("basic")
             && !user.is_empty()
             && !text.contains('\0')

@@ -1,12 +1,14 @@
-//! From the change stream to the sketch and the purges.
+//! Turning streamed changes into entries of the sketch, and into purges.
 //!
-//! A change is *unsettled* from when the stream tells of it until no read can get the old row: the
-//! store has it, and the backend shows it (a commit can be streamed long before that). Only then
-//! does its life in the sketch begin, and its purge go out. Any earlier, a cache could fetch the old
-//! row again and keep it for longer than we remember.
+//! A change is *unsettled* from when the stream delivers it until no read can return the old row.
+//! That takes until the store has committed the change and the backend has made it visible, which
+//! can be long after it was streamed. Clients see an unsettled URL in the sketch, but its lifetime
+//! there starts, and its purge is sent, only when it settles. If that happened earlier, a cache
+//! could fetch the old row again and keep it after the sketch has forgotten the change.
 //!
-//! What the stream cannot tell comes as a new generation: a start, a gap, a migration, a change of
-//! privileges. Then everything has changed.
+//! Some changes are not in the stream: those before a start or while the cache was down,
+//! migrations, and changes of privileges. Each of these brings a new generation, which counts as a
+//! change of every row.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -26,18 +28,21 @@ use crate::catalog::Key;
 use crate::config::web::Web;
 use crate::group::{Graph, TableId};
 
-/// More changes than this at once count as a change of everything.
+/// If more changes than this are unsettled, they count as a change of every row.
 const MAX_UNSETTLED: usize = 50_000;
 
-/// At this many times the expected changes, nearly every bit is set anyway.
+/// The sketch holds at most this many times `expected_changes`, and beyond that counts every row as
+/// changed. Nearly all its bits would be set anyway.
 const OVERLOAD: usize = 8;
 
-/// The least time between two heartbeats that sketches ask for, however many clients want one.
+/// The least time between two heartbeats that requests for the sketch trigger.
 const PACE: Duration = Duration::from_millis(20);
 
-/// How long a sketch waits for the stream, beyond what a reader would.
+/// How long a request for the sketch waits for the stream, in addition to twice what an SQL reader
+/// would.
 const PATIENCE: Duration = Duration::from_millis(500);
 
+/// Hears of changed rows from the writer, and keeps the sketch and the purge queues up to date.
 pub struct Changes {
     web: Web,
     pub size: Size,
@@ -45,25 +50,27 @@ pub struct Changes {
     queues: Vec<Arc<Queue>>,
     state: Mutex<State>,
     /// When the last heartbeat was asked for, or the next will be.
-    beat: Mutex<Instant>,
+    heartbeat: Mutex<Instant>,
     entries: Gauge,
     saturated: Gauge,
 }
 
 struct State {
-    /// The running generation when we last looked.
+    /// The generation that was running at the last check. `None` while the cache is down.
     generation: Option<u64>,
-    /// As of the last generation. They are served through a gap too, but not to be kept.
+    /// The served tables, as of the last generation. They are still served while the cache is down,
+    /// but HTTP caches may not keep those replies.
     tables: Option<Arc<Tables>>,
-    /// Each URL with the batch that the backend has to show.
+    /// The unsettled URLs, each with the batch that must be committed and visible for it to settle.
     unsettled: HashMap<Arc<str>, u64>,
     sketch: Sketch,
     /// The last time that a sketch was asked for and the stream did not catch up.
     overdue: Moment,
 }
 
-/// The state of things when a read began.
-pub struct Outset {
+/// The tables, the generation and the time at the start of a read. [`Changes::may_keep`] judges the
+/// read's result by them.
+pub struct ReadStart {
     pub tables: Arc<Tables>,
     generation: Option<u64>,
     moment: Instant,
@@ -89,11 +96,12 @@ impl Changes {
         let (entries, saturated) = (Gauge::default(), Gauge::default());
         metrics.register("sketch_entries", "URLs in the sketch", entries.clone());
         metrics.register("sketch_everything", "1 while all counts as changed", saturated.clone());
-        let (state, beat) = (Mutex::new(state), Mutex::new(Instant::now()));
-        Self { web: web.clone(), size, cache, queues, state, beat, entries, saturated }
+        let (state, heartbeat) = (Mutex::new(state), Mutex::new(Instant::now()));
+        Self { web: web.clone(), size, cache, queues, state, heartbeat, entries, saturated }
     }
 
-    /// Notices a new generation, and expires entries, also while there is no request or change.
+    /// Periodically checks for a new generation and expires entries, so that both happen even
+    /// without requests or changes.
     pub async fn follow(&self) {
         loop {
             {
@@ -107,7 +115,8 @@ impl Changes {
         }
     }
 
-    /// The state, under the generation that runs now.
+    /// Locks the state. If the generation has changed, this first resolves the tables again and
+    /// records a change of every row.
     fn state(&self) -> parking_lot::MutexGuard<'_, State> {
         let mut state = self.state.lock();
         let generation = self.cache.generation().ok();
@@ -129,19 +138,23 @@ impl Changes {
         self.queues.iter().for_each(|queue| queue.push(url));
     }
 
-    /// `None` until the first generation.
-    pub fn outset(&self) -> Option<Outset> {
+    /// Notes the start of a read. Returns `None` until the cache has had its first generation.
+    pub fn start_read(&self) -> Option<ReadStart> {
         let state = self.state();
         let tables = state.tables.clone()?;
-        Some(Outset { tables, generation: state.generation, moment: Instant::now() })
+        Some(ReadStart { tables, generation: state.generation, moment: Instant::now() })
     }
 
-    /// Whether caches may keep what was read since `outset`. Not in a gap, when nothing is purged;
-    /// not if the purge has gone ahead of it; and not if the read took the margin's time in flight.
-    pub fn may_keep(&self, outset: &Outset, url: &str) -> bool {
-        outset.generation.is_some()
-            && outset.moment.elapsed() < self.web.margin / 2
-            && !self.state().sketch.changed_since(url, outset.moment)
+    /// Whether HTTP caches may keep the row at `url`, which was read after `start`. They may not
+    /// if:
+    ///
+    /// * the cache was down, since nothing is purged then;
+    /// * the read took half of `margin` or more, so that the copy could outlive its entry in the sketch;
+    /// * the row has changed since `start`, so that the purge may arrive before the old copy does.
+    pub fn may_keep(&self, start: &ReadStart, url: &str) -> bool {
+        start.generation.is_some()
+            && start.moment.elapsed() < self.web.margin / 2
+            && !self.state().sketch.changed_since(url, start.moment)
     }
 
     /// The bit array with every change committed before now, or `None` if any row may have changed.
@@ -162,31 +175,34 @@ impl Changes {
         Some(bits)
     }
 
-    /// Whether the cache is older than a sketch that we have handed out. Its holder revalidates
-    /// everything, which helps only if we then ask the backend.
+    /// Whether the cache is older than a sketch that we have handed out. Such a sketch has its
+    /// holder revalidate every row, which yields current rows only if reads go to the backend.
     pub fn is_behind(&self) -> bool {
         self.cache.freshness.fresh_as_of() < self.state.lock().overdue
     }
 
-    /// Waits for a heartbeat from after `asked`. A position would not do: a migration has none.
+    /// Waits until the cache is fresh as of `asked`, and returns whether it got there in time. This
+    /// takes a heartbeat, because waiting for a WAL position would miss a migration.
     async fn catch_up(&self, asked: Moment) -> bool {
         let freshness = &self.cache.freshness;
-        // The floor stands for a commit that was acknowledged through us, and may not be flushed.
+        // The floor is the position of a commit that the proxy has acknowledged. If that is not
+        // flushed yet, the heartbeat alone does not cover it.
         let floor = freshness.floor();
-        let (beat, mine) = {
-            let (mut beat, now) = (self.beat.lock(), Instant::now());
-            let mine = *beat <= now;
-            if mine {
-                *beat = now.max(*beat + PACE);
+        let (heartbeat, must_request) = {
+            let (mut heartbeat, now) = (self.heartbeat.lock(), Instant::now());
+            let must_request = *heartbeat <= now;
+            if must_request {
+                *heartbeat = now.max(*heartbeat + PACE);
             }
-            (*beat, mine)
+            (*heartbeat, must_request)
         };
-        if mine {
-            // In a task of its own, since others rely on it even if this client hangs up.
+        if must_request {
+            // Other requests rely on this heartbeat too, so a separate task asks for it, even if
+            // this client hangs up.
             let cache = Arc::clone(&self.cache);
             tokio::spawn(async move {
-                if beat > Instant::now() {
-                    tokio::time::sleep_until(beat.into()).await;
+                if heartbeat > Instant::now() {
+                    tokio::time::sleep_until(heartbeat.into()).await;
                 }
                 cache.freshness.wants_heartbeat.notify_one();
             });
@@ -205,7 +221,8 @@ impl Watcher for Changes {
             Some(key) if state.unsettled.len() < MAX_UNSETTLED => table.url(key.parts().flatten()),
             _ => EVERYTHING.into(),
         };
-        // It joins the open batch, which may still be open at the next `published`.
+        // The change goes into the writer's open batch. The next call of `published` may come
+        // before that batch is committed, so the batch's number is recorded.
         state.unsettled.insert(url.into(), self.cache.freshness.committed() + 1);
     }
 
@@ -215,7 +232,8 @@ impl Watcher for Changes {
         for (url, _) in unsettled.extract_if(|_, batch| *batch <= visible) {
             self.settle(sketch, &url);
         }
-        // Walking a map takes as long as it is roomy.
+        // Iterating over a map takes time in proportion to its capacity, so it is shrunk after a
+        // burst.
         if unsettled.is_empty() {
             unsettled.shrink_to(64);
         }

@@ -3,7 +3,7 @@
  *
  *     const db = new Client("https://rows.example.com", { user: "app", password });
  *     await db.load("film", 7);                        // any cached copy
- *     await db.load("film", 7, { revalidate: true });  // the tier's own
+ *     await db.load("film", 7, { revalidate: true });  // checked with the tier
  *     await db.transaction(async (tx) => {
  *       const film = await tx.load("film", 7);
  *       tx.put("film", 7, { likes: film.likes + 1 });
@@ -17,7 +17,7 @@
 /** @typedef {Value | Value[]} Key */
 /** @typedef {Record<string, any>} Row */
 /** @typedef {{ url: string, row: Row | null, etag: string | null }} Copy */
-/** @typedef {(url: string) => boolean} Distrust Whether a cached copy of this URL will not do. */
+/** @typedef {(url: string) => boolean} Distrust Whether a cached copy of this URL must be revalidated. */
 /** @typedef {{ revalidate?: boolean }} ReadOptions */
 
 /** How many of a search's rows are fetched at once. */
@@ -60,7 +60,7 @@ export function murmur3(bytes, seed) {
   return (hash ^ (hash >>> 16)) >>> 0;
 }
 
-/** The URLs of which a cache may hold an old copy, and a few more. */
+/** A Bloom filter of the URLs of which a cache may hold an old copy. */
 export class Sketch {
   #bits;
   #hashes;
@@ -136,7 +136,7 @@ function exact(_name, value) {
  */
 async function content(response) {
   if (response.ok) return response.json();
-  // An error may be a cache's own page.
+  // An error may come from a cache on the way, and then need not be JSON.
   const body = await response.json().catch(() => ({}));
   if (response.status === 404 && body.absent) return null;
   throw new AccacheError(response.status, body);
@@ -162,7 +162,7 @@ class Tier {
    * @returns {Promise<Response>}
    */
   #fetch(url, init) {
-    // Cookies would keep shared caches from answering, and a 401 would open a dialogue.
+    // Cookies would keep shared caches from answering, and a 401 would open the browser's login dialogue.
     return (this.#options.fetch ?? fetch)(new URL(url, this.#base), { credentials: "omit", ...init });
   }
 
@@ -184,7 +184,7 @@ class Tier {
     const response = await this.#fetch(url, { cache: revalidate ? "no-cache" : "default" });
     const row = await content(response);
     const found = response.redirected ? new URL(response.url).pathname : url;
-    // The sketch knows a row by its canonical URL alone.
+    // The sketch lists only canonical URLs, so after a redirect it must be asked again.
     if (found !== url && !revalidate && distrust(found)) return this.copy(found, () => true);
     const etag = response.headers.get("ETag");
     if (row && !etag) throw new Error(`${found} came without its ETag; does a proxy remove that?`);
@@ -293,7 +293,7 @@ export class Transaction {
    */
   delete(table, key) {
     const url = this.#target(table, key);
-    // Writes are applied in order, and this one must come after those that let go of the row.
+    // Writes are applied in order, and a delete must come after the writes that remove references to the row.
     this.#writes.delete(url);
     this.#writes.set(url, null);
   }
@@ -416,7 +416,8 @@ export class Client {
       if ("result" in outcome) return outcome.result;
       if (tries >= retries) throw outcome.conflict;
       outcome.conflict.stale.forEach((url) => stale.add(url));
-      // The first conflict may be a stale copy's fault. Further ones mean rivals, so spread out.
+      // The first conflict may be due to a stale copy, so the first retry is immediate. Further
+      // conflicts mean concurrent writers, so back off for a random time.
       const pause = tries && Math.random() * Math.min(10 * 2 ** tries, 1000);
       await new Promise((resume) => setTimeout(resume, pause));
     }

@@ -1,12 +1,14 @@
-//! `POST /commit`: an optimistic transaction, checked and applied in one of the backend's.
+//! `POST /commit`: an optimistic transaction, which is checked and applied in one backend
+//! transaction.
 //!
 //! 1. Lock every row that was read or is to be written, and compare ETags.
 //! 2. Write, and read the written rows again for their new ETags.
-//! 3. Commit. It goes through the proxy's SQL port, whose fence makes the next read see it.
+//! 3. Commit. This goes through the proxy's SQL port, whose fence makes the next read see it.
 //!
-//! All commits lock in the order of the URLs, and take each row's strongest lock at once, so they do
-//! not deadlock in step 1. An absent row has no lock: two commits can collide on inserting it, or
-//! deadlock through foreign keys. The loser starts again, and then finds what has changed.
+//! All commits lock rows in the order of their URLs, and take each row's strongest lock from the
+//! start, so they cannot deadlock in step 1. Step 2 can still fail: an absent row cannot be locked,
+//! so two commits may both insert it, and the checks of foreign keys can deadlock. The commit that
+//! fails starts again at step 1, where it notices what the other one has changed.
 
 use std::collections::{BTreeMap, HashMap};
 use std::time::Duration;
@@ -19,29 +21,32 @@ use hyper::header::{self, HeaderMap};
 use serde_json::{Map, json};
 use tokio::time::timeout;
 
-use super::Tier;
 use super::caller::{Caller, Peer};
-use super::proposal::Proposal;
+use super::commit_request::CommitRequest;
 use super::reply::{self, Refusal, Reply};
 use super::row::{Row, same_etag};
 use super::sql::{Connection, Failure, Statement};
 use super::tables::Tables;
+use super::tier::Tier;
 
 pub const MAX_RUNNING: usize = 16;
 pub const MAX_WAITING: usize = 256;
 const MAX_BODY: usize = 1 << 20;
 const ATTEMPTS: usize = 3;
 
-/// For each of the body's arrival, the wait for a turn, the work, and the final `COMMIT`.
+/// The time limit for each stage: receiving the body, waiting to run, doing the work, and the final
+/// `COMMIT`.
 const TIMEOUT: Duration = Duration::from_secs(20);
 
 const UNIQUE_VIOLATION: &str = "23505";
 const LOCK_TIMEOUT: &str = "55P03";
 const DEADLOCK: &str = "40P01";
 
-enum Verdict {
-    /// It lacks only the `COMMIT`. With the new ETag of each written row.
+/// The result of checking and applying a request, before the backend transaction ends.
+enum Outcome {
+    /// Only the `COMMIT` remains. This has the new ETag of each written row.
     Ready(Map<String, serde_json::Value>),
+    /// The rows at these URLs have changed since the client read them.
     Stale(Vec<String>),
     /// A row is missing after it was written.
     Vanished(String),
@@ -56,16 +61,16 @@ pub async fn answer(
 ) -> Result<Reply, Refusal> {
     let caller = Caller::of(peer, headers)?;
     let busy = || Refusal::unavailable("too many commits are running");
-    let _place = tier.proposals.try_acquire().map_err(|_| busy())?;
-    let proposal = Proposal::parse(&receive(headers, body).await?, tables)?;
-    let turn = timeout(TIMEOUT, tier.commits.acquire()).await;
-    let _turn = turn.map_err(|_| busy())?;
+    let _admitted = tier.admitted_commits.try_acquire().map_err(|_| busy())?;
+    let request = CommitRequest::parse(&receive(headers, body).await?, tables)?;
+    let permit = timeout(TIMEOUT, tier.running_commits.acquire()).await;
+    let _running = permit.map_err(|_| busy())?;
     let mut connection = log_in(tier, &caller).await?;
-    let verdict = timeout(TIMEOUT, prepare(&mut connection, &proposal)).await;
-    let verdict =
-        verdict.map_err(|_| Refusal::unavailable("the commit took too long, and was undone"))?;
-    let reply = match verdict {
-        Ok(Verdict::Ready(etags)) => {
+    let outcome = timeout(TIMEOUT, prepare(&mut connection, &request)).await;
+    let outcome =
+        outcome.map_err(|_| Refusal::unavailable("the commit took too long, and was undone"))?;
+    let reply = match outcome {
+        Ok(Outcome::Ready(etags)) => {
             let committed = timeout(TIMEOUT, connection.run(&[Statement::plain("COMMIT")])).await;
             match committed.unwrap_or_else(|late| Err(late.into())) {
                 Ok(_) => Ok(reply::json(StatusCode::OK, &json!({ "etags": etags }))),
@@ -77,8 +82,8 @@ pub async fn answer(
                 Err(failure) => refuse(failure),
             }
         }
-        Ok(Verdict::Stale(urls)) => Ok(conflict("rows have changed since they were read", &urls)),
-        Ok(Verdict::Vanished(url)) => {
+        Ok(Outcome::Stale(urls)) => Ok(conflict("rows have changed since they were read", &urls)),
+        Ok(Outcome::Vanished(url)) => {
             let message = format!(
                 "there is no row {url} after it was written; \
                  is its key rounded, or changed by a trigger?"
@@ -92,7 +97,9 @@ pub async fn answer(
 }
 
 async fn receive(headers: &HeaderMap, body: Incoming) -> Result<Bytes, Refusal> {
-    // Any page can post a form, with the credentials that the browser remembers. JSON needs our leave.
+    // This prevents cross-site request forgery. Any web page can post a form here, with the
+    // credentials that the browser remembers. It can post JSON only if our CORS preflight allows
+    // its origin.
     let kind = headers.get(header::CONTENT_TYPE).map(|kind| kind.as_bytes().to_ascii_lowercase());
     if headers.contains_key(header::ORIGIN)
         && !kind.is_some_and(|kind| kind.starts_with(b"application/json"))
@@ -116,7 +123,8 @@ async fn receive(headers: &HeaderMap, body: Incoming) -> Result<Bytes, Refusal> 
     }
 }
 
-/// Each commit logs in anew, so we keep no password, and a changed one counts at once.
+/// Logs in as the caller. Each commit does so anew, so that we keep no password, and a changed
+/// password takes effect at once.
 async fn log_in(tier: &Tier, caller: &Caller) -> Result<Connection, Refusal> {
     let config = tier.proxy.config();
     let address = tier.port.address(&config, &caller.user, Some(&caller.password));
@@ -125,7 +133,8 @@ async fn log_in(tier: &Tier, caller: &Caller) -> Result<Connection, Refusal> {
     let unauthorized = |message| Err(Refusal::new(StatusCode::UNAUTHORIZED, message));
     match Connection::open(&address, &settings).await {
         Ok(connection) if connection.challenged || config.allow_passwordless => Ok(connection),
-        // Even on loopback: a cache on this host passes on everybody's requests.
+        // A login without a password is refused even from loopback, since an HTTP cache on this
+        // host forwards everybody's requests from there.
         Ok(_) => unauthorized(
             "the database did not check the password; \
              require one in pg_hba.conf, or set allow_passwordless = true",
@@ -137,27 +146,35 @@ async fn log_in(tier: &Tier, caller: &Caller) -> Result<Connection, Refusal> {
     }
 }
 
-async fn prepare(connection: &mut Connection, proposal: &Proposal<'_>) -> Result<Verdict, Failure> {
+/// Does everything but the `COMMIT`, and tries again after a collision with another transaction.
+async fn prepare(
+    connection: &mut Connection,
+    request: &CommitRequest<'_>,
+) -> Result<Outcome, Failure> {
     for _ in 1..ATTEMPTS {
-        match attempt(connection, proposal).await {
+        match attempt(connection, request).await {
             Err(failure) if [UNIQUE_VIOLATION, DEADLOCK].contains(&failure.state()) => {
                 connection.run(&[Statement::plain("ROLLBACK")]).await?;
             }
-            verdict => return verdict,
+            outcome => return outcome,
         }
     }
-    attempt(connection, proposal).await
+    attempt(connection, request).await
 }
 
-async fn attempt(connection: &mut Connection, proposal: &Proposal<'_>) -> Result<Verdict, Failure> {
-    let Proposal { reads, writes } = proposal;
+async fn attempt(
+    connection: &mut Connection,
+    request: &CommitRequest<'_>,
+) -> Result<Outcome, Failure> {
+    let CommitRequest { reads, writes } = request;
     let mut locks = BTreeMap::new();
     locks.extend(reads.iter().map(|read| (&read.resource.url, (&read.resource, "FOR SHARE"))));
     locks.extend(writes.iter().map(|write| {
         let lock = if write.state.is_some() { "FOR NO KEY UPDATE" } else { "FOR UPDATE" };
         (&write.resource.url, (&write.resource, lock))
     }));
-    // At this level, a lock that had to wait returns the row as it is then.
+    // Under READ COMMITTED, a lock that had to wait returns the row's latest version. Stricter
+    // levels would fail instead.
     let mut statements = vec![Statement::plain("BEGIN ISOLATION LEVEL READ COMMITTED")];
     statements.extend(locks.values().map(|(resource, lock)| resource.select().followed_by(lock)));
     let answers = connection.run(&statements).await?;
@@ -169,7 +186,7 @@ async fn attempt(connection: &mut Connection, proposal: &Proposal<'_>) -> Result
     });
     let stale: Vec<_> = stale.map(|read| read.given.clone()).collect();
     if !stale.is_empty() {
-        return Ok(Verdict::Stale(stale));
+        return Ok(Outcome::Stale(stale));
     }
 
     let changes =
@@ -181,18 +198,19 @@ async fn attempt(connection: &mut Connection, proposal: &Proposal<'_>) -> Result
     for (write, rows) in writes.iter().zip(&answers[answers.len() - writes.len()..]) {
         let etag = Row::first(rows).map(|row| row.etag());
         if write.state.is_some() && etag.is_none() {
-            return Ok(Verdict::Vanished(write.given.clone()));
+            return Ok(Outcome::Vanished(write.given.clone()));
         }
         etags.insert(write.given.clone(), etag.into());
     }
-    Ok(Verdict::Ready(etags))
+    Ok(Outcome::Ready(etags))
 }
 
 fn conflict(why: &str, stale: &[String]) -> Reply {
     reply::json(StatusCode::CONFLICT, &json!({ "error": why, "stale": stale }))
 }
 
-/// The caller has logged in, and so may see the backend's own words.
+/// Turns the backend's error into a reply. The caller has logged in, and so may see the backend's
+/// message.
 fn refuse(failure: Failure) -> Result<Reply, Refusal> {
     let Failure::Refused { state, message } = failure else {
         return Err(Refusal::internal(&failure));

@@ -5,6 +5,7 @@
 
 use std::f64::consts::LN_2;
 
+/// The dimensions of a filter.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Size {
     pub bits: u32,
@@ -60,7 +61,8 @@ impl Filter {
         }
     }
 
-    /// `url` must have been added. A counter that is full has lost count, and so stays.
+    /// Removes `url`, which must have been added. A counter that has reached its maximum is never
+    /// decremented, since its true count is unknown.
     pub fn remove(&mut self, url: &str) {
         for at in self.size.positions(url) {
             if self.counts[at] < u8::MAX {

@@ -9,17 +9,19 @@
 //!      └─────► POST /commit
 //! ```
 //!
-//! Caches that take a [`purge`] hear of each change. For all others there is the [`sketch`], which
-//! tells a client which copies to distrust; and a [`commit`] checks whatever was read, so a stale
-//! copy costs a retry and never an update. The tier is an ordinary client of the proxy, on a thread
-//! of its own.
+//! A cache that accepts a [`purge`] is told of each change. For the others, such as a browser's,
+//! there is the [`sketch`]: a Bloom filter of the recently changed URLs, which tells a client which
+//! copies to revalidate. A [`commit`] checks every row that its transaction read, so a stale copy
+//! can cause a retry, but never a lost update.
+//!
+//! The tier runs on a thread of its own, and is an ordinary SQL client of the proxy.
 
 mod caller;
 mod changes;
 mod commit;
+mod commit_request;
 mod cors;
 mod filter;
-mod proposal;
 mod purge;
 mod readers;
 mod reply;
@@ -30,6 +32,7 @@ mod server;
 mod sketch;
 mod sql;
 mod tables;
+mod tier;
 mod url;
 
 use std::net::SocketAddr;
@@ -40,7 +43,7 @@ use prometheus_client::registry::Registry;
 use tokio::sync::Semaphore;
 
 use crate::catalog::Catalog;
-use crate::config::web::{Placed, Web};
+use crate::config::web::Placed;
 use crate::config::{Config, Problem, quote};
 use crate::group::Graph;
 use crate::session::Proxy;
@@ -49,19 +52,7 @@ use changes::Changes;
 use readers::Readers;
 use sql::{Failure, Port, Statement};
 use tables::Table;
-
-/// What all requests share.
-struct Tier {
-    web: Web,
-    proxy: Arc<Proxy>,
-    port: Port,
-    readers: Readers,
-    changes: Arc<Changes>,
-    /// Each running commit has a backend connection.
-    commits: Semaphore,
-    /// Each waiting one holds its body, before anybody has checked its password.
-    proposals: Semaphore,
-}
+use tier::Tier;
 
 /// Judges `[web]` against the backend, for `check` and at the start of `serve`.
 pub async fn validate(config: &Config, catalog: &Catalog, graph: &Graph) -> anyhow::Result<()> {
@@ -115,8 +106,8 @@ pub fn start(proxy: &Arc<Proxy>, sql: SocketAddr) -> anyhow::Result<()> {
     let tier = Arc::new(Tier {
         port: Port::new(sql),
         readers: Readers::new(&web, proxy, Port::new(sql), &changes)?,
-        commits: Semaphore::new(commit::MAX_RUNNING),
-        proposals: Semaphore::new(commit::MAX_WAITING),
+        running_commits: Semaphore::new(commit::MAX_RUNNING),
+        admitted_commits: Semaphore::new(commit::MAX_WAITING),
         proxy: Arc::clone(proxy),
         changes,
         web,

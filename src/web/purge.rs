@@ -1,8 +1,8 @@
-//! Sending `PURGE` for each changed URL to the caches that take it.
+//! Sending `PURGE` for each changed URL to the HTTP caches that are configured for it.
 //!
-//! Each cache has its own queue, to which the writer only ever appends, so a dead cache delays
-//! nothing. A queue that overflows becomes one purge of everything. A purge is tried for as long as
-//! the copy could live.
+//! Each cache has its own queue. The writer only appends to it, so an unreachable cache delays
+//! nothing. A queue that overflows is replaced by one purge of everything. A failed purge is
+//! retried until the cached copy would have expired anyway.
 
 use std::collections::{HashSet, VecDeque};
 use std::io;
@@ -34,8 +34,8 @@ use crate::wire::tls::{self, SslMode};
 
 const MAX_QUEUED: usize = 10_000;
 
-/// Connections per cache. One alone would manage a purge per round trip.
-const LANES: usize = 8;
+/// Connections per cache. A single one could send only one purge per round trip.
+const CONNECTIONS: usize = 8;
 const TIMEOUT: Duration = Duration::from_secs(5);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -43,6 +43,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 type Sender = SendRequest<Empty<Bytes>>;
 type Labels = [(&'static str, String); 1];
 
+/// The URLs that wait to be purged, oldest first, each at most once.
 #[derive(Default)]
 struct Waiting {
     order: VecDeque<Arc<str>>,
@@ -50,7 +51,7 @@ struct Waiting {
 }
 
 impl Waiting {
-    /// Returns whether it overflowed.
+    /// Queues `url`, and returns whether the queue overflowed.
     fn push(&mut self, url: &Arc<str>) -> bool {
         // A purge that has yet to go out covers this change too.
         if self.members.contains(url) || self.members.contains(EVERYTHING) {
@@ -71,6 +72,7 @@ impl Waiting {
     }
 }
 
+/// The purges for one HTTP cache, with their metrics.
 pub struct Queue {
     cache: Origin,
     tls: Option<TlsConnector>,
@@ -119,7 +121,7 @@ pub fn start(
             dropped: dropped.get_or_create_owned(&labels),
             overflows: overflows.get_or_create_owned(&labels),
         });
-        for _ in 0..LANES {
+        for _ in 0..CONNECTIONS {
             runtime.spawn(Arc::clone(&queue).drain());
         }
         Ok(queue)
@@ -164,11 +166,12 @@ impl Queue {
         }
     }
 
+    /// Purges one URL, with retries and exponential back-off.
     async fn deliver(&self, url: &str, connection: &mut Option<Sender>) {
         let (start, mut pause) = (Instant::now(), FIRST_PAUSE);
         loop {
             let answer = tokio::time::timeout(TIMEOUT, self.send(url, connection)).await;
-            let (why, passing) = match answer.unwrap_or_else(|late| Err(late.into())) {
+            let (why, is_transient) = match answer.unwrap_or_else(|late| Err(late.into())) {
                 // Some caches say 404 when they had no copy.
                 Ok(status) if status.is_success() || status == StatusCode::NOT_FOUND => {
                     if self.failing.swap(false, Relaxed) {
@@ -189,7 +192,7 @@ impl Queue {
             if !self.failing.swap(true, Relaxed) {
                 tracing::warn!("cannot purge {}, so it may serve old rows: {why}", self.cache);
             }
-            if !passing || start.elapsed() > self.life {
+            if !is_transient || start.elapsed() > self.life {
                 self.dropped.inc();
                 return;
             }
@@ -199,7 +202,8 @@ impl Queue {
         }
     }
 
-    /// Leaves a connection in `kept` only if that is fit for the next request.
+    /// Sends one purge, on the connection in `kept` or a new one. The connection is put back only
+    /// if it can take another request.
     async fn send(&self, url: &str, kept: &mut Option<Sender>) -> anyhow::Result<StatusCode> {
         let mut sender = match kept.take().filter(|sender| !sender.is_closed()) {
             Some(sender) => sender,

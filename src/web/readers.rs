@@ -36,9 +36,10 @@ struct Connector {
 }
 
 struct Reader {
-    /// A read takes the connection out, and puts it back only if it is still usable. So a read that
-    /// is given up closes it.
+    /// A read takes the connection out, and puts it back only if it is still usable. A read that is
+    /// cancelled half-way therefore closes it.
     connection: Option<Connection>,
+    /// The consistency level with which the session was opened.
     level: Consistency,
 }
 
@@ -49,7 +50,8 @@ pub async fn log_in(
     settings: &[(&str, &str)],
 ) -> Result<Connection, Failure> {
     let fixed = [
-        // Should row security be enabled before we hear of it, a read fails instead of filtering.
+        // If row security is enabled on a table before we notice, this makes a read fail. It would
+        // otherwise return filtered rows, which shared caches would keep.
         ("row_security", "off"),
         ("default_transaction_read_only", "on"),
         ("default_transaction_isolation", "read committed"),
@@ -58,7 +60,8 @@ pub async fn log_in(
     let mut connection = Connection::open(address, &[&fixed, settings].concat()).await?;
     let set = Statement::plain(format!("SET ROLE {}", quote(role)));
     let answers = connection.run(&[set, Statement::plain("SELECT current_user")]).await?;
-    // `SET ROLE "none"` succeeds, and leaves us with all our own privileges.
+    // `SET ROLE "none"` succeeds without changing the role, which would leave anonymous readers
+    // with the proxy's own privileges.
     if answers[1].values != [[Some(role.to_owned())]] {
         let message = format!("role {} does not exist", quote(role));
         return Err(Failure::Refused { state: "42704".into(), message });

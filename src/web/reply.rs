@@ -1,4 +1,5 @@
-//! Replies. Unless it says otherwise, no cache may keep one.
+//! Building HTTP replies. Each starts with `Cache-Control: no-store`, which a handler must replace
+//! for the reply to be cached.
 
 use std::time::{Duration, Instant};
 
@@ -36,7 +37,8 @@ pub fn with(mut reply: Reply, name: HeaderName, value: &str) -> Reply {
     reply
 }
 
-/// An error, in words that anybody may see.
+/// An error reply. Its message goes to the client, so it must reveal nothing that the client may
+/// not know.
 pub struct Refusal {
     status: StatusCode,
     message: String,
@@ -59,7 +61,8 @@ impl Refusal {
 
     /// A fault that is not the caller's. Its details may name hosts and roles, so they go to the log.
     pub fn internal(failure: &Failure) -> Self {
-        // While the backend is down every request fails, and anybody can send one.
+        // Log at most once a second. While the backend is down every request fails, so anybody
+        // could flood the log.
         static LOGGED: Mutex<Option<Instant>> = Mutex::new(None);
         let mut logged = LOGGED.lock();
         if logged.is_none_or(|logged| logged.elapsed() > Duration::from_secs(1)) {

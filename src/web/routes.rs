@@ -1,4 +1,4 @@
-//! Which request goes where, and the small replies.
+//! Routing of requests, and the replies for `/client.js`, `/sketch` and `/schema`.
 
 use base64::prelude::*;
 use hyper::body::Incoming;
@@ -8,7 +8,8 @@ use serde_json::json;
 use super::caller::Peer;
 use super::reply::{self, Refusal, Reply};
 use super::tables::{Table, Tables};
-use super::{Tier, commit, cors, rows, url};
+use super::tier::Tier;
+use super::{commit, cors, rows, url};
 
 const MAX_URL: usize = 8192;
 
@@ -42,18 +43,18 @@ async fn route(tier: &Tier, peer: Peer, request: Request<Incoming>) -> Result<Re
         return Ok(reply::with(reply, header::ALLOW, methods));
     }
     let starting = || Refusal::unavailable("the cache is starting; SHOW CACHE STATUS says why");
-    let outset = || tier.changes.outset().ok_or_else(starting);
+    let start = || tier.changes.start_read().ok_or_else(starting);
     match (path, path.strip_prefix("/db/")) {
         ("/client.js", _) => Ok(client()),
         ("/sketch", _) => Ok(sketch(tier).await),
-        ("/schema", _) => Ok(schema(tier, &outset()?.tables)),
+        ("/schema", _) => Ok(schema(tier, &start()?.tables)),
         (_, Some(rest)) if rest.contains('/') => {
-            rows::row(tier, &outset()?, &head.uri, &head.headers).await
+            rows::row(tier, &start()?, &head.uri, &head.headers).await
         }
         (_, Some(name)) => {
-            rows::search(tier, outset()?.tables.named(&url::unescape(name)?)?, query).await
+            rows::search(tier, start()?.tables.named(&url::unescape(name)?)?, query).await
         }
-        _ => commit::answer(tier, &outset()?.tables, peer, &head.headers, body).await,
+        _ => commit::answer(tier, &start()?.tables, peer, &head.headers, body).await,
     }
 }
 
@@ -65,7 +66,8 @@ fn client() -> Reply {
 
 async fn sketch(tier: &Tier) -> Reply {
     let (size, bits) = (tier.changes.size, tier.changes.bits().await);
-    // All ones, so that a client needs to know nothing of `everything`.
+    // If any row may have changed, all bits are set. A client that ignores `everything` then still
+    // distrusts every copy.
     let (everything, bits) = (bits.is_none(), bits.unwrap_or_else(|| vec![0xff; size.bytes()]));
     let body = json!({
         "bits": size.bits,

@@ -19,7 +19,8 @@ pub fn is_json(type_oid: u32) -> bool {
     matches!(type_oid, JSON | JSONB)
 }
 
-/// It carries the types that it was read with, which during a migration are not the catalog's.
+/// One row of a result. It uses the result's own column types, which can differ from our catalog's
+/// during a migration.
 pub struct Row<'a> {
     columns: &'a [(String, u32)],
     values: &'a [Option<String>],
@@ -45,7 +46,7 @@ impl<'a> Row<'a> {
                 (_, None) => "null".into(),
                 (oid::BOOL, Some(text)) => (text == "t").to_string(),
                 (oid::INT2 | oid::INT4, Some(text)) => text.into(),
-                // Not `NaN` or `Infinity`.
+                // JSON has no number for `NaN` or `Infinity`, so those become strings.
                 (FLOAT4 | FLOAT8, Some(text)) if text.ends_with(|c: char| c.is_ascii_digit()) => {
                     text.into()
                 }
@@ -57,7 +58,8 @@ impl<'a> Row<'a> {
         format!("{{{}}}\n", self.cells().map(member).collect::<Vec<_>>().join(","))
     }
 
-    /// With its quotes. It hashes the values and not the JSON, where NULL and JSON's null look alike.
+    /// The row's ETag, including its quotes. It hashes the values and not the JSON, in which SQL's
+    /// NULL and a JSON `null` look the same.
     pub fn etag(&self) -> String {
         let mut hash = Sha256::new();
         for (name, type_oid, value) in self.cells() {

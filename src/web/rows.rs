@@ -4,26 +4,29 @@ use hyper::header::{self, HeaderMap};
 use hyper::{StatusCode, Uri};
 use serde_json::json;
 
-use super::changes::Outset;
+use super::changes::ReadStart;
 use super::reply::{self, Refusal, Reply};
 use super::row::{Row, same_etag};
 use super::sql::Statement;
 use super::tables::Table;
-use super::{Tier, url};
+use super::tier::Tier;
+use super::url;
 use crate::config::quote;
 
 const PAGE: usize = 100;
 const MAX_PAGE: usize = 1000;
 
+/// Serves one row. Any other spelling of its URL is redirected to the canonical one, so that caches
+/// hold the row only under the URL that is purged.
 pub async fn row(
     tier: &Tier,
-    outset: &Outset,
+    start: &ReadStart,
     uri: &Uri,
     headers: &HeaderMap,
 ) -> Result<Reply, Refusal> {
     let redirect =
         |url| reply::with(reply::empty(StatusCode::PERMANENT_REDIRECT), header::LOCATION, url);
-    let resource = outset.tables.resource(uri.path())?;
+    let resource = start.tables.resource(uri.path())?;
     if resource.url != uri.path() || uri.query().is_some() {
         return Ok(redirect(&resource.url));
     }
@@ -35,7 +38,7 @@ pub async fn row(
             return Ok(redirect(&url));
         }
         let etag = row.etag();
-        let reply = if is_held(headers, &etag) {
+        let reply = if client_has(headers, &etag) {
             reply::empty(StatusCode::NOT_MODIFIED)
         } else {
             reply::content(StatusCode::OK, "application/json", row.json())
@@ -44,25 +47,27 @@ pub async fn row(
     } else {
         let body = json!({ "error": format!("there is no row {}", resource.url), "absent": true });
         let reply = reply::json(StatusCode::NOT_FOUND, &body);
-        // An insert is a change of the canonical URL, and of no other.
+        // A 404 may be cached only under the canonical URL, since an insert would purge no other.
         if !resource.canonical {
             return Ok(reply);
         }
         reply
     };
-    if !tier.changes.may_keep(outset, &resource.url) {
+    if !tier.changes.may_keep(start, &resource.url) {
         return Ok(reply);
     }
     let keep = format!("public, max-age={}", tier.web.ttl.as_secs());
     Ok(reply::with(reply, header::CACHE_CONTROL, &keep))
 }
 
-fn is_held(headers: &HeaderMap, etag: &str) -> bool {
+/// Whether the request's `If-None-Match` matches `etag`.
+fn client_has(headers: &HeaderMap, etag: &str) -> bool {
     let lists = headers.get_all(header::IF_NONE_MATCH).iter().flat_map(|list| list.to_str());
     lists.flat_map(|list| list.split(',')).any(|held| held.trim() == "*" || same_etag(held, etag))
 }
 
-/// A page starts after the last key of the one before, so writes in between skip or repeat no row.
+/// Lists the URLs of the rows that match `query`, one page at a time. A page starts after the last
+/// key of the page before, so writes between two requests cannot make a row be skipped or repeated.
 pub async fn search(tier: &Tier, table: &Table, query: &str) -> Result<Reply, Refusal> {
     let key = table.key_list();
     let mut statement = Statement::plain(format!("SELECT {key} FROM {}", table.relation.quoted()));

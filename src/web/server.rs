@@ -1,6 +1,6 @@
-//! Connections: HTTP/1.1, and with `[tls]` also HTTPS on the same port.
+//! Accepting connections: HTTP/1.1, and with `[tls]` also HTTPS on the same port.
 //!
-//! Both are needed at once, since Varnish cannot speak TLS to its origin and commits must.
+//! Both are needed at once, since Varnish cannot use TLS to its origin, while commits require it.
 
 use std::convert::Infallible;
 use std::io;
@@ -17,10 +17,11 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::caller::Peer;
-use super::{Tier, routes};
+use super::routes;
+use super::tier::Tier;
 use crate::wire::Socket;
 
-/// We share the process's file descriptors with the SQL clients.
+/// The limit leaves file descriptors for the SQL clients, which are in the same process.
 const MAX_CONNECTIONS: usize = 4096;
 const MAX_HEAD: usize = 32 << 10;
 
@@ -28,6 +29,7 @@ const MAX_HEAD: usize = 32 << 10;
 const IDLE: Duration = Duration::from_secs(30);
 const LINGER: Duration = Duration::from_secs(2);
 
+/// The first byte that a TLS client sends.
 const TLS_HANDSHAKE: u8 = 0x16;
 
 pub async fn run(tier: &Arc<Tier>, listener: TcpListener) {
@@ -64,7 +66,8 @@ async fn serve(tier: &Tier, tcp: TcpStream) -> io::Result<()> {
         .max_buf_size(MAX_HEAD)
         .serve_connection(TokioIo::new(&mut socket), service_fn(answer))
         .await;
-    // Closing with an oversized request unread would reset the connection, and lose our refusal.
+    // Closing a socket that has unread data resets the connection, and the client may then lose our
+    // reply to an oversized request. So the rest of the request is read first.
     let linger = async {
         let _ = socket.shutdown().await;
         tokio::io::copy(&mut socket, &mut tokio::io::sink()).await
@@ -73,6 +76,7 @@ async fn serve(tier: &Tier, tcp: TcpStream) -> io::Result<()> {
     served.map_err(io::Error::other)
 }
 
+/// Starts TLS if it is configured and the client begins with a handshake.
 async fn negotiate(tier: &Tier, tcp: TcpStream) -> io::Result<Socket> {
     let mut first = [0];
     tcp.peek(&mut first).await?;

@@ -1,7 +1,9 @@
-//! The sketch: the URLs of which some cache may still hold an old copy. No I/O and no clock.
+//! The sketch: the URLs of which some HTTP cache may still hold an old copy. It does no I/O and
+//! reads no clock.
 //!
-//! A copy that left us just before a change lives for one TTL. So a URL enters at its change and
-//! leaves one *life* (the TTL and the margin) after its last one.
+//! A copy that was served just before a change can be cached for one TTL. So a URL enters the
+//! sketch when its row changes, and leaves one *life* (the TTL plus the margin) after its last
+//! change.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
@@ -17,7 +19,8 @@ pub struct Sketch {
     capacity: usize,
     /// When each URL in the filter last changed.
     changed: HashMap<Arc<str>, Instant>,
-    /// One item for each of those, no later than its end. A hot row therefore takes no more room.
+    /// One item for each URL in the filter, due no later than that URL expires. A further change
+    /// adds no item; the item is put back when it comes up too early.
     expiries: BinaryHeap<Reverse<(Instant, Arc<str>)>>,
     /// When everything last counted as changed.
     everything: Option<Instant>,
@@ -29,6 +32,7 @@ impl Sketch {
         Self { filter: Filter::new(size), life, capacity, changed, expiries, everything: None }
     }
 
+    /// Records a change of `url`. If the sketch is full, every URL counts as changed instead.
     pub fn note(&mut self, url: &Arc<str>, now: Instant) {
         if let Some(changed) = self.changed.get_mut(url) {
             *changed = now;

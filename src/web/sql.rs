@@ -1,6 +1,6 @@
-//! A client of the proxy's SQL port, with all values as text.
+//! A client of the proxy's SQL port, which sends and receives all values as text.
 //!
-//! Text is what the change stream has too, so a key is spelled alike in a row and in its change.
+//! The change stream uses text too, so a key has the same spelling in a row and in its changes.
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -17,8 +17,9 @@ use crate::wire::{
     Address, Credentials, Demands, ServerError, Socket, Started, log_in, reply, start_client, tag,
 };
 
-/// A row's text, and so its ETag, must not depend on a role's defaults.
-const SPELLING: [(&str, &str); 9] = [
+/// Fixes how values are printed. A row's text, and so its ETag, must not depend on a role's default
+/// settings.
+const OUTPUT_SETTINGS: [(&str, &str); 9] = [
     ("client_encoding", "UTF8"),
     ("DateStyle", "ISO, MDY"),
     ("IntervalStyle", "postgres"),
@@ -62,13 +63,12 @@ impl Port {
     }
 }
 
+/// Why a login or a statement failed.
 #[derive(Debug)]
 pub enum Failure {
     /// The server's error, with its SQLSTATE.
-    Refused {
-        state: String,
-        message: String,
-    },
+    Refused { state: String, message: String },
+    /// The connection failed, and cannot be used again.
     Broken(io::Error),
 }
 
@@ -92,6 +92,7 @@ impl<T: Into<io::Error>> From<T> for Failure {
     }
 }
 
+/// SQL text with its parameter values.
 pub struct Statement {
     sql: String,
     values: Vec<Option<String>>,
@@ -133,7 +134,7 @@ impl Statement {
 /// What one statement returned.
 #[derive(Default)]
 pub struct Rows {
-    /// Names and types.
+    /// Each column's name and type OID.
     pub columns: Vec<(String, u32)>,
     pub values: Vec<Vec<Option<String>>>,
 }
@@ -149,7 +150,7 @@ impl Connection {
     pub async fn open(address: &Address, settings: &[(&str, &str)]) -> Result<Self, Failure> {
         let login = async {
             let who = [("user", address.user.as_str()), ("database", &address.database)];
-            let packet = request::startup(&[&who[..], &SPELLING, settings].concat())?;
+            let packet = request::startup(&[&who[..], &OUTPUT_SETTINGS, settings].concat())?;
             let Started { mut socket, first, mut input } = start_client(address, &packet).await?;
             let challenged = frame::decode(&first) != Ok(Authentication::Ok);
             let password =
@@ -175,7 +176,8 @@ impl Connection {
             statement.put(&mut out);
         }
         request::sync(&mut out);
-        // The server stops reading while its answers are not read.
+        // Send and receive at the same time. The server stops reading once its replies fill the
+        // socket's buffer, so sending everything first could deadlock.
         let (mut reader, mut writer) = tokio::io::split(&mut self.socket);
         let send = async {
             writer.write_all(&out).await?;
@@ -205,7 +207,7 @@ impl Connection {
         }
     }
 
-    /// Says goodbye, which keeps a complaint out of the backend's log.
+    /// Sends Terminate, so that the backend does not log an unexpected end of the connection.
     pub async fn close(mut self) {
         let mut out = BytesMut::new();
         frame::encode(&mut out, &Terminate::new());
@@ -213,6 +215,7 @@ impl Connection {
     }
 }
 
+/// Collects the replies to a pipeline of statements.
 #[derive(Default)]
 struct Answers {
     done: Vec<Rows>,

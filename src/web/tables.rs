@@ -13,16 +13,18 @@ use crate::config::web::{Placed, Web};
 use crate::config::{Problem, TableName, quote, suggest};
 use crate::group::Graph;
 
+/// A table whose rows are served over HTTP.
 pub struct Table {
     /// Its name in URLs, before escaping.
     pub name: String,
     pub relation: Arc<Relation>,
     /// The replica identity, since that is how the change stream names a row.
     pub key: Vec<KeyPart>,
-    /// For each column, the type that is beneath any domain.
+    /// For each column, the OID of its type, or of the base type if that is a domain.
     pub types: Vec<u32>,
 }
 
+/// One column of a table's key.
 pub struct KeyPart {
     pub name: String,
     class: Option<KeyClass>,
@@ -33,8 +35,8 @@ pub struct Resource<'a> {
     pub table: &'a Table,
     pub key: Vec<String>,
     pub url: String,
-    /// Whether `url` is sure to be the canonical one. For a `bytea` or a date in a spelling that we
-    /// do not know, only the row itself can tell.
+    /// Whether `url` is known to be the canonical one. We cannot normalise every spelling of a
+    /// `bytea` or a date; the canonical URL is then known only once the row has been read.
     pub canonical: bool,
 }
 
@@ -45,7 +47,7 @@ fn name_in_urls(TableName { schema, name }: &TableName) -> String {
     schema.as_ref().map_or_else(|| name.clone(), |schema| format!("{schema}.{name}"))
 }
 
-/// One result for each of `web.tables`.
+/// Resolves each of `web.tables` to a table, or to the reason why it cannot be served.
 pub fn bind(web: &Web, catalog: &Catalog, graph: &Graph) -> Vec<Result<Table, Problem>> {
     let mut bound: Vec<Result<Table, Problem>> = Vec::new();
     for Placed(name, place) in &web.tables {
@@ -87,7 +89,8 @@ pub fn bind(web: &Web, catalog: &Catalog, graph: &Graph) -> Vec<Result<Table, Pr
 }
 
 impl Tables {
-    /// Logs what has stopped being served since `before`.
+    /// Resolves the configured tables, and logs those that cannot be served, unless that was so
+    /// `before` too.
     pub fn new(web: &Web, catalog: &Catalog, graph: &Graph, before: Option<&Self>) -> Self {
         let names = web.tables.iter().map(|Placed(name, _)| name_in_urls(name));
         let tables = Self(names.zip(bind(web, catalog, graph)).collect());
@@ -125,14 +128,16 @@ impl Tables {
 }
 
 impl KeyPart {
-    /// The canonical form of a value as somebody wrote it, if our own rules cover that.
+    /// The canonical form of a value that a client wrote. `None` if we cannot work it out without
+    /// the database.
     pub fn normalise<'a>(&self, written: &'a str) -> Option<Cow<'a, str>> {
         self.class?.normalise(written, true)
     }
 }
 
 impl Table {
-    /// `key` must be in canonical form.
+    /// The URL of the row with this key, which must be in canonical form. An empty key gives the
+    /// table's URL.
     pub fn url<'a>(&'a self, key: impl IntoIterator<Item = &'a str>) -> String {
         format!("/db/{}", url::join(std::iter::once(self.name.as_str()).chain(key)))
     }
@@ -168,7 +173,7 @@ impl Table {
         Ok(Resource { table: self, url: self.url(key.iter().map(String::as_str)), key, canonical })
     }
 
-    /// A column, with the type that is beneath any domain.
+    /// The column called `name`, with the OID of its type, or of the base type if that is a domain.
     pub fn column(&self, name: &str) -> Result<(u32, &Column), Refusal> {
         let columns = &self.relation.columns;
         let found = self.types.iter().copied().zip(columns).find(|(_, column)| column.name == name);
@@ -179,7 +184,7 @@ impl Table {
         })
     }
 
-    /// The key's columns as SQL.
+    /// The key's columns, quoted and separated by commas.
     pub fn key_list(&self) -> String {
         self.key.iter().map(|part| quote(&part.name)).collect::<Vec<_>>().join(", ")
     }

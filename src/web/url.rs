@@ -1,8 +1,9 @@
-//! Values as the segments of a path.
+//! Encoding key values as the segments of a URL's path.
 //!
-//! The sketch and the purges name a row by one string, so no cache may hold it under another.
-//! Every byte but `A-Z a-z 0-9 - . _ ~` is escaped, with capital digits. Browsers and proxies take
-//! an empty segment, `.` and `..` out of a path, escaped or not, so those three get a `=` in front.
+//! The sketch and the purges identify a row by one string, so each row must have exactly one URL.
+//! Every byte except `A-Z a-z 0-9 - . _ ~` is percent-encoded, with upper-case hexadecimal digits.
+//! Browsers and proxies remove the segments `.`, `..` and the empty one from a path, even if they
+//! are encoded, so those three values get a `=` in front.
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
@@ -13,7 +14,7 @@ pub const EVERYTHING: &str = "/db/*";
 
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
-fn is_fragile(value: &str) -> bool {
+fn needs_prefix(value: &str) -> bool {
     matches!(value, "" | "." | "..")
 }
 
@@ -38,7 +39,7 @@ pub fn unescape(text: &str) -> Result<String, Refusal> {
 
 pub fn join<T: AsRef<str>>(values: impl IntoIterator<Item = T>) -> String {
     let segment = |value: T| match value.as_ref() {
-        value if is_fragile(value) => format!("={value}"),
+        value if needs_prefix(value) => format!("={value}"),
         value => escape(value),
     };
     values.into_iter().map(segment).collect::<Vec<_>>().join("/")
@@ -46,7 +47,7 @@ pub fn join<T: AsRef<str>>(values: impl IntoIterator<Item = T>) -> String {
 
 pub fn split(path: &str) -> Result<Vec<String>, Refusal> {
     let value = |segment: &str| match segment.strip_prefix('=') {
-        Some(value) if is_fragile(value) => Ok(value.into()),
+        Some(value) if needs_prefix(value) => Ok(value.into()),
         _ => unescape(segment),
     };
     path.split('/').map(value).collect()

@@ -5,7 +5,7 @@ import { linear, logarithmic, plot } from "./plot.js";
 import { count, html, rate, show, size, time } from "./text.js";
 
 /**
- * One second. Its lists go by `ROUTES`, and times are in seconds, here and below.
+ * The figures of one second. Its lists are in the order of `ROUTES`. All times in this file are in seconds.
  * @typedef {{rates: number[], latencies: (number | null)[], lag: number | null}} Sample
  */
 /**

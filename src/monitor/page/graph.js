@@ -44,7 +44,8 @@ function layOut({ zones, rccs }) {
     const incoming = arrows.filter(({ from, to }) => to.box === box && from.box !== box);
     box.column = Math.max(0, ...incoming.map(({ from }) => from.box.column + 1));
   }
-  /** For each box, the heights at which its arrows would have it stand, once those before it do. */
+  // For each box, the y positions that would make its incoming arrows level. They are functions,
+  // since the earlier columns must be placed first.
   const pulls = new Map(boxes.map((box) => [box, /** @type {(() => number)[]} */ ([])]));
   for (const { from, to, through } of arrows.filter(({ from, to }) => from.box !== to.box)) {
     let level = () => from.box.y + from.offset;
@@ -71,7 +72,8 @@ function layOut({ zones, rccs }) {
     /** @type {(box: Box) => number} */
     const wish = (box) => (pulls.get(box) ?? []).reduce((sum, pull, _, each) => sum + pull() / each.length, 0);
     members.sort((a, b) => wish(a) + a.height / 2 - wish(b) - b.height / 2);
-    // Only a passage follows its arrow down. Zones stay close together, for a low picture.
+    // Only the room for a passing arrow moves down to that arrow's level. Zones are packed at the top,
+    // which keeps the picture low.
     for (const box of members) put(box, column, box.height ? 0 : wish(box));
     lefts.push(lefts[column] + Math.max(TABLE + 2 * PAD, ...members.map((box) => box.width)) + GAP);
   }
@@ -149,7 +151,7 @@ export function drawGraph(place, graph) {
   );
   const head = { id: "head", markerWidth: 8, markerHeight: 8, refX: 7, refY: 4, orient: "auto" };
   const marker = svg("marker", { ...head, markerUnits: "userSpaceOnUse" }, svg("path", { d: "M0 0 8 4 0 8z" }));
-  // It shrinks a little to fit, and scrolls beyond that.
+  // The picture shrinks by up to a quarter to fit, and scrolls if it is still too wide.
   const scale = Math.min(1, Math.max(0.75, place.clientWidth / width));
   const frame = { width: Math.floor(width * scale), height: height * scale, viewBox: `0 0 ${width} ${height}` };
   show(place, svg("svg", frame, marker, ...zones, ...arrows.map(drawArrow)));

@@ -1,4 +1,5 @@
-// Elements and figures. Names and SQL are the users', so strings only ever become text nodes.
+// Creating elements and formatting numbers. Names and SQL come from users, so strings only ever become
+// text nodes, and never markup.
 
 /** @typedef {Record<string, string | number>} Attributes */
 
@@ -23,7 +24,7 @@ export const svg = (tag, attributes, ...children) =>
   complete(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
 /**
- * Gives an element new children. Those that are the same stay, and so does a selection in them.
+ * Gives an element new children. Unchanged children are kept, so that text selected in them stays selected.
  * @param {Element} parent
  * @param {(Node | string)[]} children
  */

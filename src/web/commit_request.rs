@@ -15,7 +15,8 @@ use crate::config::quote;
 
 const MAX_ROWS: usize = 1000;
 
-/// Values stay raw, since `0.1` or `9007199254740993` must reach the database as written.
+/// The JSON of a request. Values are not parsed, since `0.1` or `9007199254740993` must reach the
+/// database exactly as written.
 #[derive(Deserialize, Default)]
 #[serde(default, deny_unknown_fields)]
 struct Body {
@@ -23,7 +24,7 @@ struct Body {
     writes: Members<Option<Members<Box<RawValue>>>>,
 }
 
-/// An object's members, in their order and each only once.
+/// A JSON object's members, in their order. A repeated name is an error.
 struct Members<T>(Vec<(String, T)>);
 
 impl<T> Default for Members<T> {
@@ -57,25 +58,28 @@ impl<'de, T: Deserialize<'de>> Deserialize<'de> for Members<T> {
     }
 }
 
-/// Columns as SQL, with their values as text. The key's are not among them.
+/// The quoted names of the columns to set, with their values as text. Key columns are left out.
 type Assignments = Vec<(String, Option<String>)>;
 
-/// What was read of a row, or is to be written. `None` is a row that is absent.
+/// One row that the client has read or wants to write.
 pub struct Item<'a, T> {
     /// The URL as the caller spelled it.
     pub given: String,
     pub resource: Resource<'a>,
+    /// The ETag that was read, or the columns to write. `None` if the row was absent, or is to be
+    /// deleted.
     pub state: Option<T>,
 }
 
-pub struct Proposal<'a> {
-    /// With their ETags.
+/// What a client has read, and what it wants to write if none of that has changed.
+pub struct CommitRequest<'a> {
+    /// The rows that were read, with their ETags.
     pub reads: Vec<Item<'a, String>>,
-    /// In the caller's order, which foreign keys may need.
+    /// The rows to write, in the caller's order, on which foreign keys may depend.
     pub writes: Vec<Item<'a, Assignments>>,
 }
 
-impl<'a> Proposal<'a> {
+impl<'a> CommitRequest<'a> {
     pub fn parse(body: &[u8], tables: &'a Tables) -> Result<Self, Refusal> {
         let Body { reads, writes } = serde_json::from_slice(body).map_err(|error| {
             let form = r#"{"reads": {URL: ETAG}, "writes": {URL: {column: value} or null}}"#;
@@ -148,7 +152,8 @@ fn assignments(
 }
 
 impl Item<'_, Assignments> {
-    /// The statement that makes the row so, unless it is already.
+    /// The `INSERT`, `UPDATE` or `DELETE` for this write, given whether the row `exists`. `None` if
+    /// there is nothing to do.
     pub fn statement(&self, exists: bool) -> Option<Statement> {
         let Resource { table, key, .. } = &self.resource;
         let name = table.relation.quoted();
