@@ -1,10 +1,11 @@
 //! accache: a PostgreSQL proxy that caches rows, and proves by constraints that they answer a query.
 //!
 //! `docs/architecture.md` explains the method. Each module below uses only those after it:
-//! `cli`, `web`, `monitor`, `admin`, `session`, `upkeep`, `cache`, `store`, `sql`, `group`,
+//! `cli`, `bench`, `web`, `monitor`, `admin`, `session`, `upkeep`, `cache`, `store`, `sql`, `group`,
 //! `catalog`, `config`, `wire`.
 
 mod admin;
+mod bench;
 mod cache;
 mod catalog;
 mod cli;

@@ -4,10 +4,11 @@ mod bench;
 mod check;
 mod demo;
 mod init;
+mod interruption;
 mod serve;
 mod statistics;
 mod uninstall;
-mod workers;
+pub mod workers;
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
@@ -81,17 +82,4 @@ fn start_logs(level: &str) -> anyhow::Result<()> {
         other => anyhow::bail!("ACCACHE_LOG_FORMAT is {other:?}\n  help: use text or json"),
     }
     Ok(())
-}
-
-/// Returns at Ctrl-C or SIGTERM. It listens from the call on, and not only from the first poll.
-fn interruption() -> std::io::Result<impl Future<Output = ()>> {
-    use tokio::signal::unix::{SignalKind, signal};
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
 }

@@ -1,4 +1,4 @@
-//! Reading the backend's statistics, and counting where it has none.
+//! Reading the backend's planner statistics, and sampling the tables that have none.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,7 +13,8 @@ use crate::group::{ColumnStatistics, Estimate, Graph, Statistics, TableStatistic
 
 /// How many rows are read of a table that was never analysed.
 const SAMPLE: f64 = 10_000.0;
-/// A select list has room for about 1,600 entries.
+/// The most columns that are sampled. Each takes two entries of a select list, which can have
+/// 1,664.
 const MAX_COLUMNS: usize = 500;
 
 pub async fn read(
@@ -25,7 +26,7 @@ pub async fn read(
         let failed = || format!("cannot read the statistics of {}", table.label());
         anyhow::Ok((table.oid, of_table(client, catalog, table).await.with_context(failed)?))
     });
-    // Side by side, the queries share their round trips.
+    // Running the queries concurrently pipelines them, which saves round trips.
     Ok(Statistics(try_join_all(each).await?.into_iter().collect()))
 }
 
@@ -34,7 +35,8 @@ async fn of_table(
     catalog: &Catalog,
     table: &Relation,
 ) -> anyhow::Result<TableStatistics> {
-    // The planner adds up partitions, and allows for growth since the last ANALYZE.
+    // The row count comes from the planner, which adds up partitions and allows for growth since
+    // the last ANALYZE.
     let plan = format!("EXPLAIN (FORMAT JSON) SELECT FROM {}", table.quoted());
     let plan: serde_json::Value = serde_json::from_str(&first_row(client, &plan).await?.concat())?;
     let rows = plan[0]["Plan"]["Plan Rows"].as_f64().context("the plan has no row count")?;
@@ -53,7 +55,8 @@ async fn of_table(
     Ok(TableStatistics { rows, columns, rough: false })
 }
 
-/// Counts in the table's first rows, which is exact for a small one.
+/// Estimates statistics from the table's first rows. They are exact if the sample is the whole
+/// table.
 async fn sample(
     client: &Client,
     catalog: &Catalog,
@@ -71,7 +74,8 @@ async fn sample(
     let rough = read >= SAMPLE;
     let rows = if rough { planned.max(read) } else { read };
     let column = |&[present, distinct]: &[f64; 2]| ColumnStatistics {
-        // A few values are likely to be all that there are, and many to go on as they began.
+        // If the sample has few distinct values, the table probably has no others. If it has many,
+        // assume that their number grows with the rows.
         distinct: if distinct > 100.0 { distinct * rows / read } else { distinct },
         present: present / read.max(1.0),
     };
@@ -88,7 +92,7 @@ async fn first_row(client: &Client, sql: &str) -> anyhow::Result<Vec<String>> {
     Ok((0..row.len()).map(|at| row.get(at).unwrap_or_default().into()).collect())
 }
 
-/// "about 51 rows (customer 1, orders 10, line 40)".
+/// Puts an estimate into words, as in "about 51 rows (customer 1, orders 10, line 40)".
 pub fn describe(graph: &Graph, estimate: &Estimate) -> String {
     if estimate.open_ended {
         return "up to max_fill_rows, through a heterogeneous cycle".into();

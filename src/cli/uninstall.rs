@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 
-use super::check::is_followed;
+use super::check::is_proxy_running;
 use crate::catalog::{CatalogReader, Publication};
 use crate::config::{Config, quote};
 use crate::store::{ExternalStore, Home};
@@ -17,15 +17,16 @@ use crate::upkeep::Standbys;
 /// How long the backend may take to notice that a proxy has stopped.
 const LINGER: Duration = Duration::from_secs(3);
 
+/// Removes the store and the publication, unless a proxy of this name is still running.
 pub async fn run(config: &Config) -> anyhow::Result<()> {
     let dir = &config.store.dir;
-    // Holding the store keeps a proxy from starting on it meanwhile.
+    // Claiming the store's folder keeps a proxy from starting on it while it is being removed.
     let home = Home::is_in(dir).then(|| Home::claim(dir)).transpose();
     let home = home.context("nothing was removed; stop the proxy first")?;
     let reader =
         CatalogReader::connect(config, "uninstall").await.context("nothing was removed")?;
     let start = Instant::now();
-    while is_followed(&reader.client, &config.name).await? {
+    while is_proxy_running(&reader.client, &config.name).await? {
         if start.elapsed() > LINGER {
             bail!(
                 "nothing was removed: a proxy named {} is running on {}\n  help: stop it first",
@@ -68,7 +69,9 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// The name alone proves nothing, but our options are not PostgreSQL's defaults.
+/// Whether accache made this publication for this configuration. Somebody else's could have the
+/// same name, so this also requires our options, which are not PostgreSQL's defaults, and a
+/// configured table unless it lists none.
 fn is_ours(publication: &Publication, configured: impl Fn(u32) -> bool) -> bool {
     let tables = &publication.tables;
     publication.complete

@@ -1,10 +1,11 @@
-//! What the backend must be and must allow, each with the SQL that makes it so.
+//! Checks of the backend's settings and of the role's privileges. Each finding comes with the SQL
+//! that fixes it.
 
 use std::sync::Arc;
 
 use tokio_postgres::Client;
 
-use super::Findings;
+use super::findings::Findings;
 use crate::catalog::{Catalog, Relation};
 use crate::config::{Config, quote};
 use crate::group::Graph;
@@ -16,7 +17,7 @@ use crate::wire::Connection;
 const RESTART: &str = "and restart the backend (a managed one has this among its parameters)";
 
 /// Whether a proxy of this name is connected to the database, from whichever host.
-pub async fn is_followed(client: &Client, name: &str) -> anyhow::Result<bool> {
+pub async fn is_proxy_running(client: &Client, name: &str) -> anyhow::Result<bool> {
     let sql = "SELECT EXISTS (
           SELECT FROM pg_replication_slots
           WHERE database = current_database() AND temporary AND slot_name ~ ('^' || $1 || '_[0-9a-f]{8}$'))
@@ -26,6 +27,8 @@ pub async fn is_followed(client: &Client, name: &str) -> anyhow::Result<bool> {
     Ok(client.query_one(sql, &[&name]).await?.try_get(0)?)
 }
 
+/// Checks that the role can read all rows of `tables`, and call the functions that the upkeep
+/// needs.
 pub(super) async fn check_reading(
     client: &Client,
     catalog: &Catalog,
@@ -70,6 +73,7 @@ pub(super) async fn check_reading(
     Ok(())
 }
 
+/// Checks that the backend can stream its changes to this role.
 pub(super) async fn check_streaming(
     client: &Client,
     config: &Config,
@@ -90,8 +94,9 @@ pub(super) async fn check_streaming(
         let message = format!("the backend has wal_level = {}", server.wal_level);
         findings.error(&message, &format!("ALTER SYSTEM SET wal_level = logical;\n{RESTART}"));
     }
-    // A running proxy has what it needs, even if that was the last of it.
-    let running = is_followed(client, &config.name).await? && server.wal_level == "logical";
+    // A running proxy may itself be using the last slot or WAL sender, so a shortage is then only a
+    // warning.
+    let running = is_proxy_running(client, &config.name).await? && server.wal_level == "logical";
     let mut exhausted = false;
     for (at, setting, what) in
         [(0, "max_replication_slots", "replication slot"), (2, "max_wal_senders", "WAL sender")]
@@ -111,7 +116,8 @@ pub(super) async fn check_streaming(
     if Standbys::lists(row.try_get("standbys")?, "*") {
         findings.error(Standbys::WILDCARD.0, Standbys::WILDCARD.1);
     }
-    // Only trying tells: managed services have their own rules for who may.
+    // Managed services have their own rules for who may replicate, so the only reliable check is to
+    // connect.
     if let Err(error) = Connection::open(&config.backend, &[("replication", "database")]).await {
         if !row.try_get::<_, bool>("replicates")? {
             let help = if row.try_get("amazon")? {
@@ -128,6 +134,7 @@ pub(super) async fn check_streaming(
     Ok(())
 }
 
+/// Checks that the role can set up the publication, and prints what `serve` would run for that.
 pub(super) async fn check_publishing(
     client: &Client,
     config: &Config,
@@ -145,7 +152,8 @@ pub(super) async fn check_publishing(
     } else {
         let (name, role) = (quote(&config.name), quote(&catalog.server.role));
         let mut remedies = needed;
-        // As its owner, the proxy can take out a table that has lost its key, and uninstall it.
+        // The role should own the publication, so that the proxy can remove a table that has lost
+        // its key, and `uninstall` can drop the publication.
         let handover = format!("ALTER PUBLICATION {name} OWNER TO {role};");
         remedies.extend(catalog.publication.is_none().then_some(handover));
         findings
@@ -154,7 +162,7 @@ pub(super) async fn check_publishing(
     Ok(())
 }
 
-/// Warns of the settings that every session gets, and that keep it from being served.
+/// Warns of settings that sessions get by default, and that keep the cache from serving them.
 pub(super) async fn check_settings(
     client: &Client,
     config: &Config,

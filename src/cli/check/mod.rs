@@ -1,6 +1,7 @@
 //! `accache check`.
 
 mod backend;
+mod findings;
 
 use std::sync::Arc;
 
@@ -13,7 +14,8 @@ use crate::config::{Config, quote};
 use crate::group::{self, Graph, Statistics};
 use crate::store::{Binaries, ExternalStore};
 use crate::upkeep::check_server;
-pub use backend::is_followed;
+pub use backend::is_proxy_running;
+use findings::Findings;
 
 /// Reads the backend's catalog, and fails with every problem of the configuration.
 pub async fn validate(config: &Config) -> anyhow::Result<(Catalog, Graph)> {
@@ -29,28 +31,8 @@ pub async fn validate(config: &Config) -> anyhow::Result<(Catalog, Graph)> {
     Ok((catalog, graph))
 }
 
-/// What stands in the way of hits, or of their being cheap. Each entry ends with its remedy.
-#[derive(Default)]
-struct Findings {
-    errors: Vec<String>,
-    warnings: Vec<String>,
-}
-
-impl Findings {
-    fn error(&mut self, message: &str, help: &str) {
-        self.errors.push(finding(message, help));
-    }
-
-    fn warning(&mut self, message: &str, help: &str) {
-        self.warnings.push(finding(message, help));
-    }
-}
-
-fn finding(message: &str, help: &str) -> String {
-    format!("{message}\n  help: {}", help.replace('\n', "\n        "))
-}
-
-/// Goes on after a fault, so that one visit to the database's administrator mends them all.
+/// Checks the configuration against the backend, and prints the plan. It goes on after a problem,
+/// so that the database's administrator can fix all of them at once.
 pub async fn run(config: &Config) -> anyhow::Result<()> {
     let reader = CatalogReader::connect(config, "check").await?;
     let (client, catalog) = (&reader.client, reader.catalog(config).await?);
@@ -71,7 +53,7 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
         Ok(store) => println!("store    {store}"),
         Err(error) => findings.errors.push(format!("{error:#}")),
     }
-    // A graph that lacks some group would make for a misleading plan.
+    // A group with a problem is missing from the graph, so the plan would be misleading.
     if problems.is_empty() {
         let names: Vec<_> = tables.iter().map(|table| table.label().to_string()).collect();
         println!("tables   {}", names.join(", "));
@@ -107,20 +89,22 @@ async fn describe_store(
         let found = Binaries::find(config.store.bin_dir.as_deref(), Some(catalog.server.major))?;
         return Ok(format!("{} (PostgreSQL {})", config.store.dir.display(), found.major));
     };
-    if is_followed(client, &config.name).await? {
+    if is_proxy_running(client, &config.name).await? {
         return Ok(format!("{url} (not examined while the proxy runs)"));
     }
     ExternalStore::claim(url, client, &catalog.server.locale).await?.release().await?;
     Ok(url.to_string())
 }
 
-/// Binding stops at a group's first unreadable table, which would hide the others.
+/// A copy of the catalog in which every table is readable. Binding stops at a group's first
+/// unreadable table, which would hide the group's other problems.
 fn as_if_readable(reader: &CatalogReader, catalog: &Catalog) -> Catalog {
     let mut catalog = catalog.clone();
     for relation in &mut catalog.relations {
         Arc::make_mut(relation).readable = true;
     }
-    // A schema without USAGE drops out of the path, and its tables would seem not to exist.
+    // A schema on which the role lacks USAGE is left out of the effective search path, so its
+    // tables would be reported as missing.
     catalog.search_path.extend(reader.written_path.iter().cloned());
     catalog
 }
@@ -177,7 +161,7 @@ fn check_indexes(graph: &Graph, findings: &mut Findings) {
         let relation = &graph[graph[key].table].relation;
         let columns: Vec<_> =
             graph[key].columns.iter().map(|&at| quote(&relation.columns[at].name)).collect();
-        // PostgreSQL cannot do that for a partitioned table.
+        // PostgreSQL cannot create an index concurrently on a partitioned table.
         let concurrently = if relation.kind == 'p' { "" } else { " CONCURRENTLY" };
         findings.warning(
             &format!("{} has no index, so every fill scans the table", graph.label(key)),

@@ -1,23 +1,25 @@
 //! `accache demo`: a sample backend behind a slow link, with a cache in front.
 
-pub mod link;
 mod tour;
 
 use std::time::Duration;
 
 use anyhow::Context;
 
+use super::interruption::interruption;
 use super::serve::Server;
+use crate::bench::link;
 use crate::config::{Config, Source};
 use crate::store::{Binaries, Cluster, Home};
 
 const ROUND_TRIP: Duration = Duration::from_millis(20);
 
 pub async fn run(tour_only: bool) -> anyhow::Result<()> {
-    let interruption = super::interruption()?;
+    let interruption = interruption()?;
     let binaries = Binaries::find(None, None)?;
     let folder = tempfile::Builder::new().prefix("accache-demo-").tempdir()?;
-    // The clusters' user has to get through it to its own folders.
+    // When we run as root, the clusters run as another user, who must be able to reach their
+    // folders inside this one.
     std::fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(0o711))?;
     let home = Home::claim(&folder.path().join("backend"))?;
     let (mut backend, mut server) = (None, None);
@@ -32,8 +34,8 @@ pub async fn run(tour_only: bool) -> anyhow::Result<()> {
         let direct = format!("postgres://demo@{link}/films");
         let text = format!(
             "listen = \"{}\"\nmonitor.listen = \"{}\"\n{}",
-            usual_or_any(6432),
-            usual_or_any(9432),
+            listen_address(6432),
+            listen_address(9432),
             include_str!("../../../cachegroups/films.toml")
         );
         let source = Source { path: folder.path().join("films.toml"), text };
@@ -77,7 +79,8 @@ pub async fn run(tour_only: bool) -> anyhow::Result<()> {
     result
 }
 
-fn usual_or_any(port: u16) -> String {
+/// A loopback address with `port` if that is free, and otherwise with any port.
+fn listen_address(port: u16) -> String {
     let is_free = std::net::TcpListener::bind(("127.0.0.1", port)).is_ok();
     format!("127.0.0.1:{}", if is_free { port } else { 0 })
 }

@@ -1,4 +1,5 @@
-//! The demo's tour. It is an ordinary client: every route and time that it prints is one it saw.
+//! The demo's tour. It runs real queries as an ordinary client, and prints the routes and times
+//! that it observes.
 
 use std::time::{Duration, Instant};
 
@@ -114,8 +115,8 @@ impl Answer {
 impl Tour<'_> {
     /// Runs a query through the cache.
     async fn run(&mut self, sql: &str) -> anyhow::Result<Answer> {
-        // The first hit after a relayed query waits for the backend's WAL position. Explaining the
-        // query has that wait first, so that it does not count towards the time.
+        // The first hit after a relayed query waits for the backend's WAL position. `EXPLAIN CACHE`
+        // does that waiting here, so that it is not part of the measured time.
         self.cached.query(&format!("EXPLAIN CACHE {sql}")).await?;
         let counters = &self.cache.counters;
         let before = (counters.memo_hits.get(), counters.store_hits.get());

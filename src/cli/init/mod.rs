@@ -15,7 +15,8 @@ use crate::config::{ColumnName, Config, Place, Source, TableName};
 use crate::group::{self, Derivation, ForeignKey, Origin, Schema};
 use crate::wire::Address;
 
-/// Users' tables. A partition is cached through its parent.
+/// Lists the user's tables, without those of extensions. Partitions are left out, since they are
+/// cached through their parent.
 const TABLES: &str = "
     SELECT c.oid, nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
     WHERE relkind IN ('r', 'p') AND relpersistence <> 't' AND NOT relispartition
@@ -23,6 +24,8 @@ const TABLES: &str = "
       AND NOT EXISTS (
         SELECT FROM pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e')";
 
+/// Lists each foreign key: its two tables, the columns on both sides, whether deletes cascade, and
+/// whether its columns are NOT NULL.
 const FOREIGN_KEYS: &str = "
     SELECT DISTINCT conrelid, confrelid, k.* FROM pg_constraint, LATERAL (
       SELECT array_agg(c.attname::text ORDER BY p.attnum) AS columns,
@@ -48,7 +51,8 @@ pub async fn run(url: &str, fills: &[String]) -> anyhow::Result<()> {
     let mut config = Config::from_source(&source, Some(url.into()))?;
     let reader = CatalogReader::connect(&config, "init").await?;
     let listed = reader.client.query(TABLES, &[]).await?;
-    // The catalog describes the tables that a configuration names.
+    // The catalog reader loads only the tables that a configuration names, so a placeholder group
+    // names them all.
     let names = listed.iter().map(|row| TableName { schema: row.get(1), name: row.get(2) });
     let names = names.chain(fills.iter().map(|fill| fill.table.clone()));
     config.groups[0].whole = names.map(|name| (name, Place(0))).collect();
@@ -91,7 +95,7 @@ pub async fn run(url: &str, fills: &[String]) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Chooses fill columns, and returns how.
+/// Chooses fill columns, and returns a sentence that tells the user how they were chosen.
 async fn propose(
     client: &Client,
     catalog: &Catalog,

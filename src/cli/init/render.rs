@@ -26,6 +26,8 @@ const DEFAULTS: &str = r#"
 # "a.x -> b.y" loads, with every row of a, the rows of b that match it, so joins along it are hits.
 # EXPLAIN CACHE before a query tells why it is not a hit, and which line would make it one."#;
 
+/// The TOML that `init` prints. `origin` says how the fill columns were chosen, and `objections`
+/// why some tables cannot be cached.
 pub fn configuration(
     url: &str,
     origin: &str,
@@ -112,7 +114,8 @@ fn rccs(group: &Group, remarks: &Remarks, lines: &mut Vec<String>) {
     lines.push("]".into());
 }
 
-/// A name may hold a line break, which would end the comment.
+/// A TOML comment. Control characters are replaced, since a line break in a table's name would end
+/// the comment.
 fn comment(text: &str) -> String {
     format!("# {}", text.replace(char::is_control, " "))
 }

@@ -1,7 +1,7 @@
 //! The columns by which the application looks rows up, according to `pg_stat_statements`.
 //!
-//! This reads tokens and not trees: it also has to get something out of statements that the cache
-//! cannot analyse, and a wrong guess costs no more than a needless fill column.
+//! This scans tokens instead of parsing, so that it also learns from statements that the cache
+//! cannot analyse. A wrong guess costs no more than a needless fill column.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,13 +15,14 @@ use crate::sql::lexer::{self, Kind, Token};
 
 const MAX_DEMANDS: usize = 12;
 
+/// Columns by which a table is looked up, and how many calls did so.
 pub struct Demand {
     pub table: Arc<Relation>,
     pub columns: Vec<String>,
     pub calls: i64,
 }
 
-/// The most frequent first, or why there are none.
+/// The most frequent lookups, in descending order, or the reason why the statistics cannot be read.
 pub async fn read(
     client: &Client,
     catalog: &Catalog,
@@ -32,7 +33,8 @@ pub async fn read(
         WHERE extname = 'pg_stat_statements'";
     let home = client.query_opt(sql, &[]).await.map_err(|_| UNREADABLE)?;
     let home: String = home.ok_or("this database has no pg_stat_statements")?.get(0);
-    // Locking reads are never hits, and the checks of foreign keys are among them.
+    // Leave out writes and locking reads, which are never hits. The backend's own checks of foreign
+    // keys are locking reads too.
     let sql = format!(
         "SELECT query, calls FROM {}.pg_stat_statements \
          WHERE dbid = (SELECT oid FROM pg_database WHERE datname = current_database()) \
@@ -50,7 +52,7 @@ pub async fn read(
     }
     let mut demands: Vec<_> = demands.into_values().collect();
     demands.sort_by_key(|demand| std::cmp::Reverse(demand.calls));
-    // What somebody once typed is no workload.
+    // Drop rare lookups, such as a query that somebody once typed by hand.
     let least = demands.first().map_or(0, |top| top.calls / 1000).max(2);
     demands.retain(|demand| demand.calls >= least);
     demands.truncate(MAX_DEMANDS);
@@ -129,7 +131,8 @@ fn path(tokens: &[Token<'_>]) -> Vec<String> {
     names
 }
 
-/// Whether what stands between these tokens is set equal to a parameter, or to one of several.
+/// Whether the name between `before` and `after` is compared with parameters, as in `id = $1`, `$1
+/// = id`, `id IN ($1, $2)` or `id = ANY ($1)`.
 fn is_compared(before: &[Token<'_>], after: &[Token<'_>]) -> bool {
     let value = after.iter().skip(1).find(|token| !token.is_any(&["any", "(", "array", "["]));
     let forward = after.first().is_some_and(|token| token.is_any(&["=", "in"]))

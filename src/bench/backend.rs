@@ -5,21 +5,23 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
+use super::link;
 use super::process::{free_port, loopback};
 use super::scenario::{Case, Scenario};
-use crate::cli::demo::link;
 use crate::cli::workers::start_thread;
 use crate::config::{Config, Source};
 use crate::store::{Binaries, Cluster, Home};
 use crate::wire::{Address, Connection};
 
+/// The PostgreSQL that all contestants stand in front of.
 pub struct Backend {
     pub address: Address,
     pub version: String,
     pub config: Source,
     pub pgbench: PathBuf,
-    /// Of all links to it.
+    /// The round trips of all delayed links to the backend.
     pub round_trips: link::RoundTrips,
+    /// The cluster that we started. `None` if the backend is the user's.
     own: Option<(Cluster, Home)>,
 }
 
@@ -71,18 +73,20 @@ impl Backend {
         self.own.as_ref().map(|_| url(target.host().port))
     }
 
-    /// The way to the backend, with this round trip.
+    /// An address at which the backend is `latency` away, as a round trip.
     pub async fn behind_link(&self, latency: Duration) -> anyhow::Result<Address> {
         let Some((cluster, _)) = self.own.as_ref().filter(|_| !latency.is_zero()) else {
             return Ok(self.address.clone());
         };
         let socket = cluster.socket_folder().join(format!(".s.PGSQL.{}", self.address.host().port));
-        // On a thread of its own, it goes on while ours waits for a process to end.
+        // The link gets its own thread, since this one blocks while it waits for a child process to
+        // end, and that process may still need the backend.
         let link =
             start_thread("link")?.spawn(link::start(socket, latency / 2, self.round_trips.clone()));
         Ok(loopback(&self.address, link.await??.port()))
     }
 
+    /// Runs the case's `tally` query on the backend, if it has one.
     pub async fn tally(&self, case: &Case) -> anyhow::Result<Option<i64>> {
         let Some(sql) = &case.tally else { return Ok(None) };
         let rows = Connection::open(&self.address, &[])

@@ -35,7 +35,8 @@ pub async fn pgbouncer(
     Process::start(command, folder.join("log"), own).await
 }
 
-/// With one backend, raw mode spares pgpool-II all that it does for replication.
+/// Starts pgpool-II with its query cache on. There is only one backend, so it runs in raw mode,
+/// which skips its work for replication.
 pub async fn pgpool(
     folder: &Path,
     own: &Address,

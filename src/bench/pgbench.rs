@@ -12,12 +12,14 @@ use super::scenario::{Case, Group, Mode, Script};
 use crate::cli::workers::cores;
 use crate::wire::Address;
 
-/// About how many transactions of a turn are logged. Logging all would slow the fastest down.
+/// About how many transactions of a turn are logged. Logging all of them would slow down the
+/// fastest contestants.
 const SAMPLES: f64 = 30_000.0;
 
 /// How many transactions of each reading script are compared with the backend.
 const CHECKS: &str = "25";
 
+/// Runs pgbench with the scripts of one case.
 pub struct Pgbench<'a> {
     pub program: &'a Path,
     pub folder: &'a Path,
@@ -29,11 +31,12 @@ pub struct Pgbench<'a> {
 pub struct Load {
     pub rate: f64,
     pub write_count: u64,
-    /// Transactions that were tried again, counted once for each further try, and those given up.
+    /// The number of retries, plus the number of transactions that failed for good.
     pub conflicts: u64,
     pub samples: Vec<Sample>,
 }
 
+/// One transaction from pgbench's log.
 pub struct Sample {
     pub time: Duration,
     pub writes: bool,
@@ -41,7 +44,8 @@ pub struct Sample {
 }
 
 impl Pgbench<'_> {
-    /// Spreads the clients over `addresses`. Nothing is logged unless the `rate` is known.
+    /// Runs the case for `time`, with its clients spread over `addresses`. Latencies are sampled
+    /// only if the expected `rate` is given.
     pub async fn run(
         &self,
         addresses: &[Address],
@@ -94,7 +98,7 @@ impl Pgbench<'_> {
         command.args(
             share.iter().flat_map(|share| ["--log".into(), format!("--sampling-rate={share:.8}")]),
         );
-        let (summary, _) = finish(command).await?;
+        let (summary, _) = run_to_end(command).await?;
         let rate = summary
             .lines()
             .find_map(|line| line.strip_prefix("tps = ")?.split(' ').next()?.parse().ok());
@@ -115,10 +119,12 @@ impl Pgbench<'_> {
             .filter(|entry| entry.path().extension().is_none_or(|end| end != "sql"))
         {
             let sample = |line: &str| {
-                // client, transaction, microseconds, script, second, microsecond, and perhaps retries
+                // The fields are: client, transaction, duration in microseconds, script, the end
+                // time's second and microsecond, and perhaps the number of retries.
                 let fields: Vec<_> = line.split(' ').collect();
                 let script: &Script = scripts.get(fields.get(3)?.parse::<usize>().ok()?)?;
-                let pause = if thinks(script) { Duration::ZERO } else { group.think_time };
+                let pause =
+                    if places_own_pause(script) { Duration::ZERO } else { group.think_time };
                 let time = Duration::from_micros(fields[2].parse().ok()?).saturating_sub(pause);
                 Some(Sample {
                     time,
@@ -144,14 +150,15 @@ impl Pgbench<'_> {
         })
     }
 
-    /// Queries such as the case's reading scripts send, with their variables filled in.
+    /// A sample of the queries that the case's reading scripts send, with their variables filled
+    /// in.
     pub async fn sample_reads(&self, address: &Address) -> anyhow::Result<Vec<String>> {
         let mut queries = Vec::new();
         for script in self.case.scripts().filter(|script| !script.writes) {
             let folder = tempfile::tempdir_in(self.folder)?;
             let mut command = self.command(address, folder.path(), &[script], Duration::ZERO)?;
             command.args(["--debug", "-t", CHECKS]);
-            let (_, trace) = finish(command).await?;
+            let (_, trace) = run_to_end(command).await?;
             let sent = trace
                 .split("\npgbench: ")
                 .filter_map(|entry| Some(entry.split_once("client 0 sending ")?.1));
@@ -186,8 +193,11 @@ impl Pgbench<'_> {
             (self.case.max_tries > 1).then(|| format!("--max-tries={}", self.case.max_tries)),
         );
         for (at, script) in scripts.iter().enumerate() {
-            let pause =
-                if think_time.is_zero() || thinks(script) { "" } else { "\\sleep :think us\n" };
+            let pause = if think_time.is_zero() || places_own_pause(script) {
+                ""
+            } else {
+                "\\sleep :think us\n"
+            };
             std::fs::write(folder.join(format!("{at}.sql")), format!("{pause}{}", script.text))?;
             command.arg(format!("-f{at}.sql@{}", script.weight));
         }
@@ -195,13 +205,13 @@ impl Pgbench<'_> {
     }
 }
 
-/// Whether the script says itself where it pauses.
-fn thinks(script: &Script) -> bool {
+/// Whether the script uses `:think` itself. If not, the think time is put before its first line.
+fn places_own_pause(script: &Script) -> bool {
     script.text.contains(":think")
 }
 
-/// Its output and its errors.
-async fn finish(mut command: Command) -> anyhow::Result<(String, String)> {
+/// Runs pgbench, and returns its standard output and standard error.
+async fn run_to_end(mut command: Command) -> anyhow::Result<(String, String)> {
     let output =
         command.output().await.context("cannot run pgbench, which comes with PostgreSQL")?;
     let [summary, errors] =

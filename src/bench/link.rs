@@ -13,7 +13,8 @@ use tokio::net::{TcpListener, UnixStream};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
-/// How often any connection has asked again after an answer, and so has begun a round trip.
+/// Counts the round trips of all connections. One begins whenever a client sends for the first
+/// time, or after it has received something.
 #[derive(Default, Clone)]
 pub struct RoundTrips(Arc<AtomicU64>);
 
@@ -46,7 +47,8 @@ pub async fn start(socket: PathBuf, delay: Duration, trips: RoundTrips) -> io::R
     Ok(address)
 }
 
-/// `delivers` is called whenever bytes come out at the other end.
+/// Copies bytes from `from` to `to`, each after `delay`. It calls `delivers` just before each
+/// write.
 async fn carry(
     mut from: impl AsyncRead + Unpin,
     mut to: impl AsyncWrite + Unpin,

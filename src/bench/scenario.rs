@@ -8,11 +8,21 @@ use anyhow::{Context, anyhow, bail, ensure};
 use serde::{Deserialize, Deserializer, Serialize};
 use toml::{Table, Value};
 
-use super::Arguments;
 use super::contestant::Contestant;
 use crate::config::{Place, Problem, Source, parse_duration};
 use crate::sql::lexer;
 
+/// What the command line changes about a scenario.
+pub struct Overrides<'a> {
+    /// A configuration whose backend is used in place of the scenario's data.
+    pub config: Option<&'a Path>,
+    /// Unless this is empty, only the cases whose names contain one of these are run.
+    pub cases: &'a [String],
+    /// `KEY=VALUE` settings, which apply to every case.
+    pub settings: &'a [String],
+}
+
+/// A workload: the database, the cache groups, and the cases to measure.
 pub struct Scenario {
     pub name: String,
     /// The SQL that makes the database. Without any, the configuration's own backend is used.
@@ -21,6 +31,7 @@ pub struct Scenario {
     pub cases: Vec<Case>,
 }
 
+/// One measurement: which clients run which scripts against which contestants.
 #[derive(Deserialize, Clone)]
 #[serde(default, deny_unknown_fields)]
 pub struct Case {
@@ -44,16 +55,16 @@ pub struct Case {
     pub max_tries: u32,
     /// A query for a number that must grow by one with each writing transaction.
     pub tally: Option<String>,
-    /// Shares of writes in percent, each of which makes a case.
+    /// Percentages of writes. The case is run once for each, with the scripts' weights adjusted.
     sweep: Vec<u32>,
-    /// The sweep that it is part of, and its share.
+    /// If the case was made by a sweep: the sweep's name, and this case's percentage of writes.
     #[serde(skip)]
     pub point: Option<(String, u32)>,
     #[serde(rename = "group")]
     pub groups: Vec<Group>,
 }
 
-/// Clients that do the same.
+/// Clients that run the same scripts.
 #[derive(Deserialize, Clone)]
 #[serde(deny_unknown_fields)]
 pub struct Group {
@@ -61,7 +72,7 @@ pub struct Group {
     pub scripts: Vec<Script>,
     #[serde(default, deserialize_with = "time")]
     pub think_time: Duration,
-    /// Whether they go to the backend, past the contestant.
+    /// Whether these clients connect straight to the backend, bypassing the contestant.
     #[serde(default)]
     pub direct: bool,
 }
@@ -76,6 +87,7 @@ pub struct Script {
     pub writes: bool,
 }
 
+/// A range of values of one fill column.
 #[derive(Deserialize, Clone)]
 #[serde(deny_unknown_fields)]
 pub struct Preload {
@@ -139,16 +151,16 @@ fn writes(script: &str) -> bool {
 }
 
 impl Scenario {
-    pub fn load(arguments: &Arguments) -> anyhow::Result<Self> {
-        let source = read(&arguments.scenario)?;
+    pub fn load(path: &Path, overrides: &Overrides<'_>) -> anyhow::Result<Self> {
+        let source = read(path)?;
         let top = toml::from_str(&source.text).map_err(|error: toml::de::Error| {
             let place = Place(error.span().map_or(0, |span| span.start));
             source.report(&[Problem::at(place, error.message().trim(), "a scenario is TOML")])
         })?;
-        Self::of(&source, top, arguments).with_context(|| format!("in {}", source.path.display()))
+        Self::of(&source, top, overrides).with_context(|| format!("in {}", source.path.display()))
     }
 
-    fn of(source: &Source, mut top: Table, arguments: &Arguments) -> anyhow::Result<Self> {
+    fn of(source: &Source, mut top: Table, overrides: &Overrides<'_>) -> anyhow::Result<Self> {
         let mut take = |key: &str| top.remove(key);
         let data: Vec<String> =
             take("data").map_or(Ok(vec![]), Value::try_into).context("data is a list of files")?;
@@ -157,8 +169,8 @@ impl Scenario {
         let written: Vec<Table> = take("case")
             .map_or(Ok(vec![Table::new()]), Value::try_into)
             .context("a case starts with [[case]]")?;
-        let (data, config) = match (&arguments.config, config) {
-            (Some(own), _) => (vec![], own.clone()),
+        let (data, config) = match (overrides.config, config) {
+            (Some(own), _) => (vec![], own.to_path_buf()),
             (None, Some(config)) => (data, source.resolve(&config)),
             (None, None) => {
                 bail!("no cache groups are given; set config = \"accache.toml\", or pass --config")
@@ -169,7 +181,7 @@ impl Scenario {
             let mut table = top.clone();
             table.extend(own);
             table.extend(
-                arguments
+                overrides
                     .settings
                     .iter()
                     .map(|text| setting(text))
@@ -187,7 +199,7 @@ impl Scenario {
             cases.extend(case.sweep());
         }
         let (names, wanted): (Vec<_>, _) =
-            (cases.iter().map(|case| case.name.clone()).collect(), &arguments.cases);
+            (cases.iter().map(|case| case.name.clone()).collect(), overrides.cases);
         cases
             .retain(|case| wanted.is_empty() || wanted.iter().any(|part| case.name.contains(part)));
         ensure!(!cases.is_empty(), "no case is left to run; the cases are: {}", names.join("; "));
@@ -261,6 +273,7 @@ impl Case {
         Ok(case)
     }
 
+    /// One case for each percentage in `sweep`, or the case itself if there is none.
     fn sweep(self) -> Vec<Self> {
         let at = |&share: &u32| {
             let mut case = self.clone();

@@ -23,7 +23,7 @@ pub fn free_port() -> std::io::Result<u16> {
     Ok(std::net::TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
 }
 
-/// The same login as `like`, at a port of this machine.
+/// An address with the user, password and database of `like`, at a loopback port.
 pub fn loopback(like: &Address, port: u16) -> Address {
     let mut address = Address::local("127.0.0.1", port, &like.user, &like.database);
     address.password = like.password_for(like.host()).map(Into::into);
@@ -50,7 +50,7 @@ impl Process {
         Ok(process)
     }
 
-    /// Its resident memory, where the system tells.
+    /// The process's resident memory in bytes, on systems that have `/proc`.
     pub fn memory(&self) -> Option<u64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.child.id())).ok()?;
         let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;

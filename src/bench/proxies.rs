@@ -1,4 +1,4 @@
-//! The accache processes of a benchmark: starting them, asking them, and removing their traces.
+//! The accache processes of a benchmark: starting them, querying them, and uninstalling them.
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -18,10 +18,11 @@ use crate::wire::{Address, Connection};
 /// How many values one `CACHE LOAD` names.
 const LOAD_BATCH: usize = 10_000;
 
+/// A running `accache serve`. Dropping this stops and uninstalls it.
 pub struct Proxy {
     pub address: Address,
     pub load_times: LoadTimes,
-    // In this order: the process ends before its traces are removed.
+    // Fields are dropped in order, and the process must end before it can be uninstalled.
     pub process: Process,
     _installation: Installation,
 }
@@ -30,13 +31,15 @@ pub struct Proxy {
 #[derive(Default, Clone, Copy)]
 pub struct LoadTimes {
     pub all: Option<Duration>,
-    /// Of all the proxy's connections meanwhile, if they go through a link.
+    /// The round trips of all the proxy's connections during the load, if they go through a delayed
+    /// link.
     pub round_trips: Option<u64>,
     pub evict_one: Option<Duration>,
     pub fill_one: Option<Duration>,
 }
 
-/// A configuration of our own making. Dropping it removes what its proxy has made on the backend.
+/// A generated configuration file, and the backend URL that overrides the one in it. Dropping this
+/// runs `accache uninstall`.
 struct Installation(PathBuf, Option<String>);
 
 impl Installation {
@@ -71,7 +74,7 @@ impl Proxy {
         let address = loopback(target, free_port()?);
         let mut config: Table = toml::from_str(&backend.config.text)?;
         config.retain(|key, _| !["monitor", "web", "tls"].contains(&key));
-        // A name of its own keeps it off the publication of a proxy that is in use.
+        // A unique name keeps this proxy from changing the publication of one that is in real use.
         config.insert("name".into(), format!("accache_bench_{}", address.host().port).into());
         config.insert("listen".into(), format!("127.0.0.1:{}", address.host().port).into());
         config.extend(level.map(|level| ("consistency".into(), level.name().into())));
@@ -87,7 +90,8 @@ impl Proxy {
         store.extend(case.max_size.clone().map(|size| ("max_size".into(), size.into())));
         store.insert("dir".into(), format!("store_{}", address.host().port).into());
         config.insert("store".into(), store.into());
-        // The file may hold the backend's password, and a temporary file is for its owner alone.
+        // The file may hold the backend's password. A `NamedTempFile` is readable only by its
+        // owner.
         let (_, file) = tempfile::NamedTempFile::new_in(folder)?.keep()?;
         std::fs::write(&file, toml::to_string(&config)?)?;
         let installation = Installation(file.clone(), backend.url(target));
@@ -152,7 +156,7 @@ impl Proxy {
         Connection::open(&self.address, &[]).await?.query(sql).await
     }
 
-    /// `SHOW CACHE STATUS`, and as `queries` the calls of all shapes together.
+    /// The rows of `SHOW CACHE STATUS` by name, plus `queries`, the total calls of all shapes.
     pub async fn status(&self) -> anyhow::Result<HashMap<String, String>> {
         let mut admin = Connection::open(&self.address, &[]).await?;
         let rows = admin.query("SHOW CACHE STATUS").await?;

@@ -13,6 +13,7 @@ use super::proxies::LoadTimes;
 use super::scenario::{Case, Mode, Scenario};
 use crate::cli::workers::cores;
 
+/// What was measured in one turn of one contestant.
 pub struct Turn {
     pub load: Load,
     pub cache: Option<CacheUse>,
@@ -20,12 +21,12 @@ pub struct Turn {
     pub lost_updates: Option<i64>,
 }
 
-/// What a cache says of itself.
+/// The counters that a caching contestant reports.
 #[derive(Default, Clone, Copy)]
 pub struct CacheUse {
     pub hits: u64,
     pub queries: u64,
-    /// Zero if it does not count them.
+    /// All statements, cacheable or not. Zero if the contestant does not count them.
     pub statements: u64,
     pub rows: u64,
     pub lag_ms: Option<u64>,
@@ -44,6 +45,7 @@ impl CacheUse {
     }
 }
 
+/// The results of a scenario, in the form of its JSON file.
 #[derive(Serialize)]
 pub struct Report {
     pub scenario: String,
@@ -54,6 +56,7 @@ pub struct Report {
     break_even: Vec<(String, Option<f64>)>,
 }
 
+/// The results of one case.
 #[derive(Serialize)]
 pub struct Outcome {
     pub name: String,
@@ -81,14 +84,15 @@ pub struct Figures {
     conflicts: u64,
     /// How much longer a transaction that met a conflict took than one that did not, on average.
     retry_ms: Option<f64>,
-    /// By how many the writes and the growth of the case's `tally` differed, if it has one.
+    /// The difference between the number of writes and the growth of the case's `tally`, if it has
+    /// one.
     lost_updates: Option<u64>,
     load_ms: Option<f64>,
-    /// The most in any turn.
+    /// The most round trips that loading the case's values took in any turn.
     load_round_trips: Option<u64>,
     evict_one_ms: Option<f64>,
     fill_one_ms: Option<f64>,
-    /// The worst at the end of a turn. It includes the time since the last heartbeat.
+    /// The largest lag at the end of any turn. It includes the time since the last heartbeat.
     lag_ms: Option<u64>,
     cached_rows: Option<u64>,
     memory_bytes: Option<u64>,
@@ -170,7 +174,9 @@ impl Outcome {
     }
 }
 
-/// Where the cache's advantage falls to nothing, between the two points on either side of that.
+/// The percentage of writes at which the cache stops being faster than the backend. Each point is a
+/// percentage with the ratio of their throughputs. The result is interpolated, on a logarithmic
+/// scale, between the last win and the first loss.
 fn break_even(points: &[(f64, f64)]) -> Option<f64> {
     let at = points.iter().position(|&(_, advantage)| advantage < 1.0)?;
     let ((low, above), (high, below)) = (points[at.saturating_sub(1)], points[at]);
@@ -253,7 +259,7 @@ impl Report {
         Ok(())
     }
 
-    /// In Markdown, without the columns that are empty.
+    /// The figures as a Markdown table, without the columns that are empty.
     pub fn table(&self) -> String {
         let rows = || {
             self.cases.iter().flat_map(|case| case.contestants.iter().map(move |own| (case, own)))

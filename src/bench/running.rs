@@ -1,117 +1,67 @@
-//! The contestants, and one turn of one of them.
+//! A contestant while it runs: starting it, measuring its turns, and checking its answers.
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
-use serde::Deserialize;
 use tempfile::TempDir;
 
 use super::backend::Backend;
+use super::contestant::Contestant;
 use super::pgbench::Pgbench;
 use super::process::{Process, free_port, loopback};
 use super::proxies::Proxy;
 use super::report::{CacheUse, Turn};
 use super::scenario::Case;
 use super::{limit, peers};
-use crate::config::Consistency;
 use crate::wire::{Address, Connection};
 
-#[derive(Deserialize, Clone, Copy, PartialEq, Eq)]
-#[serde(try_from = "String")]
-pub enum Contestant {
-    Backend,
-    PgBouncer,
-    Pgpool,
-    Limit,
-    /// At this level, or else the configuration's.
-    Accache(Option<Consistency>),
-}
-
-impl TryFrom<String> for Contestant {
-    type Error = String;
-
-    fn try_from(name: String) -> Result<Self, String> {
-        let folded = name.to_lowercase();
-        let level = folded.strip_prefix("accache:").and_then(Consistency::parse);
-        Ok(match folded.as_str() {
-            "backend" => Self::Backend,
-            "pgbouncer" => Self::PgBouncer,
-            "pgpool" | "pgpool-ii" => Self::Pgpool,
-            "limit" => Self::Limit,
-            other if other == "accache" || level.is_some() => Self::Accache(level),
-            _ => {
-                return Err(format!(
-                    "{name} is not backend, pgbouncer, pgpool, limit, accache or accache:LEVEL"
-                ));
-            }
-        })
-    }
-}
-
-impl fmt::Display for Contestant {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Backend => "backend",
-            Self::PgBouncer => "PgBouncer",
-            Self::Pgpool => "pgpool-II",
-            Self::Limit => "limit",
-            Self::Accache(None) => "accache",
-            Self::Accache(Some(level)) => return write!(f, "accache:{}", level.name()),
-        })
-    }
-}
-
-/// A contestant that takes clients. Dropping it stops it.
+/// A contestant that accepts clients. Dropping this stops it.
 pub struct Running {
     contestant: Contestant,
     addresses: Vec<Address>,
     proxies: Vec<Proxy>,
     peer: Option<Process>,
     pgbench: PathBuf,
-    /// Its rate so far, by which pgbench is told how many transactions to log.
+    /// The transactions per second of the warm-up, from which pgbench's sampling rate is computed.
+    /// `None` before the warm-up.
     rate: Option<f64>,
     folder: TempDir,
 }
 
-impl Contestant {
-    #[expect(clippy::trivially_copy_pass_by_ref, reason = "it is used on iterators")]
-    pub fn is_peer(&self) -> bool {
-        matches!(self, Self::PgBouncer | Self::Pgpool)
-    }
-
-    /// `target` is its way to the backend.
+impl Running {
+    /// Starts `contestant`, which reaches the backend at `target`. Its files go into a new folder
+    /// in `parent`.
     pub async fn start(
-        self,
+        contestant: Contestant,
         case: &Case,
         backend: &Backend,
         target: &Address,
         parent: &Path,
-    ) -> anyhow::Result<Running> {
+    ) -> anyhow::Result<Self> {
         let folder = tempfile::tempdir_in(parent)?;
         std::fs::set_permissions(&folder, std::os::unix::fs::PermissionsExt::from_mode(0o711))?;
         let (mut proxies, mut peer) = (Vec::new(), None);
         let (own, path) = (loopback(target, free_port()?), folder.path());
-        let addresses = match self {
-            Self::Backend => vec![target.clone()],
-            Self::Limit => vec![loopback(target, limit::port().await?)],
-            Self::PgBouncer => {
+        let addresses = match contestant {
+            Contestant::Backend => vec![target.clone()],
+            Contestant::Limit => vec![loopback(target, limit::port().await?)],
+            Contestant::PgBouncer => {
                 peer = Some(peers::pgbouncer(path, &own, target, case.clients()).await?);
                 vec![own]
             }
-            Self::Pgpool => {
+            Contestant::Pgpool => {
                 peer = Some(peers::pgpool(path, &own, target, case.clients()).await?);
                 vec![own]
             }
-            Self::Accache(level) => {
+            Contestant::Accache(level) => {
                 for _ in 0..case.proxies {
                     proxies.push(Proxy::start(path, case, level, backend, target).await?);
                 }
                 proxies.iter().map(|proxy| proxy.address.clone()).collect()
             }
         };
-        Ok(Running {
-            contestant: self,
+        Ok(Self {
+            contestant,
             addresses,
             proxies,
             peer,
@@ -120,14 +70,12 @@ impl Contestant {
             folder,
         })
     }
-}
 
-impl Running {
     fn pgbench<'a>(&'a self, case: &'a Case) -> Pgbench<'a> {
         Pgbench { program: &self.pgbench, folder: self.folder.path(), case }
     }
 
-    /// Runs the case without measuring, unless that has been done.
+    /// Runs the case for its warm-up time, unless this contestant is warm already.
     pub async fn warm_up(&mut self, case: &Case, backend: &Address) -> anyhow::Result<()> {
         if self.rate.is_none() {
             self.rate = Some(
@@ -137,7 +85,8 @@ impl Running {
         Ok(())
     }
 
-    /// Runs the case once, and measures it. `target` is the contestant's way to the backend.
+    /// Runs the case once, and measures it. `target` is the address at which the contestant reaches
+    /// the backend.
     pub async fn take_turn(
         &self,
         case: &Case,
@@ -180,7 +129,8 @@ impl Running {
         Ok((!self.proxies.is_empty()).then_some(all))
     }
 
-    /// Checks that the store has the backend's rows, and that the case's reads get its answers.
+    /// Stops the contestant. For accache, this first checks that the store has the backend's rows,
+    /// and that a sample of the case's reads gets the backend's answers.
     pub async fn check(self, case: &Case, backend: &Backend) -> anyhow::Result<()> {
         for proxy in &self.proxies {
             let violations = proxy.ask("CACHE VERIFY").await?;
@@ -199,7 +149,8 @@ impl Running {
                     answer(&mut cached).await?,
                     answer(&mut direct).await?,
                 );
-                // The user's own backend may have other writers.
+                // The user's own backend may have other writers, so a difference counts only if the
+                // backend's answer stayed the same.
                 ensure!(
                     own == before || before != after,
                     "the cache's answer differs from the backend's for: {sql}"

@@ -1,5 +1,5 @@
-//! The limit: a server that answers every statement with one fixed row. What it reaches is all
-//! that pgbench, the kernel and the machine leave to any cache.
+//! The `limit` contestant: a server that answers every statement with one fixed row. Its throughput
+//! is bounded only by pgbench, the kernel and the machine, so no cache can exceed it.
 
 use std::io;
 use std::sync::OnceLock;
@@ -14,7 +14,7 @@ use crate::wire::reply::{self, Status};
 use crate::wire::request::{Formats, GSS_CODE, TLS_CODE};
 use crate::wire::{Socket, frame, tag};
 
-/// The port of the server, which runs from the first call on.
+/// The server's port. The first call starts the server, which then runs until the process ends.
 pub async fn port() -> io::Result<u16> {
     static PORT: OnceLock<u16> = OnceLock::new();
     if let Some(&port) = PORT.get() {
