@@ -57,7 +57,9 @@ pub fn read(tokens: &[Token<'_>]) -> Lowered<Query> {
     let tree = parser.parse_query().map_err(|error| explain(&error, tokens))?;
     let rest = parser.peek_token_ref();
     if rest.token != sqlparser::tokenizer::Token::EOF {
-        return Err(refusal_at(tokens.get(position(rest.span))));
+        // Of several statements, the reason names the start of the second.
+        let mut rest = tokens.iter().skip(position(rest.span));
+        return Err(refusal_at(rest.find(|token| !token.is(";"))));
     }
     let mut lowering = Lowering { tokens, unclaimed, latest: 0, depth: 0 };
     let query = lowering.query(&tree)?;
