@@ -1,8 +1,8 @@
 //! accache: a PostgreSQL proxy that caches rows, and proves by constraints that they answer a query.
 //!
 //! `docs/architecture.md` explains the method. Each module below uses only those after it:
-//! `cli`, `bench`, `web`, `monitor`, `admin`, `session`, `upkeep`, `cache`, `store`, `sql`, `group`,
-//! `catalog`, `config`, `wire`.
+//! `cli`, `bench`, `server`, `web`, `monitor`, `session`, `admin`, `router`, `proxy`, `upkeep`,
+//! `cache`, `store`, `sql`, `group`, `catalog`, `config`, `wire`.
 
 mod admin;
 mod bench;
@@ -12,6 +12,9 @@ mod cli;
 mod config;
 mod group;
 mod monitor;
+mod proxy;
+mod router;
+mod server;
 mod session;
 mod sql;
 mod store;

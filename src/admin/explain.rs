@@ -1,28 +1,30 @@
 //! `EXPLAIN CACHE`.
 
+use super::outcome::Rows;
 use super::show::pairs;
 use crate::cache::Value;
 use crate::group::Graph;
-use crate::session::{Explanation, Route, Rows};
-use crate::sql::Way;
+use crate::router::{Decision, Route};
+use crate::sql::{Reason, Way};
 
 /// How many probes are listed one by one.
 const MAX_PROBES: usize = 20;
 
-pub fn rows(Explanation { route, plan, proof }: &Explanation) -> Rows {
+/// The rows that show the router's decision. `graph` is the one that it was made under, if any.
+pub fn explain(Decision { route, bound, proof, .. }: &Decision, graph: Option<&Graph>) -> Rows {
+    let relayed = |reason: &Reason| {
+        let mut lines = vec![("route", "backend".into()), ("reason", reason.to_string())];
+        lines.extend(reason.remedy().map(|remedy| ("remedy", remedy)));
+        lines
+    };
     let mut lines = match route {
         Route::Memo(_) => vec![("route", "memo".into())],
         Route::Store(_) => vec![("route", "store".into())],
-        Route::Backend(reason) => {
-            let remedy = reason.remedy().map(|remedy| ("remedy", remedy));
-            [("route", "backend".into()), ("reason", reason.to_string())]
-                .into_iter()
-                .chain(remedy)
-                .collect()
-        }
+        Route::Control(_) => relayed(&Reason::NotSelect),
+        Route::Backend(reason) => relayed(reason),
     };
-    let Some((generation, prepared)) = plan else { return pairs(lines) };
-    let graph = &generation.graph;
+    let (Some(bound), Some(graph)) = (bound, graph) else { return pairs(lines) };
+    let prepared = &bound.prepared;
     for (at, occurrence) in prepared.plan.occurrences.iter().enumerate() {
         // Without a proof, these are the ways that would be tried.
         let used = |(number, _): &(usize, &Way)| {

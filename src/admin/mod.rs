@@ -1,84 +1,60 @@
 //! Admin SQL: the statements that show and steer the cache.
+//!
+//! A statement has three parts: its syntax in `statement.rs`, its columns and tag in [`describe`], and
+//! its work in [`run`]. The protocol around them is the session's (`session/console.rs`).
 
 mod explain;
+mod outcome;
 mod show;
 mod statement;
 mod status;
 
-use std::io;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use tokio::sync::{mpsc, oneshot};
 
 use crate::cache::{Generation, Value};
 use crate::catalog::Key;
-use crate::session::{Console, Proxy, Refusal, Rows, Session};
+use crate::proxy::Proxy;
 use crate::upkeep::Command;
-use statement::{Selection, Statement};
+pub use explain::explain;
+use outcome::Description;
+pub use outcome::{Refusal, Rows};
+use statement::Selection;
+pub use statement::{Statement, recognises};
 pub use status::Status;
 
 /// How long a statement waits for the writer.
 const TIMEOUT: Duration = Duration::from_mins(2);
 const VERIFY_TIMEOUT: Duration = Duration::from_hours(1);
 
-/// Whoever asks for a reload, and waits to hear how it went.
-pub type Reload = oneshot::Sender<anyhow::Result<()>>;
-
-pub struct Admin {
-    pub reloads: mpsc::Sender<Reload>,
+pub fn describe(sql: &[u8]) -> Result<Description, Refusal> {
+    let (columns, tag): (&[_], _) = match Statement::parse(sql)? {
+        Statement::Explain(_) => (&["name", "value"], "EXPLAIN"),
+        Statement::Status => (&["name", "value"], "SHOW"),
+        Statement::Groups => (&["group", "kind", "definition"], "SHOW"),
+        Statement::Tables => (&["table", "zone", "rows", "bytes"], "SHOW"),
+        Statement::Values => (&["column", "value", "loaded", "last_used", "hits"], "SHOW"),
+        Statement::Queries => (&show::QUERY_COLUMNS, "SHOW"),
+        Statement::Load(_) => (&[], "CACHE LOAD"),
+        Statement::Evict(_) => (&[], "CACHE EVICT"),
+        Statement::Flush => (&[], "CACHE FLUSH"),
+        Statement::Pause => (&[], "CACHE PAUSE"),
+        Statement::Resume => (&[], "CACHE RESUME"),
+        Statement::Reload => (&[], "CACHE RELOAD"),
+        Statement::Verify => (&["table", "key", "violation"], "CACHE VERIFY"),
+    };
+    Ok(Description { columns, tag })
 }
 
-impl Console for Admin {
-    fn recognises(&self, sql: &[u8]) -> bool {
-        statement::recognises(sql)
-    }
-
-    fn describe(&self, sql: &[u8]) -> Result<(&'static [&'static str], &'static str), Refusal> {
-        Ok(match Statement::parse(sql)? {
-            Statement::Explain(_) => (&["name", "value"], "EXPLAIN"),
-            Statement::Status => (&["name", "value"], "SHOW"),
-            Statement::Groups => (&["group", "kind", "definition"], "SHOW"),
-            Statement::Tables => (&["table", "zone", "rows", "bytes"], "SHOW"),
-            Statement::Values => (&["column", "value", "loaded", "last_used", "hits"], "SHOW"),
-            Statement::Queries => (&show::QUERY_COLUMNS, "SHOW"),
-            Statement::Load(_) => (&[], "CACHE LOAD"),
-            Statement::Evict(_) => (&[], "CACHE EVICT"),
-            Statement::Flush => (&[], "CACHE FLUSH"),
-            Statement::Pause => (&[], "CACHE PAUSE"),
-            Statement::Resume => (&[], "CACHE RESUME"),
-            Statement::Reload => (&[], "CACHE RELOAD"),
-            Statement::Verify => (&["table", "key", "violation"], "CACHE VERIFY"),
-        })
-    }
-
-    fn run<'a>(
-        &'a self,
-        sql: &'a [u8],
-        session: &'a mut Session,
-    ) -> BoxFuture<'a, io::Result<Result<Rows, Refusal>>> {
-        Box::pin(async move {
-            Ok(match Statement::parse(sql) {
-                Err(refusal) => Err(refusal),
-                Ok(Statement::Explain(query)) => Ok(explain::rows(&session.explain(query.as_bytes()).await?)),
-                Ok(Statement::Status) => {
-                    let has_secrets = !session.proxy.cache.queries.distrusted().is_empty();
-                    let is_admin = has_secrets && session.is_admin().await?;
-                    Ok(show::status(&session.proxy, is_admin).await)
-                }
-                Ok(statement) if session.is_admin().await? => administer(statement, &session.proxy, &self.reloads).await,
-                Ok(_) => Err(Refusal("42501", "permission denied: only superusers, the backend URL's role and the roles in admins may administer the cache".into())),
-            })
-        })
-    }
+/// Whether the statement's outcome depends on who runs it. To find that out can take a round trip.
+pub fn depends_on_role(statement: &Statement<'_>, proxy: &Proxy) -> bool {
+    !matches!(statement, Statement::Status) || !proxy.cache.queries.distrusted().is_empty()
 }
 
-async fn administer(
-    statement: Statement<'_>,
-    proxy: &Proxy,
-    reloads: &mpsc::Sender<Reload>,
-) -> Result<Rows, Refusal> {
+/// Runs any statement but `EXPLAIN CACHE`, which needs the session and goes through [`explain()`].
+pub async fn run(statement: Statement<'_>, proxy: &Proxy, is_admin: bool) -> Result<Rows, Refusal> {
     let generation = || {
         proxy
             .cache
@@ -87,7 +63,12 @@ async fn administer(
     };
     let writer = &proxy.commands;
     let done = match statement {
-        Statement::Explain(_) | Statement::Status => Ok(()),
+        Statement::Status => return Ok(show::status(proxy, is_admin).await),
+        _ if !is_admin => {
+            let message = "permission denied: only superusers, the backend URL's role and the roles in admins may administer the cache";
+            return Err(Refusal("42501", message.into()));
+        }
+        Statement::Explain(_) => Ok(()),
         Statement::Groups => return Ok(show::groups(&proxy.config(), &generation()?.graph)),
         Statement::Tables => return Ok(show::tables(&*generation()?.index.read().await)),
         Statement::Queries => return Ok(show::queries(&proxy.cache.queries)),
@@ -120,7 +101,7 @@ async fn administer(
         Statement::Reload => {
             let refusal =
                 |error| Refusal("F0000", format!("the configuration stays as it was: {error:#}"));
-            ask(reloads, TIMEOUT, |done| done).await?.map_err(refusal)?;
+            ask(&proxy.reloads, TIMEOUT, |done| done).await?.map_err(refusal)?;
             Ok(())
         }
         Statement::Pause | Statement::Resume => {
@@ -131,6 +112,7 @@ async fn administer(
     done.map(|()| Rows::new()).map_err(|why| Refusal("54000", why))
 }
 
+/// Sends a command to another task, and waits for its answer.
 async fn ask<Request, T>(
     whom: &mpsc::Sender<Request>,
     patience: Duration,

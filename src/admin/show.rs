@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use super::Status;
-use crate::cache::{Index, Queries, Query, Tally};
+use super::outcome::Rows;
+use super::status::Status;
+use crate::cache::{Index, Queries, Query, Timing};
 use crate::catalog::Key;
 use crate::config::Config;
 use crate::group::{Cycle, Graph};
-use crate::session::{Proxy, Rows};
+use crate::proxy::Proxy;
 use crate::sql::Reason;
 use crate::upkeep::Usage;
 
@@ -65,7 +66,8 @@ pub const QUERY_COLUMNS: [&str; 8] =
 
 #[expect(clippy::cast_precision_loss, reason = "a rate has three digits")]
 pub fn queries(queries: &Queries) -> Rows {
-    let mean = |tally: &Tally| tally.mean().map(|time| format!("{:.3}", time.as_secs_f64() * 1e3));
+    let mean =
+        |timing: &Timing| timing.mean().map(|time| format!("{:.3}", time.as_secs_f64() * 1e3));
     let each = |query: Arc<Query>| {
         let (hits, calls, reason) = (query.hits.count(), query.calls(), query.reason());
         vec![

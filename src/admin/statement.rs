@@ -1,7 +1,7 @@
 //! The syntax of admin SQL.
 
+use super::outcome::Refusal;
 use crate::config::ColumnName;
-use crate::session::Refusal;
 use crate::sql::lexer::{self, Kind, Token};
 
 const USAGE: &str = "EXPLAIN CACHE statement; SHOW CACHE STATUS, GROUPS, TABLES, VALUES or QUERIES; \

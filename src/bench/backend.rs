@@ -8,8 +8,8 @@ use anyhow::{Context, ensure};
 use super::link;
 use super::process::{free_port, loopback};
 use super::scenario::{Case, Scenario};
-use crate::cli::workers::start_thread;
 use crate::config::{Config, Source};
+use crate::server::workers::start_thread;
 use crate::store::{Binaries, Cluster, Home};
 use crate::wire::{Address, Connection};
 

@@ -9,7 +9,7 @@ use pgwire::messages::startup::Authentication;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::cli::workers::Workers;
+use crate::server::workers::Workers;
 use crate::wire::reply::{self, Status};
 use crate::wire::request::{Formats, GSS_CODE, TLS_CODE};
 use crate::wire::{Socket, frame, tag};

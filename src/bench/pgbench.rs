@@ -9,7 +9,7 @@ use futures_util::future::try_join_all;
 use tokio::process::Command;
 
 use super::scenario::{Case, Group, Mode, Script};
-use crate::cli::workers::cores;
+use crate::server::workers::cores;
 use crate::wire::Address;
 
 /// About how many transactions of a turn are logged. Logging all of them would slow down the

@@ -11,7 +11,7 @@ use super::contestant::Contestant;
 use super::pgbench::{Load, Sample};
 use super::proxies::LoadTimes;
 use super::scenario::{Case, Mode, Scenario};
-use crate::cli::workers::cores;
+use crate::server::workers::cores;
 
 /// What was measured in one turn of one contestant.
 pub struct Turn {

@@ -1,7 +1,6 @@
 //! How far the cache has come, how old it may be, and waiting for it.
 
 use std::pin::pin;
-use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
@@ -9,38 +8,17 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::sync::{Notify, oneshot};
 
-use super::Alarm;
+use super::alarm::Alarm;
+use super::moment::{Moment, nanoseconds};
+use super::stamps::BatchNumber;
 use crate::catalog::Lsn;
 
 /// How long a reader or a writer waits for the cache, on top of two round trips to the backend.
 const PATIENCE: Duration = Duration::from_millis(50);
 
-/// A point on our own monotonic clock. Zero is before everything.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Moment(u64);
-
-impl Moment {
-    pub fn now() -> Self {
-        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-        Self(nanoseconds(START.elapsed()) + 1)
-    }
-
-    pub fn elapsed(self) -> Duration {
-        Self::now().since(self)
-    }
-
-    pub fn since(self, earlier: Self) -> Duration {
-        Duration::from_nanos(self.0.saturating_sub(earlier.0))
-    }
-}
-
-pub(super) fn nanoseconds(time: Duration) -> u64 {
-    u64::try_from(time.as_nanos()).unwrap_or(u64::MAX)
-}
-
 /// The backend's WAL positions, as read by a query that was sent at `sent`.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Sounding {
+pub struct WalPositions {
     pub sent: Moment,
     pub flushed: Lsn,
     pub inserted: Lsn,
@@ -67,13 +45,13 @@ pub struct Freshness {
     /// A position that somebody has waited for in vain. Until it is reached, nobody waits.
     overdue: AtomicU64,
     round_trip: AtomicU64,
-    sounding: Mutex<Sounding>,
+    positions: Mutex<WalPositions>,
     /// Whether the backend has synchronous standbys, so that a commit can stay invisible for long.
     pub synchronous: AtomicBool,
     progress: Notify,
     /// Those who wait for a position. Every commit does, so each is woken only when its own is reached.
     reaching: Mutex<Vec<(Lsn, oneshot::Sender<()>)>>,
-    pub wants_sounding: Notify,
+    pub wants_positions: Notify,
     pub wants_heartbeat: Notify,
     pub wants_marker: Notify,
     pub wants_commit: Notify,
@@ -101,7 +79,7 @@ impl Freshness {
         ] {
             value.store(0, SeqCst);
         }
-        *self.sounding.lock() = Sounding::default();
+        *self.positions.lock() = WalPositions::default();
     }
 
     pub fn set_received(&self, position: Lsn) {
@@ -109,7 +87,7 @@ impl Freshness {
     }
 
     /// The rows of `batch` must be committed, and the stamps of all up to `position` in place.
-    pub fn publish(&self, batch: u64, visible: u64, position: Lsn) {
+    pub fn publish(&self, batch: BatchNumber, visible: BatchNumber, position: Lsn) {
         self.visible.store(visible, SeqCst);
         self.committed.store(batch, SeqCst);
         self.applied.store(position.0, SeqCst);
@@ -119,10 +97,10 @@ impl Freshness {
         self.fresh_as_of.fetch_max(moment.0, SeqCst);
     }
 
-    pub fn set_sounding(&self, sounding: Sounding) {
-        let mut latest = self.sounding.lock();
-        if latest.sent < sounding.sent {
-            *latest = sounding;
+    pub fn set_positions(&self, positions: WalPositions) {
+        let mut latest = self.positions.lock();
+        if latest.sent < positions.sent {
+            *latest = positions;
         }
     }
 
@@ -160,11 +138,11 @@ impl Freshness {
 
 /// The readers' side.
 impl Freshness {
-    pub fn committed(&self) -> u64 {
+    pub fn committed(&self) -> BatchNumber {
         self.committed.load(SeqCst)
     }
 
-    pub fn visible(&self) -> u64 {
+    pub fn visible(&self) -> BatchNumber {
         self.visible.load(SeqCst)
     }
 
@@ -184,8 +162,8 @@ impl Freshness {
         Moment(self.fresh_as_of.load(SeqCst))
     }
 
-    pub fn sounding(&self) -> Sounding {
-        *self.sounding.lock()
+    pub fn positions(&self) -> WalPositions {
+        *self.positions.lock()
     }
 
     pub fn round_trip(&self) -> Duration {
@@ -198,9 +176,12 @@ impl Freshness {
 
     /// Whether the cache is within `max_staleness`.
     pub fn is_recent(&self) -> bool {
+        self.is_recent_at(Moment::now())
+    }
+
+    pub fn is_recent_at(&self, now: Moment) -> bool {
         let fresh_as_of = self.fresh_as_of.load(SeqCst);
-        fresh_as_of > 0
-            && fresh_as_of.saturating_add(self.max_staleness.load(SeqCst)) >= Moment::now().0
+        fresh_as_of > 0 && fresh_as_of.saturating_add(self.max_staleness.load(SeqCst)) >= now.0
     }
 
     /// Stops all hits until a heartbeat from after this moment has passed. This covers what has no
@@ -271,17 +252,19 @@ impl Freshness {
     }
 
     /// The backend's positions at some time after `moment`. All who ask meanwhile share one query.
-    pub async fn sound(&self, moment: Moment) -> Option<Sounding> {
-        if self.sounding().sent < moment {
-            self.wants_sounding.notify_one();
+    pub async fn positions_after(&self, moment: Moment) -> Option<WalPositions> {
+        if self.positions().sent < moment {
+            self.wants_positions.notify_one();
         }
-        self.wait(self.patience(), || self.sounding().sent >= moment).await.then(|| self.sounding())
+        self.wait(self.patience(), || self.positions().sent >= moment)
+            .await
+            .then(|| self.positions())
     }
 
     /// Waits until the backend shows every commit up to `batch`.
-    pub async fn confirm(&self, batch: u64, patience: Duration) -> bool {
+    pub async fn confirm(&self, batch: BatchNumber, patience: Duration) -> bool {
         if self.visible() < batch {
-            self.wants_sounding.notify_one();
+            self.wants_positions.notify_one();
         }
         self.wait(patience, || self.visible() >= batch).await
     }

@@ -10,9 +10,12 @@ use std::sync::Arc;
 use foldhash::fast::RandomState;
 use hashbrown::{HashMap, HashSet, HashTable};
 
-use super::Value;
+use super::BatchNumber;
 use crate::catalog::Key;
 use crate::group::{Graph, KeyId, TableId};
+
+/// A value of a key column.
+pub type Value = (KeyId, Key);
 
 /// A row's place in its table.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -31,14 +34,14 @@ pub struct Entry {
     /// Whether it is a fill value, which stays whether or not a row refers to it.
     pub root: bool,
     /// The batch that gave it this state.
-    pub since: u64,
+    pub since: BatchNumber,
 }
 
 #[derive(Default)]
 pub struct Row {
     pub cells: Key,
     /// The batch that added it.
-    pub since: u64,
+    pub since: BatchNumber,
     /// Roughly what it costs in the store.
     pub bytes: u32,
 }

@@ -7,16 +7,22 @@
 //! stamp, before and after the query. The same test tells whether a [`Memo`] still holds.
 
 mod alarm;
+mod bounded;
+mod context;
+mod counters;
 mod exceptions;
 mod freshness;
 mod generation;
+mod id;
 mod index;
 mod memo;
+mod moment;
+mod prepared;
 mod probe;
 mod queries;
 mod sample;
+mod sampler;
 mod stamps;
-mod tally;
 mod watcher;
 mod zones;
 
@@ -28,22 +34,20 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
 pub use alarm::Alarm;
-pub use freshness::{Freshness, Moment, Sounding};
-pub use generation::{Bound, Context, Generation, Layout, Prepared, Profile};
-pub use index::{Entry, Index, Row, RowId};
+pub use context::{Context, Profile};
+pub use counters::{Counter, Latency, Timing};
+pub use freshness::{Freshness, WalPositions};
+pub use generation::Generation;
+pub use id::GenerationId;
+pub use index::{Entry, Index, Row, RowId, Value};
 pub use memo::{Credit, Memo};
+pub use moment::Moment;
+pub use prepared::{Bound, Layout, Prepared};
 pub use probe::{Miss, Proof, probe};
 pub use queries::{Latencies, Queries, Query};
 pub use sample::Sample;
-pub use stamps::{Stamps, Stripe};
-pub use tally::{Counter, Latency, Tally};
+pub use stamps::{BatchNumber, Stamps, Stripe};
 pub use watcher::Watcher;
-
-use crate::catalog::Key;
-use crate::group::KeyId;
-
-/// A value of a key column.
-pub type Value = (KeyId, Key);
 
 const OTHER_RULES: &str =
     "the store has other rules for it than the backend; give both the same time zone data";
@@ -59,7 +63,7 @@ pub struct Cache {
     pub latencies: Latencies,
     pub watcher: OnceLock<Arc<dyn Watcher>>,
     pub exceptions: exceptions::Exceptions,
-    pub sampler: sample::Sampler,
+    pub sampler: sampler::Sampler,
     pub zones: zones::Zones,
     /// A session has found itself on another server than the cache.
     pub suspects_switchover: Notify,
@@ -96,7 +100,7 @@ impl Cache {
             latencies: Latencies::default(),
             watcher: OnceLock::new(),
             exceptions: exceptions::Exceptions::default(),
-            sampler: sample::Sampler::default(),
+            sampler: sampler::Sampler::default(),
             zones: zones::Zones::default(),
             suspects_switchover: Notify::new(),
             used: Mutex::default(),

@@ -2,7 +2,7 @@
 
 use hashbrown::HashSet;
 
-use super::{Index, RowId, Stripe, Value};
+use super::{BatchNumber, Index, RowId, Stripe, Value};
 use crate::catalog::Key;
 use crate::group::KeyId;
 use crate::sql::{Lookup, MAX_VALUES, Occurrence, Reason, Way};
@@ -10,12 +10,12 @@ use crate::sql::{Lookup, MAX_VALUES, Occurrence, Reason, Way};
 /// Looking for a pending value gives up after this many rows of one table.
 const MAX_ROWS: usize = 50_000;
 
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub struct Proof {
     /// What the answer depends on.
     pub stripes: Vec<Stripe>,
     /// The last batch that made one of the entry points complete.
-    pub since: u64,
+    pub since: BatchNumber,
     /// The entry points' values.
     pub entries: Vec<Value>,
     /// For each occurrence, the number of the way that anchors it.

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
 
-use super::{Latency, Tally};
+use super::{Latency, Timing};
 use crate::sql::Reason;
 use crate::sql::lexer::{Kind, Token};
 
@@ -19,8 +19,8 @@ const MAX_TEXT: usize = 2000;
 pub struct Query {
     /// Its text, with `?` for each constant and each list of them.
     pub text: Arc<str>,
-    pub hits: Tally,
-    pub misses: Tally,
+    pub hits: Timing,
+    pub misses: Timing,
     reason: Mutex<Option<Reason>>,
     /// Whether a sample has shown an answer of the cache to differ from the backend's.
     distrusted: AtomicBool,

@@ -9,9 +9,7 @@
 //!   until the cache has passed all that the backend had then written. If the answer's stamps are
 //!   still untouched and the catalog is the same, no write had a part in it.
 
-use std::cell::Cell;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -22,42 +20,6 @@ use crate::wire::frame;
 
 /// How long a difference waits for the cache to catch up. After that it counts for nothing.
 const PATIENCE: Duration = Duration::from_secs(10);
-
-/// Chooses the hits to sample.
-#[derive(Default)]
-pub struct Sampler {
-    /// The mean number of hits from one sample to the next. Zero takes none.
-    interval: AtomicU64,
-}
-
-impl Sampler {
-    #[expect(
-        clippy::cast_possible_truncation,
-        clippy::cast_sign_loss,
-        reason = "it is from 0 to 1"
-    )]
-    pub fn set_rate(&self, rate: f64) {
-        self.interval
-            .store(if rate > 0.0 { rate.recip().min(1e15).round() as u64 } else { 0 }, Relaxed);
-    }
-
-    /// Counts a hit, and says whether to sample it. The gaps vary, so that they cannot keep in step
-    /// with an application's round of queries.
-    pub fn is_due(&self) -> bool {
-        // The interval that this thread is counting under, and the hits that are left of its gap.
-        thread_local!(static GAP: Cell<(u64, u64)> = const { Cell::new((0, 0)) });
-        let interval = self.interval.load(Relaxed);
-        if interval == 0 {
-            return false;
-        }
-        let left = match GAP.get() {
-            (under, left @ 1..) if under == interval => left,
-            _ => fastrand::u64(interval - interval / 2..=interval + interval / 2),
-        };
-        GAP.set((interval, left - 1));
-        left == 1
-    }
-}
 
 /// What the cache would have answered, and what the backend answers.
 pub struct Sample {
@@ -112,32 +74,16 @@ impl Sample {
 
     async fn is_unexplained(&self, cache: &Cache, answered: Moment) -> bool {
         let freshness = &cache.freshness;
-        freshness.wants_sounding.notify_one();
-        if !freshness.wait(PATIENCE, || freshness.sounding().sent >= answered).await {
+        freshness.wants_positions.notify_one();
+        if !freshness.wait(PATIENCE, || freshness.positions().sent >= answered).await {
             return false;
         }
         // A commit with `synchronous_commit = off` is visible before it is flushed.
-        let position = freshness.sounding().inserted.reachable();
+        let position = freshness.positions().inserted.reachable();
         freshness.expect(position);
         let caught_up = || freshness.applied() >= position && freshness.fresh_as_of() >= answered;
         freshness.wait(PATIENCE, || self.generation.is_retired() || caught_up()).await
             && self.memo.holds(&cache.stamps)
             && !self.generation.is_retired()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn hits_are_sampled_at_the_rate() {
-        fastrand::seed(1);
-        let sampler = Sampler::default();
-        for (rate, expected) in [(0.0, 0..=0), (1.0, 100_000..=100_000), (0.001, 90..=110)] {
-            sampler.set_rate(rate);
-            let count = (0..100_000).filter(|_| sampler.is_due()).count();
-            assert!(expected.contains(&count), "{count} at {rate}");
-        }
     }
 }

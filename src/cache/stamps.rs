@@ -13,6 +13,9 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use crate::catalog::Key;
 use crate::group::{KeyId, TableId};
 
+/// Counts the batches in which the writer changes the store.
+pub type BatchNumber = u64;
+
 const STRIPES: usize = 1 << 20;
 
 /// The first stripes stand for whole tables. Every query depends on those of its tables.
@@ -48,12 +51,12 @@ impl Default for Stamps {
 }
 
 impl Stamps {
-    pub fn stamp(&self, stripes: impl IntoIterator<Item = Stripe>, batch: u64) {
+    pub fn stamp(&self, stripes: impl IntoIterator<Item = Stripe>, batch: BatchNumber) {
         stripes.into_iter().for_each(|stripe| self.stripes[stripe.0 as usize].store(batch, SeqCst));
     }
 
     /// The last batch that touched any of `stripes`. A held table counts as touched by all to come.
-    pub fn latest(&self, stripes: &[Stripe]) -> u64 {
+    pub fn latest(&self, stripes: &[Stripe]) -> BatchNumber {
         let latest = |stripe: &Stripe| match self.holds.get(stripe.0 as usize) {
             Some(holds) if holds.load(SeqCst) > 0 => u64::MAX,
             _ => self.stripes[stripe.0 as usize].load(SeqCst),

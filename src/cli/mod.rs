@@ -8,7 +8,6 @@ mod interruption;
 mod serve;
 mod statistics;
 mod uninstall;
-pub mod workers;
 
 use std::io::IsTerminal;
 use std::path::PathBuf;

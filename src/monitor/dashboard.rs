@@ -9,7 +9,7 @@ use crate::admin::Status;
 use crate::cache::{Generation, Query};
 use crate::config::quote_if_needed;
 use crate::group::{Cycle, Graph, KeyId, TableId};
-use crate::session::Proxy;
+use crate::proxy::Proxy;
 use crate::sql::Reason;
 
 const MAX_MISSES: usize = 10;

@@ -12,7 +12,7 @@ use prometheus_client::registry::Registry;
 use super::sizes::table_sizes;
 use crate::admin::Status;
 use crate::cache::Cache;
-use crate::session::Proxy;
+use crate::proxy::Proxy;
 
 static INCLUDED: OnceLock<Registry> = OnceLock::new();
 
@@ -75,7 +75,7 @@ impl Scrape {
         for (name, help, counter) in [
             ("misses", "Queries of a cacheable shape that were relayed.", &counters.misses),
             ("relayed", "Statements that were relayed, misses included.", &counters.relayed),
-            ("fills", "Values that were loaded.", &counters.fills),
+            ("fills", "Fills, each of a whole table or of up to 500 values.", &counters.fills),
             ("evictions", "Fill values that were evicted.", &counters.evictions),
             ("samples", "Hits that were compared with the backend's answer.", &counters.samples),
             (

@@ -25,7 +25,7 @@ use tokio::sync::Semaphore;
 pub use metrics::include;
 
 use crate::admin::Status;
-use crate::session::Proxy;
+use crate::proxy::Proxy;
 use crate::wire::listen_apart;
 use history::History;
 

@@ -1,369 +1,415 @@
 //! An attempt at a batch, message by message: what the backend would have replied to each.
+//!
+//! The replies go straight to the client's outbox, and are taken out again if the attempt fails. All
+//! other changes are staged here, and [`super::local`] applies them once the whole batch has hit.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::Session;
-use super::notes::Notes;
-use super::route::{Execution, Route, View};
-use super::statement::{Agreement, Meaning, Statement, Trial};
+use super::backend::Holds;
+use super::batch::Notes;
+use super::protocol::Protocol;
+use super::statement::{Agreement, Statement, Trial};
 use crate::cache::{Bound, Memo};
+use crate::router::{Decision, Meaning, Purpose, Question, Route, Router, Subject, View};
 use crate::sql::{Begin, Control, Reason};
+use crate::wire::frame;
+use crate::wire::reply::{self, Status};
 use crate::wire::request::{Arguments, Request, Target};
-use crate::wire::{frame, reply};
 
-/// Beyond this many, closed statements are not left on the backend.
-const MAX_OWED_CLOSES: usize = 64;
+/// No more than this many statements that the client has closed are left open on the backend.
+const MAX_DEFERRED_CLOSES: usize = 64;
 
 /// From this size on, a reply is sent from its memo and not copied.
-const LARGE: usize = 16 << 10;
+const LARGE_REPLY: usize = 16 << 10;
 
 /// A portal of the batch being answered.
 pub struct Portal<'a> {
-    pub name: &'a [u8],
+    name: &'a [u8],
     pub statement: Arc<Statement>,
     pub arguments: &'a [u8],
     pub content: Content,
-    pub executed: bool,
+    is_executed: bool,
 }
 
 pub enum Content {
     Control(Control),
     Rows(Arc<Memo>),
-    /// It could have been answered, had the batch not been a rehearsal or already lost.
+    /// Its rows were not computed, since the batch is a rehearsal or has missed.
     Unread,
 }
 
 /// What the batch has done to portals.
 #[derive(Default)]
-pub struct Portals {
-    /// Whether it has made one.
-    pub bound: bool,
-    /// Whether the unnamed one from before the batch is gone.
-    pub dropped_unnamed: bool,
+pub struct Portals<'a> {
+    /// The one that it bound last, unless that has been closed.
+    pub last: Option<Portal<'a>>,
+    pub has_bound: bool,
+    /// Whether the unnamed portal from before the batch is gone.
+    pub has_dropped_unnamed: bool,
 }
 
-/// A statement that is prepared under a name, or with `None` dropped.
+/// A statement that the batch prepares under a name, or with `None` drops.
 type Staged<'a> = (&'a [u8], Option<Arc<Statement>>);
 
-/// An attempt at a batch. Nothing of it counts until all of it has succeeded.
 pub struct Attempt<'a> {
-    pub view: View,
-    /// Whether some query was a miss. The others are then only probed, so that all their values
-    /// are loaded and all their shapes admitted by one relay.
-    pub missed: bool,
+    pub protocol: &'a mut Protocol,
+    pub router: &'a mut Router,
+    pub notes: &'a mut Notes,
+    view: &'a View,
+    purpose: Purpose,
+    /// Whether the batch must be relayed. Its other queries are then still rehearsed, so that one
+    /// relay has all their values loaded and all their shapes admitted.
+    pub has_missed: bool,
+    /// The deferred `BEGIN`, and whether the transaction has a snapshot, as the batch leaves them.
     pub begin: Option<Begin>,
     pub snapshot: bool,
     pub statements: SmallVec<[Staged<'a>; 2]>,
-    pub portal: Option<Portal<'a>>,
-    pub portals: Portals,
-    /// The statements that the backend has yet to get, and whose layout the batch shows the client.
+    pub portals: Portals<'a>,
+    /// The statements whose layout the batch shows the client.
     pub told: SmallVec<[Arc<Statement>; 1]>,
     /// The answers so far, and for each whether the store had to compute it.
     pub answers: SmallVec<[(Arc<Memo>, bool); 1]>,
-    /// The large replies, each with its place in the client's output, and their size together.
+    /// The large replies, each with its offset in the client's outbox, and their size together.
     pub large: Vec<(usize, Bytes)>,
     pub large_bytes: usize,
-    /// How many queries of a cacheable shape it has had.
+    /// How many queries of a cacheable shape the batch has had.
     pub queries: usize,
 }
 
-impl Session {
-    fn staged(&self, attempt: &Attempt<'_>, name: &[u8]) -> Option<Arc<Statement>> {
-        match attempt.statements.iter().rfind(|(known, _)| *known == name) {
-            Some((_, statement)) => statement.clone(),
-            None => self.statements.get(name).cloned(),
+impl<'a> Attempt<'a> {
+    pub fn new(
+        protocol: &'a mut Protocol,
+        router: &'a mut Router,
+        view: &'a View,
+        purpose: Purpose,
+        notes: &'a mut Notes,
+    ) -> Self {
+        Self {
+            begin: protocol.transaction.deferred(),
+            snapshot: protocol.client.deferred.snapshot,
+            protocol,
+            router,
+            notes,
+            view,
+            purpose,
+            has_missed: false,
+            statements: SmallVec::new(),
+            portals: Portals::default(),
+            told: SmallVec::new(),
+            answers: SmallVec::new(),
+            large: Vec::new(),
+            large_bytes: 0,
+            queries: 0,
         }
     }
 
-    fn say(&mut self, bytes: &[u8]) {
-        self.client.output.extend_from_slice(bytes);
+    pub fn is_in_block(&self) -> bool {
+        self.begin.is_some() || self.protocol.transaction.is_on_backend()
     }
 
-    /// Says `part` of a memo's reply, which must be nearly all of it.
-    fn say_rows(&mut self, attempt: &mut Attempt<'_>, memo: &Memo, part: &[u8]) {
-        if part.len() < LARGE {
-            return self.say(part);
-        }
-        attempt.large.push((self.client.output.len(), memo.reply.slice_ref(part)));
-        attempt.large_bytes += part.len();
+    /// Whether we can stand in for the batch's last portal afterwards. In a transaction block it
+    /// outlives the batch, and we can only make an unnamed one again that has run to its end.
+    pub fn can_keep_portal(&self) -> bool {
+        let can_keep =
+            |it: &Portal<'_>| it.is_executed && (it.name.is_empty() || !self.is_in_block());
+        self.portals.last.as_ref().is_none_or(can_keep)
     }
 
-    fn say_ready(&mut self, attempt: &Attempt<'_>) {
-        let status =
-            if self.is_in_block(attempt) { reply::Status::InBlock } else { reply::Status::Idle };
-        reply::ready(&mut self.client.output, status);
-    }
-
-    /// Answers one message. `None` means that the batch needs the backend.
-    pub(super) async fn step<'a>(
-        &mut self,
-        attempt: &mut Attempt<'a>,
-        at: usize,
-        frame: &'a [u8],
-        notes: &mut Notes,
-    ) -> Option<()> {
+    /// Answers message number `at`. `None` means that the rest of the batch is not worth a look.
+    pub async fn step(&mut self, at: usize, frame: &'a [u8]) -> Option<()> {
         match Request::read(frame).ok()? {
-            Request::Query(sql) => self.simple_query(attempt, sql, notes).await?,
-            Request::Parse { name, .. } => {
-                // Sent late inside a transaction, a Parse that fails would fail the transaction.
-                let free = name.is_empty()
-                    || (self.staged(attempt, name).is_none()
-                        && self.transaction.status == b'I'
-                        && !self.names.unknown_statements
-                        && !self.console.has_statement(name));
-                let statement = Statement::new(frame, self.settings.literals);
-                notes.statements.push((at, Arc::clone(&statement)));
-                if let Meaning::Query(bound) = self.meaning(&attempt.view, &statement).await? {
-                    let layout = bound.prepared.admission.get().map(|admission| admission.layout);
-                    statement.state.lock().layout = layout;
-                    // Only the backend can tell whether a shape that it has not admitted is valid.
-                    attempt.missed |=
-                        layout.is_none() || !self.has_fresh_catalog(&attempt.view).await;
-                    attempt.snapshot = true;
-                }
-                attempt.missed |= !free;
-                attempt.statements.push((name, Some(statement)));
-                self.say(reply::PARSE_COMPLETE);
+            Request::Query(sql) => self.simple_query(sql).await?,
+            Request::Parse { name, .. } => self.parse(at, name, frame).await?,
+            Request::Bind { portal, statement, arguments } => {
+                self.bind(at, portal, statement, arguments).await?;
             }
-            Request::Bind { portal: name, statement, arguments } => {
-                let statement =
-                    self.staged(attempt, statement).filter(|_| self.keeps_portal(attempt))?;
-                let content = match self.meaning(&attempt.view, &statement).await? {
-                    Meaning::Query(_) if !self.is_read_committed(attempt) => {
-                        return self.relay_because(Reason::Transaction);
-                    }
-                    Meaning::Query(bound) => {
-                        self.bind(attempt, at, &statement, &bound, arguments, notes).await
-                    }
-                    Meaning::Control(control) => {
-                        Arguments::read(arguments).ok().filter(|given| given.values.is_empty())?;
-                        Content::Control(control)
-                    }
-                    Meaning::Other(_) => return None,
-                };
-                // A named portal may clash with a cursor of the backend's.
-                attempt.missed |= !name.is_empty()
-                    && (attempt.portals.bound
-                        || self.transaction.status != b'I'
-                        || self.names.cursors);
-                attempt.portals.bound = true;
-                attempt.portals.dropped_unnamed |= name.is_empty();
-                attempt.portal =
-                    Some(Portal { name, statement, arguments, content, executed: false });
-                self.say(reply::BIND_COMPLETE);
-            }
-            Request::Describe(Target::Statement, name) => {
-                let statement = self.staged(attempt, name)?;
-                attempt.missed |= !self.has_fresh_catalog(&attempt.view).await;
-                match self.meaning(&attempt.view, &statement).await? {
-                    Meaning::Query(bound) => match bound
-                        .prepared
-                        .admission
-                        .get()
-                        .filter(|_| statement.state.lock().is_typed_as(&bound))
-                    {
-                        Some(admission) => {
-                            self.say(&admission.parameters);
-                            self.say(&admission.description);
-                            attempt.told.push(statement);
-                        }
-                        None => attempt.missed = true,
-                    },
-                    _ => [reply::NO_PARAMETERS, reply::NO_DATA]
-                        .into_iter()
-                        .for_each(|part| self.say(part)),
-                }
-            }
+            Request::Describe(Target::Statement, name) => self.describe_statement(name).await?,
             Request::Describe(Target::Portal, name) => {
-                match &attempt.portal.as_ref().filter(|portal| portal.name == name)?.content {
-                    Content::Rows(memo) => self.say(memo.description()),
-                    _ => self.say(reply::NO_DATA),
-                }
+                let portal = self.portals.last.as_ref().filter(|portal| portal.name == name)?;
+                self.protocol.client.outbox.push(match &portal.content {
+                    Content::Rows(memo) => memo.description(),
+                    _ => reply::NO_DATA,
+                });
             }
-            Request::Execute { portal: name, limit } => self.execute(attempt, name, limit)?,
-            Request::Close(target, name) => {
-                match target {
-                    Target::Portal => _ = attempt.portal.take_if(|portal| portal.name == name)?,
-                    Target::Statement
-                        if self.owed.closes.len() >= MAX_OWED_CLOSES
-                            || self.console.has_statement(name) =>
-                    {
-                        return None;
-                    }
-                    Target::Statement => attempt.statements.push((name, None)),
-                }
-                self.say(reply::CLOSE_COMPLETE);
-            }
-            Request::Sync => self.say_ready(attempt),
+            Request::Execute { portal, limit } => self.execute(portal, limit)?,
+            Request::Close(target, name) => self.close(target, name)?,
+            Request::Sync => self.say_ready(),
             Request::Flush => {}
             Request::Call | Request::CopyEnd | Request::Other => return None,
         }
         Some(())
     }
 
-    async fn simple_query(
-        &mut self,
-        attempt: &mut Attempt<'_>,
-        sql: &[u8],
-        notes: &mut Notes,
-    ) -> Option<()> {
-        let (view, allowed) = (&attempt.view, self.is_read_committed(attempt));
-        let recalled = allowed.then(|| self.recall(view, view.context.id, sql)).flatten();
-        let sampled = self.is_sample_due(attempt);
-        let route = if let Some(memo) = recalled.filter(|_| !sampled) {
-            Some(Route::Memo(memo))
-        } else {
-            match Box::pin(self.understand(view, sql, None)).await {
-                Meaning::Query(_) if !allowed => return self.relay_because(Reason::Transaction),
-                Meaning::Query(bound) => {
-                    let admitted = bound.prepared.admission.get().is_some();
-                    notes
-                        .trials
-                        .extend((!admitted).then(|| (0, Trial::new(&bound.prepared, None, None))));
-                    let execution =
-                        Execution { bound: &bound, arguments: None, key: (view.context.id, sql) };
-                    let route = Box::pin(self.route(view, &execution)).await;
-                    if sampled && admitted {
-                        notes.trials.extend(
-                            self.sample(attempt, &route, &execution, None).map(|it| (0, it)),
-                        );
-                    }
-                    Some(route)
-                }
-                Meaning::Control(control) => self.control(attempt, control).map(|()| None)?,
-                Meaning::Other(reason) => return self.relay_because(reason),
-            }
-        };
-        if let Some(Content::Rows(memo)) = route.map(|route| self.take_route(attempt, route)) {
-            self.say_rows(attempt, &memo, &memo.reply);
+    async fn simple_query(&mut self, sql: &[u8]) -> Option<()> {
+        let mut decision = self.route(Subject::Text(sql)).await;
+        // A simple query's trial also collects the rows of a sample.
+        if let Some(bound) = &decision.bound
+            && (decision.sample.is_some() || bound.prepared.admission.get().is_none())
+        {
+            self.notes.trials.push((0, Trial::new(&bound.prepared, None, decision.sample.take())));
         }
-        attempt.portals.dropped_unnamed = true;
-        if !self.statements.is_empty() || self.console.has_statement(b"") {
-            attempt.statements.push((b"", None));
+        match self.follow(decision)? {
+            Content::Control(control) => self.control(control)?,
+            Content::Rows(memo) => self.say_rows(&memo, &memo.reply),
+            Content::Unread => {}
         }
-        self.say_ready(attempt);
+        self.portals.has_dropped_unnamed = true;
+        let client = &self.protocol.client;
+        if !client.statements.is_empty() || client.console.has_statement(b"") {
+            self.statements.push((b"", None));
+        }
+        self.say_ready();
+        Some(())
+    }
+
+    async fn parse(&mut self, at: usize, name: &'a [u8], frame: &[u8]) -> Option<()> {
+        let Protocol { client, backend, transaction, .. } = &*self.protocol;
+        // Only the backend can refuse a name that is taken. And if a deferred Parse failed inside a
+        // transaction block, it would fail the block.
+        let can_defer = name.is_empty()
+            || (self.statement(name).is_none()
+                && !transaction.is_on_backend()
+                && !backend.holds.contains(Holds::STATEMENTS)
+                && !client.console.has_statement(name));
+        let statement = Statement::new(frame, client.settings.literals);
+        self.notes.statements.push((at, Arc::clone(&statement)));
+        if let Meaning::Query(bound) = self.meaning(&statement).await? {
+            let layout = bound.prepared.admission.get().map(|admission| admission.layout);
+            statement.state.lock().layout = layout;
+            // Only the backend can tell whether a shape that it has not admitted is valid.
+            self.has_missed |=
+                layout.is_none() || !self.router.has_current_catalog(self.view).await;
+            self.snapshot = true;
+        }
+        self.has_missed |= !can_defer;
+        self.statements.push((name, Some(statement)));
+        self.say(reply::PARSE_COMPLETE);
         Some(())
     }
 
     async fn bind(
         &mut self,
-        attempt: &mut Attempt<'_>,
+        at: usize,
+        name: &'a [u8],
+        statement: &[u8],
+        arguments: &'a [u8],
+    ) -> Option<()> {
+        let statement = self.statement(statement).filter(|_| self.can_keep_portal())?;
+        let content = match self.meaning(&statement).await? {
+            Meaning::Query(bound) => self.bind_query(at, &statement, &bound, arguments).await?,
+            Meaning::Control(control) => {
+                Arguments::read(arguments).ok().filter(|given| given.values.is_empty())?;
+                Content::Control(control)
+            }
+            Meaning::Other(_) => return None,
+        };
+        // A named portal may clash with another of the transaction's, or with a cursor.
+        self.has_missed |= !name.is_empty()
+            && (self.portals.has_bound
+                || self.protocol.transaction.is_on_backend()
+                || self.protocol.backend.holds.contains(Holds::CURSORS));
+        self.portals.has_bound = true;
+        self.portals.has_dropped_unnamed |= name.is_empty();
+        self.portals.last =
+            Some(Portal { name, statement, arguments, content, is_executed: false });
+        self.say(reply::BIND_COMPLETE);
+        Some(())
+    }
+
+    async fn bind_query(
+        &mut self,
         at: usize,
         statement: &Arc<Statement>,
-        bound: &Bound,
+        bound: &Arc<Bound>,
         arguments: &[u8],
-        notes: &mut Notes,
-    ) -> Content {
-        let (typed, literals) = {
+    ) -> Option<Content> {
+        let (is_typed, literals) = {
             let state = statement.state.lock();
-            let is_new = attempt
-                .statements
-                .iter()
-                .any(|(_, it)| it.as_ref().is_some_and(|it| Arc::ptr_eq(it, statement)));
-            if (state.owed || is_new) && state.agreement == Agreement::Agreed {
-                attempt.told.push(Arc::clone(statement));
+            if state.is_missing_on(self.protocol.backend.number)
+                && state.agreement == Agreement::Agreed
+            {
+                self.told.push(Arc::clone(statement));
             }
             (state.is_typed_as(bound), state.literals)
         };
         // The backend read `'2024-01-01'` in the time zone that the session had at the Parse, and
         // `'a\'` may have ended elsewhere. Its success then says nothing of the shape that we read.
-        if literals != self.settings.literals && (bound.has_strings || !statement.has_ascii_text())
-        {
-            attempt.missed = true;
-        } else if !typed || bound.prepared.admission.get().is_none() {
-            notes.trials.push((at, Trial::new(&bound.prepared, Some(statement), None)));
-            attempt.missed = true;
+        let is_read_alike = literals == self.protocol.client.settings.literals
+            || (!bound.has_strings && statement.has_ascii_text());
+        self.has_missed |= !is_read_alike || !is_typed;
+        let mut decision = self.route(Subject::Bound { bound, arguments }).await;
+        let sample = decision.sample.take();
+        let content = self.follow(decision)?;
+        if sample.is_some() || (is_read_alike && !is_typed) {
+            self.notes.trials.push((at, Trial::new(&bound.prepared, Some(statement), sample)));
         }
-        let execution = Execution { bound, arguments: Some(arguments), key: (bound.id, arguments) };
-        let route = if let Some(memo) =
-            self.recall(&attempt.view, bound.id, arguments).filter(|_| !attempt.missed)
-        {
-            Route::Memo(memo)
+        Some(content)
+    }
+
+    async fn describe_statement(&mut self, name: &[u8]) -> Option<()> {
+        let statement = self.statement(name)?;
+        self.has_missed |= !self.router.has_current_catalog(self.view).await;
+        let Meaning::Query(bound) = self.meaning(&statement).await? else {
+            self.say(reply::NO_PARAMETERS);
+            self.say(reply::NO_DATA);
+            return Some(());
+        };
+        let is_typed = statement.state.lock().is_typed_as(&bound);
+        if let Some(admission) = bound.prepared.admission.get().filter(|_| is_typed) {
+            self.say(&admission.parameters);
+            self.say(&admission.description);
+            self.told.push(statement);
         } else {
-            let view = View {
-                rehearsal: attempt.view.rehearsal || attempt.missed,
-                ..attempt.view.clone()
-            };
-            Box::pin(self.route(&view, &execution)).await
-        };
-        if self.is_sample_due(attempt) {
-            notes.trials.extend(
-                self.sample(attempt, &route, &execution, Some(statement)).map(|it| (at, it)),
-            );
+            self.has_missed = true;
         }
-        self.take_route(attempt, route)
+        Some(())
     }
 
-    fn take_route(&mut self, attempt: &mut Attempt<'_>, route: Route) -> Content {
-        self.fence.note_interest();
-        attempt.snapshot = true;
-        attempt.queries += 1;
-        let (memo, computed) = match route {
-            Route::Memo(memo) => (memo, false),
-            Route::Store(Some(memo)) => (memo, true),
-            Route::Store(None) => return Content::Unread,
-            Route::Backend(reason) => {
-                attempt.missed = true;
-                return self.relay_because(reason).unwrap_or(Content::Unread);
-            }
-        };
-        attempt.answers.push((Arc::clone(&memo), computed));
-        Content::Rows(memo)
-    }
-
-    fn execute(&mut self, attempt: &mut Attempt<'_>, name: &[u8], limit: usize) -> Option<()> {
-        let in_block = self.is_in_block(attempt);
-        let portal =
-            attempt.portal.as_mut().filter(|portal| portal.name == name && !portal.executed)?;
-        portal.executed = true;
+    fn execute(&mut self, name: &[u8], limit: usize) -> Option<()> {
+        let portal = self.portals.last.as_mut().filter(|it| it.name == name && !it.is_executed)?;
+        portal.is_executed = true;
         let content = std::mem::replace(&mut portal.content, Content::Unread);
         match &content {
-            Content::Control(control) => self.control(attempt, *control)?,
+            Content::Control(control) => self.control(*control)?,
             Content::Rows(memo) if limit == 0 || memo.row_count < limit => {
-                self.say_rows(attempt, memo, memo.rows());
+                self.say_rows(memo, memo.rows());
             }
             // The client may come back for the rest, which must be of the same snapshot.
-            Content::Rows(_) if in_block => attempt.missed = true,
+            Content::Rows(_) if self.is_in_block() => self.has_missed = true,
             Content::Rows(memo) => {
                 let size = frame::split(memo.rows()).take(limit).map(<[u8]>::len).sum();
-                // A copy: a slice would keep the whole memo alive for a client that reads slowly.
+                // This is a copy, since a slice would keep the whole memo alive for a slow client.
                 self.say(&memo.rows()[..size]);
                 self.say(reply::PORTAL_SUSPENDED);
             }
             Content::Unread => {}
         }
-        if let Some(portal) = &mut attempt.portal {
+        if let Some(portal) = &mut self.portals.last {
             portal.content = content;
         }
         Some(())
     }
 
-    /// Begins or ends a transaction that the backend does not know of.
-    fn control(&mut self, attempt: &mut Attempt<'_>, control: Control) -> Option<()> {
-        let tag = match (control, attempt.begin) {
-            // A listener gets no notification inside a transaction, which the backend sees to.
-            (Control::Begin(begin), None)
-                if self.transaction.status == b'I' && !self.listens && !attempt.snapshot =>
+    fn close(&mut self, target: Target, name: &'a [u8]) -> Option<()> {
+        let client = &self.protocol.client;
+        match target {
+            Target::Portal => _ = self.portals.last.take_if(|portal| portal.name == name)?,
+            Target::Statement
+                if client.deferred.closes.len() >= MAX_DEFERRED_CLOSES
+                    || client.console.has_statement(name) =>
             {
-                attempt.begin = Some(
-                    begin
-                        .read_committed
-                        .unwrap_or(self.settings.read_committed)
-                        .then_some(begin)?,
-                );
+                return None;
+            }
+            Target::Statement => self.statements.push((name, None)),
+        }
+        self.say(reply::CLOSE_COMPLETE);
+        Some(())
+    }
+
+    /// Begins or ends a transaction block that the backend does not know of.
+    fn control(&mut self, control: Control) -> Option<()> {
+        let Protocol { client, backend, transaction, .. } = &*self.protocol;
+        let command = match (control, self.begin) {
+            // A listener gets no notifications inside a block, so the backend must know of its blocks.
+            (Control::Begin(begin), None)
+                if !transaction.is_on_backend()
+                    && !backend.holds.contains(Holds::CHANNELS)
+                    && !self.snapshot =>
+            {
+                let is_read_committed =
+                    begin.read_committed.unwrap_or(client.settings.read_committed);
+                self.begin = Some(is_read_committed.then_some(begin)?);
                 if begin.spelled_start { "START TRANSACTION" } else { "BEGIN" }
             }
             (Control::Commit | Control::Rollback, Some(_)) => {
-                (attempt.begin, attempt.snapshot, attempt.portal) = (None, false, None);
-                attempt.portals.dropped_unnamed = true;
+                (self.begin, self.snapshot, self.portals.last) = (None, false, None);
+                self.portals.has_dropped_unnamed = true;
                 if control == Control::Commit { "COMMIT" } else { "ROLLBACK" }
             }
             _ => return None,
         };
-        reply::complete(&mut self.client.output, tag);
+        reply::complete(&mut self.protocol.client.outbox.tail, command);
         Some(())
+    }
+
+    /// The statement that has this name at this point of the batch.
+    fn statement(&self, name: &[u8]) -> Option<Arc<Statement>> {
+        match self.statements.iter().rfind(|(known, _)| *known == name) {
+            Some((_, statement)) => statement.clone(),
+            None => self.protocol.client.statements.get(name).cloned(),
+        }
+    }
+
+    /// What a prepared statement is, unless only the backend can answer it.
+    async fn meaning(&mut self, statement: &Statement) -> Option<Meaning> {
+        let view = self.view.id();
+        let known = statement.state.lock().meaning.clone().filter(|(under, _)| *under == view);
+        let meaning = if let Some((_, meaning)) = known {
+            meaning
+        } else {
+            let meaning =
+                Box::pin(self.router.understand_parse(self.view, statement.body()?)).await;
+            // A store that is down may be back the next time.
+            if !matches!(meaning, Meaning::Other(Reason::Down(_))) {
+                statement.state.lock().meaning = Some((view, meaning.clone()));
+            }
+            meaning
+        };
+        if let Meaning::Other(reason) = meaning {
+            self.notes.relay_because(reason);
+            return None;
+        }
+        Some(meaning)
+    }
+
+    async fn route(&mut self, subject: Subject<'_>) -> Decision {
+        let question = Question {
+            subject,
+            purpose: if self.has_missed { Purpose::Rehearsal } else { self.purpose },
+            // Outside a block, a batch is a transaction of its own at the default isolation level.
+            read_committed: self.protocol.client.settings.read_committed || self.is_in_block(),
+        };
+        self.router.route(self.view, &mut self.protocol.fence.recency, question).await
+    }
+
+    /// Acts on the router's decision. `None` means that the statement has no plan that could be used.
+    fn follow(&mut self, Decision { route, bound, .. }: Decision) -> Option<Content> {
+        let answer = match route {
+            Route::Control(control) => return Some(Content::Control(control)),
+            Route::Memo(memo) => Some((memo, false)),
+            Route::Store(memo) => memo.map(|memo| (memo, true)),
+            Route::Backend(reason) => {
+                self.notes.relay_because(reason);
+                self.has_missed = true;
+                bound.map(|_| None)?
+            }
+        };
+        self.protocol.fence.note_cacheable_query();
+        self.snapshot = true;
+        self.queries += 1;
+        let Some((memo, is_computed)) = answer else { return Some(Content::Unread) };
+        self.answers.push((Arc::clone(&memo), is_computed));
+        Some(Content::Rows(memo))
+    }
+
+    fn say(&mut self, bytes: &[u8]) {
+        self.protocol.client.outbox.push(bytes);
+    }
+
+    /// Says `part` of a memo's reply. It must be nearly all of it, since it may keep all of it alive.
+    fn say_rows(&mut self, memo: &Memo, part: &[u8]) {
+        if part.len() < LARGE_REPLY {
+            return self.say(part);
+        }
+        self.large.push((self.protocol.client.outbox.tail.len(), memo.reply.slice_ref(part)));
+        self.large_bytes += part.len();
+    }
+
+    fn say_ready(&mut self) {
+        let status = if self.is_in_block() { Status::InBlock } else { Status::Idle };
+        reply::ready(&mut self.protocol.client.outbox.tail, status);
     }
 }

@@ -1,33 +1,27 @@
-//! Admin SQL on a client's connection: the protocol around it. What the statements mean is the
-//! [`Console`]'s business.
+//! The protocol around admin SQL: the statements and portals that the backend never gets.
+//!
+//! Drivers send admin SQL as they send any other, with Parse, Bind and Execute, and may mix it with
+//! relayed messages in one batch. The console claims the messages that are its own, and answers them
+//! as PostgreSQL would.
 
-use std::io;
-
-use futures_util::future::BoxFuture;
+use bytes::BytesMut;
 use hashbrown::HashMap;
 
-use super::Session;
-use crate::wire::reply;
-use crate::wire::request::{self, Arguments, Definition, Formats, Request, Target};
+use super::statement::Statements;
+use crate::admin::{self, Refusal, Rows};
+use crate::wire::Report;
+use crate::wire::frame::Malformed;
+use crate::wire::reply::{self, Status};
+use crate::wire::request::{Arguments, Definition, Formats, Request, Target};
 
-/// A statement's rows, as text.
-pub type Rows = Vec<Vec<Option<String>>>;
-
-/// An SQLSTATE and a message.
-pub struct Refusal(pub &'static str, pub String);
-
-pub trait Console: Send + Sync {
-    /// Whether the statement is one of the console's, well formed or not.
-    fn recognises(&self, sql: &[u8]) -> bool;
-
-    /// The names of the result's columns, if it has any, and the command tag.
-    fn describe(&self, sql: &[u8]) -> Result<(&'static [&'static str], &'static str), Refusal>;
-
-    fn run<'a>(
-        &'a self,
-        sql: &'a [u8],
-        session: &'a mut Session,
-    ) -> BoxFuture<'a, io::Result<Result<Rows, Refusal>>>;
+#[derive(Default, Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// The current batch has had none of the console's messages.
+    #[default]
+    Outside,
+    InBatch,
+    /// One of them has failed, so everything up to the next Sync is ignored.
+    Refusing,
 }
 
 struct Portal {
@@ -37,216 +31,217 @@ struct Portal {
     rows: Option<Rows>,
 }
 
-/// The console's statements and portals in one session.
-#[derive(Default)]
-pub struct Conversation {
-    statements: HashMap<Box<[u8]>, Vec<u8>>,
-    portals: HashMap<Box<[u8]>, Portal>,
-    /// Whether a batch has had only the console's messages so far.
-    open: bool,
-    /// Whether, after an error, everything up to the next Sync is ignored.
-    refusing: bool,
+/// What the console must know of the rest of the session.
+#[derive(Clone, Copy)]
+pub struct Situation {
+    pub is_in_block: bool,
+    /// Whether the backend has had messages of the current batch, and so needs its Sync.
+    pub is_backend_in_batch: bool,
 }
 
-impl Conversation {
+#[derive(Default)]
+pub struct Console {
+    statements: HashMap<Box<[u8]>, Vec<u8>>,
+    portals: HashMap<Box<[u8]>, Portal>,
+    phase: Phase,
+}
+
+impl Console {
     pub fn is_refusing(&self) -> bool {
-        self.refusing
+        self.phase == Phase::Refusing
     }
 
     pub fn is_empty(&self) -> bool {
-        self.statements.is_empty() && self.portals.is_empty() && !self.open && !self.refusing
+        self.statements.is_empty() && self.portals.is_empty() && self.phase == Phase::Outside
     }
 
+    // These three are called for most batches. The tests for emptiness spare them the hashing.
     pub fn has_statement(&self, name: &[u8]) -> bool {
         !self.statements.is_empty() && self.statements.contains_key(name)
     }
 
-    /// Drops the unnamed portal or statement, whose place another has taken.
-    pub fn displace_unnamed(&mut self, portal: bool, statement: bool) {
-        if portal && !self.portals.is_empty() {
-            self.portals.remove(&b""[..]);
-        }
-        if statement && !self.statements.is_empty() {
+    /// Drops the unnamed statement, whose place a statement of the backend's has taken.
+    pub fn drop_unnamed_statement(&mut self) {
+        if !self.statements.is_empty() {
             self.statements.remove(&b""[..]);
         }
     }
 
-    /// Drops statements, as `DEALLOCATE ALL` does.
-    pub fn forget(&mut self, dropped: impl Fn(&[u8]) -> bool) {
-        self.statements.retain(|name, _| !dropped(name));
-    }
-}
-
-impl Session {
-    /// Whether the session's role may administer the cache.
-    pub async fn is_admin(&mut self) -> io::Result<bool> {
-        if self.is_quiet()
-            && self.transaction.status != b'E'
-            && self.settings.doubt > super::settings::Doubt::None
-        {
-            self.send_settings_query();
-            self.drain().await?;
+    /// Drops a portal, whose name a portal of the backend's has taken.
+    pub fn drop_portal(&mut self, name: &[u8]) {
+        if !self.portals.is_empty() {
+            self.portals.remove(name);
         }
-        let (config, role) = (self.proxy.config(), self.settings.role());
-        Ok(self.settings.superuser
-            || role == config.backend.user
-            || config.admins.iter().any(|admin| admin == role))
     }
 
-    pub(super) fn is_for_console(&mut self, request: &Request<'_>) -> bool {
-        let recognises = |sql| self.proxy.console.recognises(sql);
-        let own = &mut self.console;
-        let is = match *request {
+    /// Drops statements, as `DEALLOCATE` does.
+    pub fn forget(&mut self, is_dropped: impl Fn(&[u8]) -> bool) {
+        self.statements.retain(|name, _| !is_dropped(name));
+    }
+
+    /// Whether the message is the console's to answer. `others` are the client's other statements.
+    pub fn claims(
+        &mut self,
+        request: Request<'_>,
+        situation: Situation,
+        others: &Statements,
+    ) -> bool {
+        let is_own_batch = self.phase != Phase::Outside && !situation.is_backend_in_batch;
+        match request {
             Request::Sync => {
-                own.refusing = false;
-                own.portals
-                    .retain(|_, _| self.owed.begin.is_some() || self.transaction.status != b'I');
-                std::mem::take(&mut own.open) && !self.flow.unsynced
+                self.phase = Phase::Outside;
+                self.portals.retain(|_, _| situation.is_in_block);
+                is_own_batch
             }
-            _ if own.refusing => true,
-            Request::Flush => own.open && !self.flow.unsynced,
-            Request::Query(sql) => recognises(sql),
+            _ if self.is_refusing() => true,
+            Request::Flush => is_own_batch,
+            Request::Query(sql) => admin::recognises(sql),
             Request::Parse { definition, .. } => {
-                Definition::read(definition).is_ok_and(|found| recognises(found.sql))
+                Definition::read(definition).is_ok_and(|found| admin::recognises(found.sql))
             }
-            Request::Bind { statement: name, .. }
-            | Request::Describe(Target::Statement, name)
+            Request::Bind { portal, statement, .. } => {
+                let is_own = self.has_statement(statement) && !others.contains_key(statement);
+                if !is_own {
+                    self.drop_portal(portal);
+                }
+                is_own
+            }
+            Request::Describe(Target::Statement, name)
             | Request::Close(Target::Statement, name) => {
-                own.has_statement(name) && !self.statements.contains_key(name)
+                self.has_statement(name) && !others.contains_key(name)
             }
             Request::Execute { portal: name, .. }
             | Request::Describe(Target::Portal, name)
             | Request::Close(Target::Portal, name) => {
-                !own.portals.is_empty() && own.portals.contains_key(name)
+                !self.portals.is_empty() && self.portals.contains_key(name)
             }
-            _ => false,
-        };
-        if let (false, Request::Bind { portal, .. }, false) = (is, request, own.portals.is_empty())
-        {
-            own.portals.remove(*portal);
+            Request::Call | Request::CopyEnd | Request::Other => false,
         }
-        is
     }
 
-    /// Answers one message, in its turn.
-    pub(super) async fn converse(&mut self, request: Request<'_>) -> io::Result<()> {
-        if self.flow.unsynced {
-            request::flush(&mut self.backend.output);
+    /// The SQL that must be run before the message can be answered.
+    pub fn sql_to_run(&self, request: Request<'_>) -> Option<Vec<u8>> {
+        match request {
+            Request::Query(sql) => Some(sql.into()),
+            Request::Execute { portal, .. } => {
+                self.portals.get(portal).filter(|it| it.rows.is_none()).map(|it| it.sql.clone())
+            }
+            _ => None,
         }
-        self.drain().await?;
-        if self.flow.skipping || self.console.refusing {
-            return Ok(());
+    }
+
+    /// The reply to a message that the console has claimed. `outcome` is that of [`Self::sql_to_run`].
+    pub fn answer(
+        &mut self,
+        request: Request<'_>,
+        outcome: Option<Result<Rows, Refusal>>,
+        status: Status,
+        others: &mut Statements,
+    ) -> Result<BytesMut, Malformed> {
+        let mut out = BytesMut::new();
+        let result = match request {
+            Request::Query(sql) => {
+                others.remove(&b""[..]);
+                self.drop_unnamed_statement();
+                self.drop_portal(b"");
+                outcome.unwrap_or(Ok(Rows::new())).and_then(|mut rows| {
+                    describe(sql, &Formats::default(), b"", &mut out)?;
+                    send_rows(sql, &mut rows, 0, &mut out)
+                })
+            }
+            Request::Parse { name, definition } => {
+                let result = self.parse(name, Definition::read(definition)?.sql, others);
+                result.map(|()| out.extend_from_slice(reply::PARSE_COMPLETE))
+            }
+            Request::Bind { portal, statement, arguments } => {
+                let formats = Arguments::read(arguments)?.results;
+                self.sql_of(statement).map(|sql| {
+                    self.portals.insert(portal.into(), Portal { sql, formats, rows: None });
+                    out.extend_from_slice(reply::BIND_COMPLETE);
+                })
+            }
+            Request::Describe(Target::Statement, name) => self.sql_of(name).and_then(|sql| {
+                out.extend_from_slice(reply::NO_PARAMETERS);
+                describe(&sql, &Formats::default(), reply::NO_DATA, &mut out)
+            }),
+            Request::Describe(Target::Portal, name) => self
+                .portals
+                .get(name)
+                .map_or(Ok(()), |it| describe(&it.sql, &it.formats, reply::NO_DATA, &mut out)),
+            Request::Execute { portal, limit } => outcome.transpose().and_then(|new_rows| {
+                let Some(Portal { sql, rows, .. }) = self.portals.get_mut(portal) else {
+                    return Ok(());
+                };
+                send_rows(sql, rows.get_or_insert(new_rows.unwrap_or_default()), limit, &mut out)
+            }),
+            Request::Close(target, name) => {
+                match target {
+                    Target::Statement => _ = self.statements.remove(name),
+                    Target::Portal => self.drop_portal(name),
+                }
+                out.extend_from_slice(reply::CLOSE_COMPLETE);
+                Ok(())
+            }
+            _ => Ok(()),
+        };
+        if let Err(Refusal(code, message)) = &result {
+            Report::error(code, message).put(&mut out);
         }
-        let ends = matches!(request, Request::Query(_) | Request::Sync);
-        self.console.open = !ends;
-        if let Err(Refusal(code, message)) = self.reply_to(request).await? {
-            crate::wire::Report::error(code, &message).put(&mut self.client.output);
-            self.console.refusing = !ends;
+        self.phase = if matches!(request, Request::Query(_) | Request::Sync) {
+            reply::ready(&mut out, status);
+            Phase::Outside
+        } else if result.is_ok() {
+            Phase::InBatch
+        } else {
+            Phase::Refusing
+        };
+        Ok(out)
+    }
+
+    fn parse(&mut self, name: &[u8], sql: &[u8], others: &mut Statements) -> Result<(), Refusal> {
+        if !name.is_empty() && (others.contains_key(name) || self.has_statement(name)) {
+            let name = String::from_utf8_lossy(name);
+            return Err(Refusal("42P05", format!("prepared statement \"{name}\" already exists")));
         }
-        if ends {
-            let status = reply::Status::read(&[0, 0, 0, 0, 0, self.status()])?;
-            reply::ready(&mut self.client.output, status);
-        }
+        admin::describe(sql)?;
+        others.remove(name);
+        self.statements.insert(name.into(), sql.into());
         Ok(())
     }
 
-    async fn reply_to(&mut self, request: Request<'_>) -> io::Result<Result<(), Refusal>> {
-        let out = &mut self.client.output;
-        match request {
-            Request::Query(sql) => {
-                self.statements.remove(&b""[..]);
-                self.console.displace_unnamed(true, true);
-                let mut portal =
-                    Portal { sql: sql.into(), formats: Formats::default(), rows: None };
-                return self.run_portal(&mut portal, 0, true).await;
-            }
-            Request::Parse { name, definition } => {
-                let sql = Definition::read(definition)?.sql;
-                if !name.is_empty()
-                    && (self.statements.contains_key(name) || self.console.has_statement(name))
-                {
-                    let name = String::from_utf8_lossy(name);
-                    return Ok(Err(Refusal(
-                        "42P05",
-                        format!("prepared statement \"{name}\" already exists"),
-                    )));
-                } else if let Err(refusal) = self.proxy.console.describe(sql) {
-                    return Ok(Err(refusal));
-                }
-                self.statements.remove(name);
-                self.console.statements.insert(name.into(), sql.into());
-                out.extend_from_slice(reply::PARSE_COMPLETE);
-            }
-            Request::Bind { portal, statement, arguments } => {
-                let (sql, formats) = (
-                    self.console.statements[statement].clone(),
-                    Arguments::read(arguments)?.results,
-                );
-                self.console.portals.insert(portal.into(), Portal { sql, formats, rows: None });
-                out.extend_from_slice(reply::BIND_COMPLETE);
-            }
-            Request::Describe(Target::Statement, name) => {
-                out.extend_from_slice(reply::NO_PARAMETERS);
-                self.describe(&self.console.statements[name].clone(), &Formats::default(), true);
-            }
-            Request::Describe(Target::Portal, name) => {
-                let Portal { sql, formats, .. } = &self.console.portals[name];
-                self.describe(&sql.clone(), &formats.clone(), true);
-            }
-            Request::Execute { portal: name, limit } => {
-                if let Some((name, mut portal)) = self.console.portals.remove_entry(name) {
-                    let result = self.run_portal(&mut portal, limit, false).await;
-                    self.console.portals.insert(name, portal);
-                    return result;
-                }
-            }
-            Request::Close(target, name) => {
-                match target {
-                    Target::Statement => _ = self.console.statements.remove(name),
-                    Target::Portal => _ = self.console.portals.remove(name),
-                }
-                out.extend_from_slice(reply::CLOSE_COMPLETE);
-            }
-            _ => {}
-        }
-        Ok(Ok(()))
+    /// A statement's text. A relayed `DEALLOCATE` may have dropped it since its message was claimed.
+    fn sql_of(&self, name: &[u8]) -> Result<Vec<u8>, Refusal> {
+        self.statements.get(name).cloned().ok_or_else(|| {
+            let name = String::from_utf8_lossy(name);
+            Refusal("26000", format!("prepared statement \"{name}\" does not exist"))
+        })
     }
+}
 
-    fn describe(&mut self, sql: &[u8], formats: &Formats, extended: bool) {
-        match self.proxy.console.describe(sql) {
-            Ok((columns, _)) if !columns.is_empty() => {
-                reply::text_description(&mut self.client.output, columns, formats);
-            }
-            _ if extended => self.client.output.extend_from_slice(reply::NO_DATA),
-            _ => {}
-        }
+/// Appends the statement's `RowDescription`, or `otherwise` if it returns no rows.
+fn describe(
+    sql: &[u8],
+    formats: &Formats,
+    otherwise: &[u8],
+    out: &mut BytesMut,
+) -> Result<(), Refusal> {
+    match admin::describe(sql)?.columns {
+        [] => out.extend_from_slice(otherwise),
+        columns => reply::text_description(out, columns, formats),
     }
+    Ok(())
+}
 
-    async fn run_portal(
-        &mut self,
-        portal: &mut Portal,
-        limit: usize,
-        simple: bool,
-    ) -> io::Result<Result<(), Refusal>> {
-        let proxy = std::sync::Arc::clone(&self.proxy);
-        let rows = match &mut portal.rows {
-            Some(rows) => rows,
-            None => match proxy.console.run(&portal.sql, self).await? {
-                Ok(rows) => portal.rows.insert(rows),
-                Err(refusal) => return Ok(Err(refusal)),
-            },
-        };
-        if simple {
-            self.describe(&portal.sql, &portal.formats, false);
-        }
-        let suspended = limit > 0 && rows.len() >= limit;
-        let out = &mut self.client.output;
-        rows.drain(..if suspended { limit } else { rows.len() })
-            .for_each(|row| reply::data_row(out, &row));
-        if suspended {
-            out.extend_from_slice(reply::PORTAL_SUSPENDED);
-            return Ok(Ok(()));
-        }
-        Ok(proxy.console.describe(&portal.sql).map(|(_, tag)| reply::complete(out, tag)))
+/// Takes up to `limit` rows, or with zero all, and appends them and the message that ends them.
+fn send_rows(sql: &[u8], rows: &mut Rows, limit: usize, out: &mut BytesMut) -> Result<(), Refusal> {
+    let is_suspended = limit > 0 && rows.len() >= limit;
+    for row in rows.drain(..if is_suspended { limit } else { rows.len() }) {
+        reply::data_row(out, &row);
     }
+    if is_suspended {
+        out.extend_from_slice(reply::PORTAL_SUSPENDED);
+    } else {
+        reply::complete(out, admin::describe(sql)?.tag);
+    }
+    Ok(())
 }

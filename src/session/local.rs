@@ -1,20 +1,17 @@
 //! Answering a batch without the backend: all of it, or none.
 
-use std::io;
 use std::time::Duration;
 
 use bytes::Bytes;
-use smallvec::SmallVec;
-use tokio::time::Instant;
 
-use super::Session;
-use super::attempt::{Attempt, Content, Portal, Portals};
-use super::notes::Notes;
-use super::owed::Unnamed;
-use super::route::View;
+use super::attempt::{Attempt, Content, Portal};
+use super::batch::Notes;
+use super::client::UnnamedPortal;
+use super::protocol::Protocol;
 use crate::cache::Moment;
+use crate::router::{Purpose, Router, View};
 use crate::sql::Reason;
-use crate::wire::frame;
+use crate::wire::{frame, tag};
 
 /// A named statement that lives this long is sent to the backend, so that the backend fixes its
 /// types at about the time when the client was told of them. Most drivers close one sooner.
@@ -23,134 +20,87 @@ const PARSE_DELAY: Duration = Duration::from_millis(100);
 /// A batch whose replies outgrow this is left to the backend, which streams them.
 const MAX_REPLIES: usize = 64 << 20;
 
-impl Session {
-    /// Answers the batch if all of it can be answered here.
-    pub(super) async fn answer(&mut self, frames: &[u8], notes: &mut Notes) -> io::Result<bool> {
-        if self.flow.copying || self.flow.skipping || self.console.is_refusing() {
-            return Ok(false);
+/// Answers the batch in `frames` if all of it hits, and returns whether it does. After a miss or a
+/// rehearsal the session is as it was, and `notes` has what the relay should know.
+pub async fn answer(
+    protocol: &mut Protocol,
+    router: &mut Router,
+    view: &View,
+    purpose: Purpose,
+    frames: &[u8],
+    notes: &mut Notes,
+) -> bool {
+    let (start, arrived) = (protocol.client.outbox.tail.len(), Moment::now());
+    let mut attempt = Attempt::new(protocol, router, view, purpose, notes);
+    let (mut is_possible, mut is_flushed) = (true, false);
+    for (at, frame) in frame::split(frames).enumerate() {
+        is_possible = attempt.step(at, frame).await.is_some()
+            && attempt.protocol.client.outbox.unsent() + attempt.large_bytes < MAX_REPLIES;
+        is_flushed = frame[0] == tag::FLUSH;
+        if !is_possible {
+            break;
         }
-        let mut view = self.view();
-        if view.is_none() || !self.is_quiet() {
-            if !self.is_candidate(frames) || !Box::pin(self.get_ready(frames, notes)).await? {
-                return Ok(false);
-            }
-            view = self.view();
-        }
-        Ok(match view {
-            Some(Ok(view)) => self.attempt(frames, view, notes).await,
-            Some(Err(reason)) => self.relay_because(reason).unwrap_or(false),
-            None => false,
-        })
     }
+    let is_hit = is_possible && !attempt.has_missed && attempt.can_keep_portal();
+    let cache = &attempt.router.proxy.cache;
+    attempt.notes.binds = attempt.portals.has_bound;
+    if !is_hit && attempt.notes.reason != Some(Reason::Sampled) {
+        cache.counters.misses.add(attempt.queries);
+    }
+    if !is_hit || purpose != Purpose::Answer {
+        attempt.protocol.client.outbox.tail.truncate(start);
+        return is_hit;
+    }
+    let now = Moment::now();
+    for (memo, is_computed) in &attempt.answers {
+        cache.count_hit(memo, *is_computed, now.since(arrived));
+    }
+    apply(attempt, is_flushed, now);
+    true
+}
 
-    pub(super) async fn attempt(&mut self, frames: &[u8], view: View, notes: &mut Notes) -> bool {
-        let (begin, snapshot) = (self.owed.begin, self.owed.snapshot);
-        let mut attempt = Attempt {
-            view,
-            missed: false,
-            begin,
-            snapshot,
-            statements: SmallVec::new(),
-            portal: None,
-            portals: Portals::default(),
-            told: SmallVec::new(),
-            answers: SmallVec::new(),
-            large: Vec::new(),
-            large_bytes: 0,
-            queries: 0,
+/// Makes what the batch has staged the session's state, and defers it for the backend. A batch that
+/// ends with a Flush leaves its transaction open, also outside a block.
+fn apply(attempt: Attempt<'_>, is_flushed: bool, now: Moment) {
+    let is_in_block = attempt.is_in_block();
+    let Attempt { protocol, begin, snapshot, statements, portals, told, large, .. } = attempt;
+    let Protocol { client, backend, transaction, .. } = protocol;
+    client.outbox.splice(large);
+    transaction.set_deferred(begin);
+    client.deferred.snapshot = snapshot && (is_in_block || is_flushed);
+    for (name, statement) in statements {
+        let is_closed = statement.is_none();
+        let replaced = match statement {
+            Some(statement) => client.statements.insert(name.into(), statement),
+            None => client.statements.remove(name),
         };
-        let (start, arrived) = (self.client.output.len(), Moment::now());
-        let (mut possible, mut flushed) = (true, false);
-        for (at, frame) in frame::split(frames).enumerate() {
-            possible = self.step(&mut attempt, at, frame, notes).await.is_some()
-                && self.client.unsent() + attempt.large_bytes < MAX_REPLIES;
-            flushed = frame[0] == b'H';
-            if !possible {
-                break;
-            }
+        if name.is_empty() {
+            client.console.drop_unnamed_statement();
+            client.deferred.unnamed_statement |= !is_closed;
+        } else if !is_closed {
+            client.deferred.parses_due.get_or_insert(now + PARSE_DELAY);
+        // The backend may also have a statement that we do not know, from SQL's `PREPARE`.
+        } else if replaced.is_none_or(|old| !old.is_missing_on(backend.number)) {
+            client.deferred.closes.push(name.into());
         }
-        let hit = possible && !attempt.missed && self.keeps_portal(&attempt);
-        let cache = &self.proxy.cache;
-        notes.binds = attempt.portals.bound;
-        if !hit && self.flow.reason != Some(Reason::Sampled) {
-            cache.counters.misses.add(attempt.queries);
-        }
-        if !hit || attempt.view.rehearsal {
-            self.client.output.truncate(start);
-            return hit;
-        }
-        for (memo, computed) in &attempt.answers {
-            cache.count_hit(memo, *computed, arrived.elapsed());
-        }
-        self.client.splice(std::mem::take(&mut attempt.large));
-        self.conclude(attempt, flushed);
-        true
     }
-
-    pub(super) fn is_in_block(&self, attempt: &Attempt<'_>) -> bool {
-        attempt.begin.is_some() || self.transaction.status != b'I'
+    for statement in told {
+        statement.state.lock().tell(backend.number);
     }
-
-    /// Outside a block, a batch is a transaction of its own at the default isolation level.
-    pub(super) fn is_read_committed(&self, attempt: &Attempt<'_>) -> bool {
-        self.settings.read_committed || self.is_in_block(attempt)
+    if portals.has_dropped_unnamed {
+        client.console.drop_portal(b"");
     }
-
-    /// Whether we can stand in for the batch's last portal afterwards. In a transaction block it
-    /// outlives the batch, and we can only make an unnamed one again that has run to its end.
-    pub(super) fn keeps_portal(&self, attempt: &Attempt<'_>) -> bool {
-        attempt.portal.as_ref().is_none_or(|portal| {
-            portal.executed && (portal.name.is_empty() || !self.is_in_block(attempt))
-        })
+    let portal = &mut client.deferred.portal;
+    match portals.last {
+        _ if !is_in_block => *portal = None,
+        Some(Portal { content: Content::Control(_), .. }) => *portal = Some(UnnamedPortal::Began),
+        Some(Portal { statement, arguments, .. }) => {
+            *portal = Some(UnnamedPortal::Ran(statement, Bytes::copy_from_slice(arguments)));
+        }
+        None if portals.has_dropped_unnamed => *portal = Some(UnnamedPortal::Dropped),
+        None => {}
     }
-
-    /// A batch that ends `flushed` leaves its transaction open, also outside a block.
-    fn conclude(&mut self, attempt: Attempt<'_>, flushed: bool) {
-        let in_block = self.is_in_block(&attempt);
-        (self.owed.begin, self.owed.snapshot) =
-            (attempt.begin, attempt.snapshot && (in_block || flushed));
-        self.console.displace_unnamed(
-            attempt.portals.dropped_unnamed,
-            attempt.statements.iter().any(|(name, _)| name.is_empty()),
-        );
-        for (name, statement) in attempt.statements {
-            let replaced = match statement {
-                Some(statement) => {
-                    statement.state.lock().owed = true;
-                    if name.is_empty() {
-                        self.owed.unnamed = true;
-                    } else {
-                        self.owed.parses_due.get_or_insert_with(|| Instant::now() + PARSE_DELAY);
-                    }
-                    self.statements.insert(name.into(), statement)
-                }
-                None => self.statements.remove(name),
-            };
-            // One that we do not know may have been made by SQL's PREPARE.
-            if !name.is_empty()
-                && !self.statements.contains_key(name)
-                && replaced.is_none_or(|old| !old.state.lock().owed)
-            {
-                self.owed.closes.push(name.into());
-            }
-        }
-        for statement in attempt.told {
-            statement.state.lock().tell();
-        }
-        match attempt.portal {
-            _ if !in_block => self.owed.portal = None,
-            Some(Portal { content: Content::Control(_), .. }) => {
-                self.owed.portal = Some(Unnamed::Began);
-            }
-            Some(Portal { statement, arguments, .. }) => {
-                self.owed.portal = Some(Unnamed::Ran(statement, Bytes::copy_from_slice(arguments)));
-            }
-            None if attempt.portals.dropped_unnamed => self.owed.portal = Some(Unnamed::Dropped),
-            None => {}
-        }
-        if let Some(limit) = self.settings.idle_limit {
-            let left = (limit / 4).saturating_sub(self.backend_used.elapsed());
-            self.keepalive.get_or_insert_with(|| Instant::now() + left);
-        }
+    if let Some(limit) = client.settings.idle_limit {
+        backend.keepalive.get_or_insert(backend.idle_since + limit / 4);
     }
 }

@@ -1,405 +1,319 @@
-//! One client: its own backend connection, and the choice, batch by batch, of who answers.
+//! One client's session, and the choice, batch by batch, of who answers.
 //!
 //! A *batch* is a simple query, or the extended-protocol messages up to a Sync. It is answered here
-//! as a whole ([`local`]) or relayed as a whole ([`relay`], [`express`]). What the backend misses by
-//! a local answer, such as a `BEGIN` or a prepared statement, is [`owed`] to it and sent before the
-//! next relay.
-//! [`replies`] follows the backend's answers, and holds back an acknowledgement until the cache has
-//! the write ([`fence`]).
+//! as a whole, or relayed to the backend as a whole.
+//!
+//! The session has three layers, and each uses only those below it:
+//!
+//! | Layer | Files | Job |
+//! |---|---|---|
+//! | Waiting | this one, [`dispatch`], [`admin`] | Moves bytes over the sockets, and decides what to wait for. |
+//! | Steps | [`attempt`], [`local`], [`requests`], [`fast_relay`], [`replies`], [`reconcile`], [`inquiry`] | Turn one message into new state, and bytes for either side. |
+//! | State | [`protocol`], made of [`client`], [`backend`], [`transaction`], [`pipeline`] and [`fence`] | What each side believes. |
+//!
+//! Only this file touches a socket. The state reads no clock: it is told the time through
+//! [`surroundings`]. So `tests.rs` can play both client and backend without either.
 
+mod admin;
 mod attempt;
+mod backend;
+mod batch;
+mod candidate;
+mod client;
 mod console;
-mod express;
+mod dispatch;
+mod fast_relay;
 mod fence;
-mod harmless;
-mod layout;
-mod legs;
+mod inquiry;
 mod local;
-mod login;
-mod names;
-mod notes;
-mod owed;
-mod readiness;
+mod pipeline;
+mod protocol;
 mod reading;
-mod relay;
+mod reconcile;
 mod replies;
-mod route;
-mod sampling;
+mod requests;
 mod settings;
 mod statement;
+mod surroundings;
+#[cfg(test)]
+mod tests;
+mod transaction;
 
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
-use std::task::{Context, Poll, Waker, ready};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use bytes::Bytes;
-use hashbrown::HashMap;
-use parking_lot::Mutex;
-use tokio::net::TcpStream;
-use tokio::sync::{Notify, mpsc};
-use tokio::time::Instant;
 
-pub use console::{Console, Refusal, Rows};
-pub use route::{Explanation, Route};
-pub use settings::is_known_setting;
+pub use settings::{Settings, is_known_setting};
 
-use crate::cache::{Alarm, Cache, Generation, Moment};
-use crate::config::Config;
-use crate::sql::{Does, Reason};
-use crate::upkeep::{Command, Lease, Withdrawals};
-use crate::wire::frame::Malformed;
-use crate::wire::{Report, request};
-use legs::Leg;
+use crate::cache::{Alarm, Moment};
+use crate::proxy::Proxy;
+use crate::router::{Cancel, Outlook, Router};
+use crate::sql::{MAX_STATEMENT, Skimmer};
+use crate::upkeep::Lease;
+use crate::wire::{Peer, consume, request};
+use batch::SyncWait;
+use protocol::Protocol;
+use surroundings::Surroundings;
 
-/// What all sessions share.
-pub struct Proxy {
-    config: ArcSwap<Config>,
-    pub cache: Arc<Cache>,
-    pub commands: mpsc::Sender<Command>,
-    withdrawals: Arc<Withdrawals>,
-    console: Box<dyn Console>,
-    /// The sessions by their `BackendKeyData`.
-    cancels: Mutex<HashMap<Bytes, Arc<Cancel>>>,
-    /// How many connections there are, logged in or not.
-    open: AtomicUsize,
-    draining: AtomicBool,
-}
+/// How long the last messages of a session may take to leave.
+const FAREWELL: Duration = Duration::from_secs(10);
 
-/// A connection's place among `max_connections`.
-struct Place<'a>(&'a AtomicUsize);
-
-impl Drop for Place<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
-    }
-}
-
-/// A cancel request for a statement that the backend does not know of.
-#[derive(Default)]
-struct Cancel {
-    requested: AtomicBool,
-    signal: Notify,
-    /// Wakes the session's task.
-    waker: OnceLock<Waker>,
-}
-
-impl Proxy {
-    pub fn new(
-        config: Arc<Config>,
-        cache: Arc<Cache>,
-        commands: mpsc::Sender<Command>,
-        withdrawals: Arc<Withdrawals>,
-        console: Box<dyn Console>,
-    ) -> Self {
-        cache.sampler.set_rate(config.sample_rate);
-        let (cancels, open, draining) = Default::default();
-        Self {
-            config: ArcSwap::new(config),
-            cache,
-            commands,
-            withdrawals,
-            console,
-            cancels,
-            open,
-            draining,
-        }
-    }
-
-    /// The running configuration. `CACHE RELOAD` replaces it.
-    pub fn config(&self) -> Arc<Config> {
-        self.config.load_full()
-    }
-
-    pub fn set_config(&self, config: Arc<Config>) {
-        self.cache.sampler.set_rate(config.sample_rate);
-        self.config.store(config);
-    }
-
-    pub fn is_draining(&self) -> bool {
-        self.draining.load(SeqCst)
-    }
-
-    /// Ends each session as soon as it is outside a transaction, and returns when none is left.
-    pub async fn drain(&self) {
-        self.draining.store(true, SeqCst);
-        for waker in self.cancels.lock().values().filter_map(|cancel| cancel.waker.get()) {
-            waker.wake_by_ref();
-        }
-        while self.open.load(Relaxed) > 0 {
-            tokio::time::sleep(Duration::from_millis(10)).await;
-        }
-    }
-
-    /// Serves one connection to its end.
-    pub async fn serve(self: Arc<Self>, client: TcpStream) {
-        let (others, _place) = (self.open.fetch_add(1, Relaxed), Place(&self.open));
-        // Those just beyond the limit may still cancel a statement, or are told why they are refused.
-        let limit = self.config().max_connections;
-        if others >= 2 * limit + 8 {
-            return;
-        }
-        let Ok(peer) = client.peer_addr().map(|address| address.ip()) else { return };
-        let (surplus, time_limit) = (others >= limit, login::TIME_LIMIT);
-        let arrival = login::Arrival { tcp: client, peer, surplus, time_limit };
-        let result = match Box::pin(login::accept(&self, arrival)).await {
-            Ok(Some(login)) => Session::new(Arc::clone(&self), login).run().await,
-            other => other.map(drop),
-        };
-        if let Err(error) = result {
-            tracing::debug!("a connection ended: {error}");
-        }
-    }
-}
-
-/// The backend's transaction, as its replies so far show it.
-#[derive(Clone, Copy, Default)]
-struct Transaction {
-    /// The status of the last `ReadyForQuery`: `I`, `T` or `E`.
-    status: u8,
-    /// `None` until we know its isolation level.
-    read_committed: Option<bool>,
-    /// What it has done.
-    done: Does,
+/// A client that the backend has let in.
+pub struct Login {
+    pub client: Peer,
+    pub backend: Peer,
+    /// The backend's messages up to its first `ReadyForQuery`, which the client has yet to get.
+    pub greeting: Bytes,
+    /// The body of the backend's `BackendKeyData`, by which a cancel request names the session.
+    pub cancel_key: Bytes,
+    pub settings: Settings,
 }
 
 pub struct Session {
-    pub proxy: Arc<Proxy>,
-    client: Leg,
-    backend: Leg,
-    cancel_key: Bytes,
-    cancel: Arc<Cancel>,
-    alarm: Alarm,
-    /// When to repeat a cancel request that came before the backend had the statement.
-    recancel: Option<Instant>,
-    /// When to show the backend that this client is not idle.
-    keepalive: Option<Instant>,
-    /// When the backend's latest replies were taken in.
-    heard: Moment,
-    backend_used: Moment,
-    generation: Option<Arc<Generation>>,
-    settings: settings::Settings,
-    statements: HashMap<Box<[u8]>, Arc<statement::Statement>>,
-    portals: HashMap<Box<[u8]>, relay::Portal>,
-    names: names::Names,
-    /// The requests that the backend has yet to answer.
-    awaited: VecDeque<replies::Awaited>,
-    flow: relay::Flow,
-    transaction: Transaction,
-    owed: owed::Owed,
-    fence: fence::Fence,
-    console: console::Conversation,
-    /// The tables that are out of the publication until its migration's transaction ends.
+    client: Peer,
+    /// The connection that `protocol.backend` describes, unless the session holds none.
+    backend: Option<Peer>,
+    protocol: Protocol,
+    router: Router,
+    sync_wait: SyncWait,
+    /// It is set while a query that is too large to hold is passed on.
+    skimmer: Option<Box<Skimmer>>,
+    /// The tables that stay out of the publication until this session's migration has ended.
     lease: Option<Lease>,
-    /// Whether it has run `LISTEN`.
-    listens: bool,
-    /// Scratch space for the keys of lookups.
-    key: Vec<u8>,
+    cancel_key: Bytes,
+    alarm: Alarm,
 }
 
 impl Session {
-    fn new(proxy: Arc<Proxy>, login: login::Login) -> Self {
-        let login::Login { client, backend, cancel_key, settings } = login;
-        let cancel = Arc::<Cancel>::default();
-        proxy.cancels.lock().insert(cancel_key.clone(), Arc::clone(&cancel));
-        proxy.cache.counters.connections.add(1);
+    pub fn new(proxy: Arc<Proxy>, cancel: Arc<Cancel>, login: Login) -> Self {
+        let Login { client, backend, greeting, cancel_key, settings } = login;
+        let mut protocol = Protocol::new(settings);
+        protocol.client.outbox.push(&greeting);
+        protocol.attach_backend(Moment::now());
         Self {
-            proxy,
             client,
-            backend,
-            cancel_key,
-            cancel,
-            alarm: Alarm::default(),
-            recancel: None,
-            keepalive: None,
-            heard: Moment::now(),
-            backend_used: Moment::now(),
-            generation: None,
-            settings,
-            statements: HashMap::new(),
-            portals: HashMap::new(),
-            names: names::Names::default(),
-            awaited: VecDeque::new(),
-            flow: relay::Flow::default(),
-            transaction: Transaction { status: b'I', ..Transaction::default() },
-            owed: owed::Owed::default(),
-            fence: fence::Fence::default(),
-            console: console::Conversation::default(),
+            backend: Some(backend),
+            protocol,
+            router: Router::new(proxy, cancel),
+            sync_wait: SyncWait::Off,
+            skimmer: None,
             lease: None,
-            listens: false,
-            key: Vec::new(),
+            cancel_key,
+            alarm: Alarm::default(),
         }
     }
 
-    async fn run(&mut self) -> io::Result<()> {
-        let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-        let _ = self.cancel.waker.set(waker);
-        let result = self.serve().await;
-        let cause = result.as_ref().err().and_then(io::Error::get_ref);
-        // The backend has the last word on a damaged message, but we could no longer follow it.
-        if cause.is_some_and(<dyn std::error::Error + Send + Sync>::is::<Malformed>) {
-            Box::pin(self.finish()).await;
-            Report::fatal("08P01", "invalid message format").put(&mut self.client.output);
-        } else if self.is_idle() && self.proxy.is_draining() {
-            let message = "terminating connection because accache is shutting down";
-            Report::fatal("57P01", message).put(&mut self.client.output);
-        }
-        // Each side gets the other's last words: a Terminate, or the error that ends the session.
-        self.fence.give_up(&self.proxy.cache.freshness);
-        let farewell = async { tokio::join!(self.client.flush(), self.backend.flush()) };
-        let _ = tokio::time::timeout(Duration::from_secs(10), farewell).await;
-        result.or_else(|error| {
-            if error.kind() == io::ErrorKind::UnexpectedEof { Ok(()) } else { Err(error) }
-        })
+    /// Runs one step of the protocol under the running generation, at the present time.
+    fn step<T>(&mut self, step: impl FnOnce(&mut Protocol, &Surroundings<'_>) -> T) -> T {
+        step(&mut self.protocol, &Surroundings::of(&mut self.router))
     }
 
-    async fn serve(&mut self) -> io::Result<()> {
-        loop {
-            self.take_requests().await?;
-            if self.client.ended && !self.is_backlogged() {
-                Box::pin(self.finish()).await;
-                return Ok(());
-            }
-            if self.next_timer().is_some() || self.fence.holds_replies() {
-                Box::pin(self.turn()).await?;
-                continue;
-            }
-            poll_fn(|cx| self.poll_turns(cx)).await?;
-            if self.fence.holds_replies() {
-                Box::pin(self.settle()).await;
-            }
-        }
+    fn outlook(&mut self) -> Outlook {
+        self.router.outlook(|generation| self.protocol.standing(generation))
     }
 
-    /// Turns for as long as there is nothing else to wait for, and no request but [`express`] ones.
-    #[inline(never)]
-    fn poll_turns(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        loop {
-            let until = self.is_idle().then_some(&self.proxy.draining);
-            ready!(legs::pump(cx, &mut self.client, &mut self.backend, false, until))?;
-            self.take_replies()?;
-            let has_requests = |session: &Self| !session.client.input.is_empty();
-            if self.fence.holds_replies()
-                || self.client.ended
-                || (has_requests(self) && (!self.relay_express() || has_requests(self)))
-            {
-                return Poll::Ready(Ok(()));
+    /// Whether the session could end now without the client losing anything.
+    fn is_idle(&self) -> bool {
+        self.protocol.is_idle() && self.client.input.is_empty() && self.client.passing == 0
+    }
+
+    fn deadline(&self) -> Option<Moment> {
+        self.protocol.deadline().into_iter().chain(self.sync_wait.deadline()).min()
+    }
+
+    /// Writes to both sides, and is ready when there is something new to act on.
+    ///
+    /// Both directions move at once. A client may send a long pipeline before it reads, and the
+    /// backend stops reading while its own output is stuck, so blocking on either write would
+    /// deadlock.
+    fn pump(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let must_end = self.router.proxy.is_draining() && self.is_idle();
+        let Protocol { client, backend, fence, .. } = &mut self.protocol;
+        let (to_client, to_backend) = (&mut client.outbox, &mut backend.outbox);
+        let mut has_news = match &mut self.backend {
+            // A backend that has closed may still have told us why, so only a read ends the session.
+            Some(backend) => backend.write(cx, to_backend).unwrap_or_else(|_| {
+                to_backend.tail.clear();
+                false
+            }),
+            None if to_backend.unsent() == 0 => false,
+            None => return Poll::Ready(Err(io::ErrorKind::NotConnected.into())),
+        };
+        has_news |= !fence.holds_replies() && self.client.write(cx, to_client)?;
+        if must_end && to_client.unsent() == 0 {
+            return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
+        if let Some(backend) = self.backend.as_mut().filter(|_| !to_client.is_backlogged()) {
+            match backend.read(cx) {
+                Ok(false) => {}
+                Ok(true) => return Poll::Ready(Ok(())),
+                Err(error) => return Poll::Ready(Err(self.lose_backend(error))),
             }
         }
+        let has_room = !to_backend.is_backlogged() && self.client.input.len() <= MAX_STATEMENT;
+        if (has_room && self.client.read_to_end(cx)) || has_news {
+            return Poll::Ready(Ok(()));
+        }
+        if self.client.passing == 0 && self.backend.as_ref().is_none_or(|it| it.passing == 0) {
+            self.client.shrink(to_client);
+            self.backend.iter_mut().for_each(|backend| backend.shrink(to_backend));
+        }
+        Poll::Pending
     }
 
-    fn next_timer(&self) -> Option<Instant> {
-        let timers = [
-            self.fence.deadline(),
-            self.owed.parses_due,
-            self.keepalive,
-            self.recancel,
-            self.flow.sync_due,
-        ];
-        timers.into_iter().flatten().min()
+    /// Lets go of a backend connection that has closed. Returns the error, which ends the session.
+    #[cold]
+    fn lose_backend(&mut self, error: io::Error) -> io::Error {
+        self.backend = None;
+        self.protocol.backend.detach();
+        error
     }
 
-    /// No further request will come. The backend is told so, and answers those that it has.
-    async fn finish(&mut self) {
-        if self.flow.unsynced && self.client.passing == 0 {
-            request::flush(&mut self.backend.output);
+    /// Takes in what has been read from the backend.
+    fn take_replies(&mut self) -> io::Result<()> {
+        let Some(backend) = self.backend.as_mut().filter(|it| !it.input.is_empty()) else {
+            return Ok(());
+        };
+        if backend.passing > 0 && !backend.pass_to(&mut self.protocol.client.outbox) {
+            return Ok(());
         }
-        (self.backend.closing, self.keepalive, self.owed.parses_due) = (true, None, None);
-        while (!self.awaited.is_empty() || self.fence.holds_replies()) && self.turn().await.is_ok()
-        {
+        let mut rest = &backend.input[..];
+        let passing = self.protocol.take_replies(&mut rest, &Surroundings::of(&mut self.router));
+        let taken = backend.input.len() - rest.len();
+        consume(&mut backend.input, taken);
+        backend.passing = passing?;
+        while let Some(sample) = self.protocol.samples.pop() {
+            tokio::spawn(sample.judge(Arc::clone(&self.router.proxy.cache)));
         }
-    }
-
-    /// Sends what is waiting, waits for news from either side, and takes in the backend's.
-    async fn turn(&mut self) -> io::Result<()> {
-        let (due, hold) = (self.next_timer(), self.fence.holds_replies());
-        let until = self.is_idle().then_some(&self.proxy.draining);
-        let pump = poll_fn(|cx| legs::pump(cx, &mut self.client, &mut self.backend, hold, until));
-        match due {
-            None => pump.await?,
-            Some(due) => {
-                self.alarm.before(due, pump).await.unwrap_or(Ok(()))?;
-                self.run_timers();
-            }
-        }
-        self.take_replies()?;
-        if self.fence.holds_replies() {
-            Box::pin(self.settle()).await;
+        if self.lease.is_some() && self.protocol.is_between_transactions() {
+            self.lease = None;
         }
         Ok(())
     }
 
-    /// Turns until the backend has answered all that it was asked.
-    async fn drain(&mut self) -> io::Result<()> {
-        while !self.awaited.is_empty() && !self.flow.copying {
-            self.turn().await?;
+    /// Moves bytes between client and backend until a request needs routing or a reply must be held.
+    /// No timer may be set.
+    #[inline(never)]
+    fn poll_turns(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        loop {
+            ready!(self.pump(cx))?;
+            self.take_replies()?;
+            if self.protocol.fence.holds_replies() || self.client.has_ended {
+                return Poll::Ready(Ok(()));
+            }
+            if !self.client.input.is_empty() {
+                self.try_fast_relay();
+                if !self.client.input.is_empty() {
+                    return Poll::Ready(Ok(()));
+                }
+            }
+        }
+    }
+
+    /// Relays the client's next batch, if it is of the kind that [`fast_relay`] handles.
+    fn try_fast_relay(&mut self) {
+        // Looking for that kind would slow hits down, so it is skipped while hits are likely.
+        if self.client.passing == 0 && !self.protocol.fence.expects_hits() {
+            let around = Surroundings::of(&mut self.router);
+            let size = self.protocol.fast_relay(&self.client.input, &around);
+            consume(&mut self.client.input, size);
+        }
+    }
+
+    /// Sends what is waiting, waits for news from either side or a timer, and takes in the backend's
+    /// replies.
+    async fn turn(&mut self) -> io::Result<()> {
+        if let Some(due) = self.deadline() {
+            let mut alarm = std::mem::take(&mut self.alarm);
+            let pumped = alarm.before(due.into(), poll_fn(|cx| self.pump(cx))).await;
+            self.alarm = alarm;
+            pumped.unwrap_or(Ok(()))?;
+            self.run_timers();
+        } else {
+            poll_fn(|cx| self.pump(cx)).await?;
+        }
+        self.take_replies()?;
+        if self.protocol.fence.holds_replies() {
+            Box::pin(self.release_replies()).await;
         }
         Ok(())
     }
 
     fn run_timers(&mut self) {
-        let now = Instant::now();
-        let is_due = |timer: &mut Option<Instant>| timer.take_if(|due| *due <= now).is_some();
-        if is_due(&mut self.owed.parses_due) {
-            self.send_owed_parses(None);
-        }
-        self.flow.sync_overdue |= is_due(&mut self.flow.sync_due);
-        if is_due(&mut self.keepalive) && self.is_quiet() {
-            self.send_sync();
-        }
-        if is_due(&mut self.recancel) {
-            // The backend ignores a request that comes between two statements.
-            self.recancel = (!self.awaited.is_empty()).then(|| now + 10 * relay::RECANCEL);
-            let (proxy, key) = (Arc::clone(&self.proxy), self.cancel_key.clone());
+        let now = Moment::now();
+        self.sync_wait.tick(now);
+        if self.protocol.tick(now) {
+            let (proxy, key) = (Arc::clone(&self.router.proxy), self.cancel_key.clone());
             tokio::spawn(async move { proxy.config().backend.cancel(&key).await });
         }
     }
 
-    /// Whether one side must take some of its output before further requests are read.
-    fn is_backlogged(&self) -> bool {
-        self.client.unsent().max(self.backend.unsent()) >= legs::BACKLOG
+    /// Takes turns until the backend has answered all that it was asked, or waits for `COPY` data.
+    async fn await_replies(&mut self) -> io::Result<()> {
+        while !self.protocol.pipeline.is_empty() && !self.protocol.backend.is_copying() {
+            self.turn().await?;
+        }
+        Ok(())
     }
 
-    /// Whether the backend is between batches and owes us nothing.
-    fn is_quiet(&self) -> bool {
-        self.awaited.is_empty() && !self.flow.unsynced
+    /// Reads the settings again if they are in doubt. The backend must be quiet.
+    async fn refresh_settings(&mut self) -> io::Result<()> {
+        // The first answer may only show that there is a temporary schema to ask about.
+        for _ in 0..2 {
+            if matches!(self.outlook(), Outlook::Unknown) {
+                self.step(Protocol::ask_for_settings);
+                self.await_replies().await?;
+            }
+        }
+        Ok(())
     }
 
-    /// Whether the session could end now without the client losing anything.
-    fn is_idle(&self) -> bool {
-        self.is_quiet()
-            && self.status() == b'I'
-            && self.client.input.is_empty()
-            && self.client.passing == 0
-            && !self.fence.holds_replies()
+    /// Waits, briefly, until the cache has the commits whose acknowledgements are held back from the
+    /// client. It returns with them still held only if the fence that they need is about to arrive.
+    async fn release_replies(&mut self) {
+        let cache = Arc::clone(&self.router.proxy.cache);
+        let freshness = &cache.freshness;
+        if let Some(position) = self.protocol.fence.take_commit_position() {
+            freshness.cover(position, &mut self.alarm).await;
+        }
+        if !self.protocol.fence.holds_replies() || self.protocol.awaits_fence(Moment::now()) {
+            return;
+        }
+        // No fence could follow the commit, so we ask on the connection that all sessions share.
+        let is_serving = self.router.current().1.is_some() && freshness.is_recent();
+        if is_serving && let Some(positions) = freshness.positions_after(Moment::now()).await {
+            freshness.cover(positions.inserted.reachable(), &mut self.alarm).await;
+            self.protocol.fence.release();
+        }
+        self.protocol.fence.give_up(freshness);
     }
 
-    /// The transaction status as the client knows it.
-    fn status(&self) -> u8 {
-        if self.owed.begin.is_some() { b'T' } else { self.transaction.status }
+    /// Tells the backend that no further request will come, and waits for its last replies.
+    async fn finish(&mut self) {
+        let Some(backend) = &mut self.backend else { return };
+        backend.close_after_writing();
+        if self.protocol.backend.is_in_batch() && self.client.passing == 0 {
+            request::flush(&mut self.protocol.backend.outbox.tail);
+        }
+        (self.protocol.backend.keepalive, self.protocol.client.deferred.parses_due) = (None, None);
+        while (!self.protocol.pipeline.is_empty() || self.protocol.fence.holds_replies())
+            && self.turn().await.is_ok()
+        {}
     }
 
-    /// The running generation. It is kept here, so that a hit takes no shared lock to find it.
-    fn generation(&mut self) -> Result<&Arc<Generation>, Reason> {
-        let current = match self.generation.take().filter(|generation| !generation.is_retired()) {
-            Some(current) => current,
-            None => self.proxy.cache.generation().map_err(Reason::Down)?,
+    /// Gives each side the other's last words: a Terminate, or the error that ends the session.
+    async fn say_farewell(&mut self) {
+        let Protocol { client, backend, fence, .. } = &mut self.protocol;
+        fence.give_up(&self.router.proxy.cache.freshness);
+        let to_backend = async {
+            let Some(peer) = &mut self.backend else { return Ok(()) };
+            peer.flush(&mut backend.outbox).await
         };
-        Ok(self.generation.insert(current))
-    }
-
-    fn was_cancelled(&self) -> bool {
-        self.cancel.requested.load(Relaxed)
-    }
-}
-
-impl Drop for Session {
-    fn drop(&mut self) {
-        self.proxy.cancels.lock().remove(&self.cancel_key);
-        self.proxy.cache.counters.disconnections.add(1);
+        let both = async { tokio::join!(self.client.flush(&mut client.outbox), to_backend) };
+        let _ = tokio::time::timeout(FAREWELL, both).await;
     }
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::Session;
+use super::settings::Settings;
+use super::surroundings::Surroundings;
 use crate::cache::{Moment, Query};
 use crate::sql::{Does, Effect, Reason, lexer, mentions_any};
 
@@ -10,7 +11,7 @@ use crate::sql::{Does, Effect, Reason, lexer, mentions_any};
 pub struct Reading {
     pub effect: Effect,
     /// If it is a query: its statistics, and whether it names a cached table.
-    pub query: Option<(Arc<Query>, bool)>,
+    query: Option<(Arc<Query>, bool)>,
 }
 
 impl From<Effect> for Reading {
@@ -20,15 +21,81 @@ impl From<Effect> for Reading {
 }
 
 impl Reading {
+    pub fn of(sql: &[u8], settings: &Settings, around: &Surroundings<'_>) -> Self {
+        match settings.legible(sql) {
+            Some(text) => Self::of_text(text, around),
+            None if sql.contains(&b'\\') => Self::illegible(),
+            // In another encoding the keywords are still legible, but a function's name may not be.
+            None => {
+                Self::of_text(&String::from_utf8_lossy(sql), around).doing(Does::WRITE | Does::SET)
+            }
+        }
+    }
+
+    fn of_text(text: &str, around: &Surroundings<'_>) -> Self {
+        let Some(tokens) = lexer::tokens(text) else { return Self::illegible() };
+        let catalog = around.generation.map(|generation| &*generation.catalog);
+        let mut effect = Effect::of(&tokens, catalog);
+        let query = catalog
+            .map(|catalog| mentions_any(&tokens, catalog))
+            .filter(|named| *named != Err(Reason::NotSelect))
+            .map(|named| (around.proxy.cache.queries.of(&tokens), named.is_ok()));
+        // A `DO` block may drop prepared statements, and we cannot tell which.
+        if effect.does.contains(Does::DEFINE) && tokens.iter().any(|token| token.is("do")) {
+            let word = b"deallocate";
+            let drops = text.as_bytes().windows(word.len()).any(|it| it.eq_ignore_ascii_case(word));
+            effect.deallocates.extend(drops.then(String::new));
+        }
+        Self { effect, query }
+    }
+
+    /// The reading of a statement that we cannot read. It may even be a `COPY`, during which the
+    /// backend would ignore the next Sync.
+    pub fn illegible() -> Self {
+        Self::from(Effect::unknown()).doing(Does::COPY)
+    }
+
+    /// The reading of what has no text here, and can only be a query or a write: a function call, a
+    /// cursor, or a statement made by SQL's `PREPARE`.
+    pub fn opaque() -> Self {
+        Effect::doing(Does::READ | Does::WRITE | Does::SET).into()
+    }
+
+    fn doing(mut self, more: Does) -> Self {
+        self.effect.does |= more;
+        self
+    }
+
+    /// Allows for a change of the catalog that we have not seen yet. Any query may then write, since
+    /// its view or function may just have been replaced.
+    pub fn warily(self, around: &Surroundings<'_>) -> Self {
+        if self.effect.does.contains(Does::READ) && around.is_catalog_outdated() {
+            self.doing(Does::WRITE | Does::SET)
+        } else {
+            self
+        }
+    }
+
     /// Whether it is neither a query of a cached table nor a transaction's beginning or end.
     pub fn needs_backend(&self) -> bool {
         self.effect.control.is_none() && !matches!(self.query, Some((_, true)))
     }
 
-    /// Of a statement that we cannot read. If it is a `COPY`, the backend will ignore the next Sync.
-    fn illegible() -> Self {
-        let unknown = Effect::unknown();
-        Effect { does: unknown.does | Does::COPY, ..unknown }.into()
+    /// If it is a query, records in its statistics why it is relayed. Returns what the pipeline needs
+    /// to time it. A sample counts as no miss.
+    pub fn start_miss(
+        &mut self,
+        reason: Option<&Reason>,
+        now: Moment,
+    ) -> Option<(Arc<Query>, Moment)> {
+        let (query, is_cacheable) =
+            self.query.take().filter(|_| reason != Some(&Reason::Sampled))?;
+        query.set_reason(if is_cacheable {
+            reason.unwrap_or(&Reason::Protocol)
+        } else {
+            &Reason::NoTable
+        });
+        Some((query, now))
     }
 }
 
@@ -36,79 +103,4 @@ impl Reading {
 pub fn is_empty(sql: &[u8]) -> bool {
     let tokens = str::from_utf8(sql).ok().and_then(lexer::tokens);
     tokens.is_some_and(|tokens| tokens.iter().all(|token| token.is(";")))
-}
-
-impl Session {
-    /// Records why a query is relayed, and starts its clock.
-    pub(super) fn start_miss(
-        &self,
-        query: Option<(Arc<Query>, bool)>,
-    ) -> Option<(Arc<Query>, Moment)> {
-        let (query, cacheable) = query.filter(|_| self.flow.reason != Some(Reason::Sampled))?;
-        query.set_reason(match &self.flow.reason {
-            _ if !cacheable => &Reason::NoTable,
-            Some(reason) => reason,
-            None => &Reason::Protocol,
-        });
-        Some((query, Moment::now()))
-    }
-
-    /// What `read` finds. While a change of the catalog has yet to be seen, any query may write: its
-    /// view or function may just have been replaced.
-    pub(super) fn read_warily(&mut self, read: impl FnOnce(&mut Self) -> Reading) -> Reading {
-        let is_outdated = self.proxy.cache.freshness.has_barrier();
-        let mut reading = read(self);
-        if is_outdated && reading.effect.does.contains(Does::READ) {
-            reading.effect.does |= Does::WRITE | Does::SET;
-        }
-        reading
-    }
-
-    pub(super) fn read(&mut self, sql: &[u8]) -> Reading {
-        let generation = self.generation().ok().cloned();
-        let catalog = generation.as_ref().map(|generation| &*generation.catalog);
-        let of = |text: &str| {
-            let Some(tokens) = lexer::tokens(text) else { return Reading::illegible() };
-            let mut effect = Effect::of(&tokens, catalog);
-            let query = catalog
-                .map(|catalog| mentions_any(&tokens, catalog))
-                .filter(|named| *named != Err(Reason::NotSelect))
-                .map(|named| (self.proxy.cache.queries.of(&tokens), named.is_ok()));
-            // A `DO` block may drop prepared statements, and we cannot tell which.
-            if tokens.iter().any(|token| token.is("do")) && effect.does.contains(Does::DEFINE) {
-                let word = b"deallocate";
-                let drops = sql.windows(word.len()).any(|part| part.eq_ignore_ascii_case(word));
-                effect.deallocates.extend(drops.then(String::new));
-            }
-            Reading { effect, query }
-        };
-        match self.settings.readable(sql) {
-            Ok(text) => of(text),
-            Err(_) if sql.contains(&b'\\') => Reading::illegible(),
-            // The keywords are still legible, but a function's name may not be.
-            Err(_) => {
-                let mut reading = of(&String::from_utf8_lossy(sql));
-                reading.effect.does |= Does::WRITE | Does::SET;
-                reading
-            }
-        }
-    }
-
-    pub(super) fn read_statement(&mut self, name: &[u8]) -> Reading {
-        let generation = self.generation().map_or(0, |generation| generation.id);
-        // A statement made by SQL's PREPARE is a query or a write.
-        let Some(statement) = self.statements.get(name).cloned() else {
-            return Effect::doing(Does::READ | Does::WRITE | Does::SET).into();
-        };
-        let mut state = statement.state.lock();
-        match &state.reading {
-            Some((under, reading)) if *under == generation => reading.clone(),
-            _ => {
-                let reading = statement
-                    .definition()
-                    .map_or_else(Reading::illegible, |definition| self.read(definition.sql));
-                state.reading.insert((generation, reading)).1.clone()
-            }
-        }
-    }
 }

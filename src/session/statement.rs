@@ -1,16 +1,38 @@
 //! A session's prepared statements, and the trials by which the backend admits a shape.
+//!
+//! PostgreSQL fixes a statement's *layout*, the types of its parameters and the names and types of
+//! its columns, when it is prepared, and refuses to run it once that would be another. When we answer
+//! a Parse ourselves, the backend gets it only later:
+//!
+//! ```text
+//! client:    Parse s (SELECT n FROM t), Describe s      we say: n is an int4
+//! migration: ALTER TABLE t ALTER n TYPE real
+//! we:        Parse s                                    the backend fixes: n is a real
+//! client:    Bind s, Execute                            reads the bytes of a real as an int4
+//! ```
+//!
+//! So each Parse of a cacheable statement is followed by a Describe of our own. A hit needs the
+//! layout that this gave. If it is not the one that the client knows, every Bind gets the error that
+//! the backend would have given.
 
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
+use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use super::backend::ConnectionNumber;
 use super::reading::Reading;
-use crate::cache::{Bound, Layout, Prepared, Sample};
+use super::settings::Settings;
+use super::surroundings::Surroundings;
+use crate::cache::{Bound, GenerationId, Layout, Prepared, Sample};
 use crate::catalog::Catalog;
-use crate::sql::{Control, Reason};
+use crate::router::{Meaning, ViewId};
 use crate::wire::request::{Definition, Request};
-use crate::wire::{frame, reply};
+use crate::wire::{frame, reply, tag};
+
+/// Prepared statements by name.
+pub type Statements = HashMap<Box<[u8]>, Arc<Statement>>;
 
 pub struct Statement {
     /// Its Parse message, or nothing if that was too large to keep.
@@ -20,14 +42,14 @@ pub struct Statement {
 
 #[derive(Default)]
 pub struct State {
-    /// Whether the backend has yet to get it.
-    pub owed: bool,
-    /// The session's [`super::settings::Settings::literals`] when it was parsed.
+    /// The backend connection that has been sent the Parse, if any has.
+    pub sent_on: Option<ConnectionNumber>,
+    /// The session's [`Settings::literals`] when it was parsed.
     pub literals: u64,
-    /// What it is under the context with this id.
-    pub meaning: Option<(u64, Meaning)>,
-    /// What it does under the generation with this id.
-    pub reading: Option<(u64, Reading)>,
+    /// What it is under the view with this id.
+    pub meaning: Option<(ViewId, Meaning)>,
+    /// What it does under the generation with this id, or while the cache is down.
+    reading: Option<(Option<GenerationId>, Reading)>,
     /// The names and types that it was given when it was prepared. If a migration or another
     /// `search_path` changes those, the backend refuses to run it, and so must we.
     pub layout: Option<Layout>,
@@ -48,13 +70,6 @@ pub enum Agreement {
     Told,
     /// The backend has fixed another.
     Outdated,
-}
-
-#[derive(Clone)]
-pub enum Meaning {
-    Control(Control),
-    Query(Arc<Bound>),
-    Other(Reason),
 }
 
 impl Statement {
@@ -87,18 +102,44 @@ impl Statement {
     pub fn definition(&self) -> Option<Definition<'_>> {
         Definition::read(self.body()?).ok()
     }
+
+    /// Whether this connection has yet to get the statement.
+    pub fn is_missing_on(&self, connection: ConnectionNumber) -> bool {
+        self.state.lock().is_missing_on(connection)
+    }
+
+    /// What the statement may do. It is read once under each generation.
+    pub fn reading(&self, settings: &Settings, around: &Surroundings<'_>) -> Reading {
+        let (mut state, under) = (self.state.lock(), around.generation.map(|it| it.id));
+        if let Some(known) = state.reading_under(under) {
+            return known.clone();
+        }
+        let read = |definition: Definition<'_>| Reading::of(definition.sql, settings, around);
+        let reading = self.definition().map_or_else(Reading::illegible, read);
+        state.reading.insert((under, reading)).1.clone()
+    }
 }
 
 impl State {
+    pub fn is_missing_on(&self, connection: ConnectionNumber) -> bool {
+        self.sent_on != Some(connection)
+    }
+
+    /// What the statement may do, if it has been read under this generation.
+    pub fn reading_under(&self, generation: Option<GenerationId>) -> Option<&Reading> {
+        self.reading.as_ref().filter(|(under, _)| *under == generation).map(|(_, reading)| reading)
+    }
+
     /// Whether the backend would run the statement as `bound`.
     pub fn is_typed_as(&self, bound: &Bound) -> bool {
         self.agreement != Agreement::Outdated
             && bound.prepared.admission.get().is_some_and(|it| Some(it.layout) == self.layout)
     }
 
-    /// Notes that the client relies on the layout that we have for the statement.
-    pub fn tell(&mut self) {
-        if self.owed && self.agreement == Agreement::Agreed {
+    /// Notes that the client relies on the layout that we have for the statement, which this
+    /// connection has yet to confirm.
+    pub fn tell(&mut self, connection: ConnectionNumber) {
+        if self.is_missing_on(connection) && self.agreement == Agreement::Agreed {
             self.agreement = Agreement::Told;
             if let Some((_, Meaning::Query(bound))) = &self.meaning
                 && let Some(admission) = bound.prepared.admission.get()
@@ -119,7 +160,7 @@ impl State {
 
     /// Takes in the backend's `ParameterDescription`, and then its `RowDescription` or `NoData`.
     pub fn describe(&mut self, frame: &[u8]) {
-        if frame[0] == b't' {
+        if frame[0] == tag::PARAMETER_DESCRIPTION {
             self.parameters = Bytes::copy_from_slice(frame);
             return;
         }
@@ -147,7 +188,7 @@ impl Trial {
     pub fn new(
         prepared: &Arc<Prepared>,
         statement: Option<&Arc<Statement>>,
-        sample: Option<Sample>,
+        sample: Option<Arc<Sample>>,
     ) -> Arc<Self> {
         let (prepared, statement) = (Arc::clone(prepared), statement.cloned());
         Arc::new(Self {
@@ -155,7 +196,7 @@ impl Trial {
             statement,
             parameters: OnceLock::new(),
             description: OnceLock::new(),
-            sample: sample.map(Arc::new),
+            sample,
         })
     }
 
@@ -166,10 +207,15 @@ impl Trial {
 
     /// Takes in a `ParameterDescription` or a `RowDescription`.
     pub fn describe(&self, frame: &[u8]) {
-        let _ = if frame[0] == b't' { &self.parameters } else { &self.description }
-            .set(Bytes::copy_from_slice(frame));
+        let _ = if frame[0] == tag::PARAMETER_DESCRIPTION {
+            &self.parameters
+        } else {
+            &self.description
+        }
+        .set(Bytes::copy_from_slice(frame));
     }
 
+    /// Admits the shape, now that the backend has run it without an error.
     pub fn succeed(&self, catalog: &Catalog) {
         let parameters =
             self.parameters.get().cloned().unwrap_or(Bytes::from_static(reply::NO_PARAMETERS));

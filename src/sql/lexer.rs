@@ -88,6 +88,14 @@ fn in_operator(byte: u8) -> bool {
     b"~!@#^&|`?+-*/%<>=".contains(&byte)
 }
 
+/// The statement as text, if [`tokens`] reads it as the backend does in a session with these settings.
+/// In another encoding than UTF-8, a byte of a character may look like a quote. Without
+/// `standard_conforming_strings`, a backslash may escape one.
+pub fn legible(sql: &[u8], is_utf8: bool, standard_strings: bool) -> Option<&str> {
+    let is_safe = (is_utf8 || sql.is_ascii()) && (standard_strings || !sql.contains(&b'\\'));
+    str::from_utf8(sql).ok().filter(|_| is_safe)
+}
+
 /// All tokens of `sql`, or `None` if the backend's scanner might read it otherwise or refuse it.
 pub fn tokens(sql: &str) -> Option<Vec<Token<'_>>> {
     let mut tokens = Vec::with_capacity((sql.len() / 4).min(256));

@@ -3,7 +3,7 @@
 use tokio::sync::oneshot;
 
 use super::usage::Usage;
-use crate::cache::Value;
+use crate::cache::{GenerationId, Value};
 use crate::catalog::Key;
 
 /// Receives the result of a command, with a message for the client if it failed.
@@ -13,10 +13,10 @@ pub type Done = oneshot::Sender<Result<(), String>>;
 /// values come with the id of that generation.
 pub enum Command {
     /// A query missed on these fill values. The writer may load them, and does not reply.
-    Wish(u64, Vec<Value>),
+    Wish(GenerationId, Vec<Value>),
     /// Loads the values, and replies once they are complete in the store.
-    Load(u64, Vec<Value>, Done),
-    Evict(u64, Vec<Value>, Done),
+    Load(GenerationId, Vec<Value>, Done),
+    Evict(GenerationId, Vec<Value>, Done),
     /// Evicts every fill value, and loads the whole tables anew.
     Flush(Done),
     /// Lists the loaded fill values, hottest first, with the names of their columns.

@@ -14,7 +14,7 @@ use tokio_postgres::{Client, SimpleQueryMessage};
 use super::core::Fetched;
 use super::event::Event;
 use super::job::{Job, Outcome, Purpose};
-use crate::cache::Generation;
+use crate::cache::{Generation, GenerationId};
 use crate::catalog::{Lsn, Server, table_fingerprint_sql};
 use crate::config::{Config, quote_literal};
 use crate::group::{KeyId, TableId, fill};
@@ -72,7 +72,7 @@ async fn connect(config: &Config, server: &Server) -> anyhow::Result<Client> {
 /// The fill statements that one connection has prepared, for one generation.
 #[derive(Default)]
 struct Prepared {
-    generation: u64,
+    generation: GenerationId,
     /// By key and limit: the statement's name, and the tables that it reads.
     statements: HashMap<(KeyId, usize), (String, Vec<TableId>)>,
 }

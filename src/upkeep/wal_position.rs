@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use tokio_postgres::Client;
 
 use super::event::Event;
-use crate::cache::{Freshness, Moment, Sounding};
+use crate::cache::{Freshness, Moment, WalPositions};
 use crate::catalog::Server;
 use crate::config::Config;
 use crate::wire::connect_daemon;
@@ -53,7 +53,7 @@ async fn query_positions(
         let row = client.query_one(&statement, &[]).await?;
         let text = |at| row.try_get::<_, &str>(at);
         freshness.set_round_trip(sent.elapsed());
-        freshness.set_sounding(Sounding {
+        freshness.set_positions(WalPositions {
             sent,
             flushed: text(1)?.parse()?,
             inserted: text(2)?.parse()?,
@@ -63,14 +63,14 @@ async fn query_positions(
     };
     let mut under_way = FuturesUnordered::new();
     let mut next = Instant::now();
-    freshness.wants_sounding.notify_one();
+    freshness.wants_positions.notify_one();
     loop {
         let (idle, room) = (under_way.is_empty(), under_way.len() < IN_FLIGHT as usize);
         let wanted = async {
             if !idle {
                 sleep_until(next).await;
             }
-            freshness.wants_sounding.notified().await;
+            freshness.wants_positions.notified().await;
         };
         tokio::select! {
             Some(result) = under_way.next() => result?,

@@ -46,7 +46,7 @@ use crate::catalog::Catalog;
 use crate::config::web::Placed;
 use crate::config::{Config, Problem, quote};
 use crate::group::Graph;
-use crate::session::Proxy;
+use crate::proxy::Proxy;
 use crate::wire::listen_apart;
 use changes::Changes;
 use readers::Readers;

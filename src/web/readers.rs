@@ -15,7 +15,7 @@ use super::reply::Refusal;
 use super::sql::{Connection, Failure, Port, Rows, Statement};
 use crate::config::web::Web;
 use crate::config::{Consistency, quote};
-use crate::session::Proxy;
+use crate::proxy::Proxy;
 use crate::wire::Address;
 
 /// How long a read may take, with its wait for a connection.

@@ -8,7 +8,7 @@ use super::changes::Changes;
 use super::readers::Readers;
 use super::sql::Port;
 use crate::config::web::Web;
-use crate::session::Proxy;
+use crate::proxy::Proxy;
 
 /// The running row tier.
 pub struct Tier {

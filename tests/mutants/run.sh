@@ -46,11 +46,11 @@ differential=differential::
 # A fill is merged as it was read, without the transactions that its snapshot missed.
 mutant replay $history src/upkeep/writer/fills.rs '' 'self.log.replay(&snapshot, &mut fetched).is_some()' true
 # A write is acknowledged without waiting for the cache.
-mutant fence $history src/session/fence.rs '' 'self.unfenced.get_or_insert_with(Instant::now)' return
+mutant fence $history src/session/fence.rs '' 'self.unfenced.get_or_insert(now)' return
 # A relayed read does not keep the connection's next hit from being older.
-mutant floor $history src/session/fence.rs '' 'self.floor.max(position)' self.floor
+mutant floor $history src/router/recency.rs '' 'self.floor.max(position)' self.floor
 # A hit shows a commit that was streamed, although the backend does not show it yet.
-mutant visibility history::so_it_is src/session/fence.rs 'if ' 'batch <= freshness.visible()' true
+mutant visibility history::so_it_is src/router/recency.rs 'if ' 'batch <= freshness.visible()' true
 
 # A query joins through a value that is not loaded yet.
 mutant pending $differential src/cache/probe.rs '' 'self.index.pending(target) > 0' false

@@ -13,23 +13,8 @@ use crate::catalog::{Catalog, CatalogReader};
 use crate::config::{Config, quote};
 use crate::group::{self, Graph, Statistics};
 use crate::store::{Binaries, ExternalStore};
-use crate::upkeep::check_server;
 pub use backend::is_proxy_running;
 use findings::Findings;
-
-/// Reads the backend's catalog, and fails with every problem of the configuration.
-pub async fn validate(config: &Config) -> anyhow::Result<(Catalog, Graph)> {
-    let catalog = CatalogReader::connect(config, "check").await?.catalog(config).await?;
-    let graph = group::bind(&config.groups, &catalog);
-    if !graph.suspended.is_empty() {
-        return Err(config
-            .source
-            .report(&graph.suspended.into_iter().map(|(_, problem)| problem).collect::<Vec<_>>()));
-    }
-    check_server(&catalog)?;
-    crate::web::validate(config, &catalog, &graph).await?;
-    Ok((catalog, graph))
-}
 
 /// Checks the configuration against the backend, and prints the plan. It goes on after a problem,
 /// so that the database's administrator can fix all of them at once.

@@ -7,9 +7,9 @@ use std::time::Duration;
 use anyhow::Context;
 
 use super::interruption::interruption;
-use super::serve::Server;
 use crate::bench::link;
 use crate::config::{Config, Source};
+use crate::server::Server;
 use crate::store::{Binaries, Cluster, Home};
 
 const ROUND_TRIP: Duration = Duration::from_millis(20);

@@ -8,6 +8,7 @@
 use std::collections::VecDeque;
 
 use super::{Change, Fetched};
+use crate::cache::BatchNumber;
 use crate::catalog::Snapshot;
 
 /// When the logged changes take more memory than this, the oldest are forgotten. A fill that needs
@@ -16,7 +17,7 @@ const MAX_BYTES: usize = 32 << 20;
 
 struct Logged {
     xid: u32,
-    batch: u64,
+    batch: BatchNumber,
     /// `None` if the changes were forgotten. The entry stays, so that a replay can tell that it
     /// lacks them.
     changes: Option<Vec<Change>>,
@@ -38,7 +39,7 @@ pub struct ReplayLog {
 
 impl ReplayLog {
     /// Adds a transaction, or a part of one.
-    pub fn push(&mut self, xid: u32, batch: u64, changes: Vec<Change>) {
+    pub fn push(&mut self, xid: u32, batch: BatchNumber, changes: Vec<Change>) {
         let bytes = changes.iter().map(Change::bytes).sum();
         self.entries.push_back(Logged { xid, batch, changes: Some(changes), bytes });
         self.bytes += bytes;

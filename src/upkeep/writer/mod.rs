@@ -37,7 +37,7 @@ use super::event::Event;
 use super::pgoutput::{Layouts, Message};
 use super::stream::Piece;
 use super::usage::Usages;
-use crate::cache::{Alarm, Cache, Generation, Index, Moment, Value};
+use crate::cache::{Alarm, Cache, Generation, GenerationId, Index, Moment, Value};
 use crate::catalog::{Key, Lsn, Snapshot};
 use crate::config::Config;
 use crate::group::{KeyId, TableId};
@@ -100,7 +100,7 @@ pub struct Writer<'a> {
 
 /// A command whose reply is due after the next commit, once `values` are complete.
 struct Waiter {
-    generation: u64,
+    generation: GenerationId,
     values: Vec<Value>,
     done: Done,
 }
@@ -311,7 +311,7 @@ impl Writer<'_> {
         let unconfirmed = self.log.first_unconfirmed();
         if unconfirmed.is_some() && self.snapshot_requested.elapsed() > TICK {
             self.snapshot_requested = Instant::now();
-            freshness.wants_sounding.notify_one();
+            freshness.wants_positions.notify_one();
         }
         if self.eager && freshness.applied() < self.position {
             self.applied.notify_one();

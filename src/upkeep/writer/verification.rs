@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use tokio::sync::oneshot;
 
-use crate::cache::Value;
+use crate::cache::{GenerationId, Value};
 use crate::upkeep::command::{VerifyReply, Violation};
 use crate::upkeep::core::Fetched;
 
 pub struct Verification {
-    pub generation: u64,
+    pub generation: GenerationId,
     /// The batches of fill values that are yet to be read.
     pub open: Vec<Vec<Value>>,
     pub stage: Stage,

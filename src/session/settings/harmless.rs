@@ -1,6 +1,6 @@
 //! The allow-list of settings that a session may have changed, and still be served from the cache.
 //!
-//! A setting is either given to the store's session too (see [`super::settings`]), or listed here
+//! A setting is either given to the store's session too (see [`super::query`]), or listed here
 //! because it cannot change or refuse the answer to a query that the store would answer. Any other
 //! has the session relayed for as long as it differs from its default: `gin_fuzzy_search_limit`
 //! drops rows, `restrict_nonsystem_relation_kind` refuses views, and what an extension or a later

@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::freshness::nanoseconds;
+use super::moment::nanoseconds;
 
 const LANES: usize = 8;
 const BUCKETS: usize = 24;
@@ -50,9 +50,9 @@ impl Counter {
 
 /// How often something was done, and how many nanoseconds that took in all.
 #[derive(Default)]
-pub struct Tally(Sums<2>);
+pub struct Timing(Sums<2>);
 
-impl Tally {
+impl Timing {
     pub fn add(&self, time: Duration) {
         self.0.add(0, 1);
         self.0.add(1, nanoseconds(time));
@@ -97,18 +97,18 @@ mod tests {
 
     #[test]
     fn what_many_threads_add_is_summed() {
-        let (tally, latency) = (Tally::default(), Latency::default());
+        let (timing, latency) = (Timing::default(), Latency::default());
         std::thread::scope(|scope| {
             for _ in 0..3 * LANES {
                 scope.spawn(|| {
                     for time in [3, 7].map(Duration::from_micros) {
-                        tally.add(time);
+                        timing.add(time);
                         latency.add(time);
                     }
                 });
             }
         });
-        assert_eq!((tally.count(), tally.mean()), (48, Some(Duration::from_micros(5))));
+        assert_eq!((timing.count(), timing.mean()), (48, Some(Duration::from_micros(5))));
         let counts: Vec<_> = latency.buckets().map(|(_, count)| count).take(5).collect();
         assert_eq!((counts, latency.total()), (vec![0, 0, 24, 24, 0], Duration::from_micros(240)));
     }

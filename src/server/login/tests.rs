@@ -1,35 +1,9 @@
 //! Logins against a stand-in backend on loopback. The peer's address is only a value here.
 
-use std::sync::Arc;
-
-use futures_util::future::BoxFuture;
 use tokio::net::TcpListener;
 
 use super::*;
-use crate::cache::Cache;
-use crate::config::{Config, Source};
-use crate::session::{Console, Refusal, Rows, Session};
 use crate::wire::{ServerError, reply, request};
-
-struct NoConsole;
-
-impl Console for NoConsole {
-    fn recognises(&self, _: &[u8]) -> bool {
-        false
-    }
-
-    fn describe(&self, _: &[u8]) -> Result<(&'static [&'static str], &'static str), Refusal> {
-        unreachable!("it recognises nothing")
-    }
-
-    fn run<'a>(
-        &'a self,
-        _: &'a [u8],
-        _: &'a mut Session,
-    ) -> BoxFuture<'a, io::Result<Result<Rows, Refusal>>> {
-        unreachable!("it recognises nothing")
-    }
-}
 
 /// Admits one client, with or without asking for a password. With Kerberos's way of asking, it ends
 /// with a token that needs no answer.
@@ -64,21 +38,16 @@ async fn arrive(
     time_limit: Duration,
 ) -> (io::Result<bool>, Vec<u8>) {
     let listen = async || TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (front, back, file) =
-        (listen().await, listen().await, tempfile::NamedTempFile::new().unwrap());
+    let (front, back) = (listen().await, listen().await);
     let url = format!("postgres://u@{}/db?sslmode=disable", back.local_addr().unwrap());
-    std::fs::write(&file, format!("{config}\n[[group]]\nfill = ['t.id']")).unwrap();
-    let config = Config::from_source(&Source::read(file.path()).unwrap(), Some(url)).unwrap();
-    let (cache, commands) = (Cache::new(config.max_staleness), tokio::sync::mpsc::channel(1).0);
-    let cache = Arc::new(cache);
-    let withdrawals = Arc::new(crate::upkeep::Withdrawals::new(Arc::clone(&cache)));
-    let proxy = Proxy::new(Arc::new(config), cache, commands, withdrawals, Box::new(NoConsole));
+    let proxy = Proxy::without_upkeep(config, url);
     tokio::spawn(backend(back, asks));
     let mut client = TcpStream::connect(front.local_addr().unwrap()).await.unwrap();
     client.write_all(bytes).await.unwrap();
     let tcp = front.accept().await.unwrap().0;
-    let arrival = Arrival { tcp, peer: peer.parse().unwrap(), surplus: false, time_limit };
-    let admitted = Box::pin(accept(&proxy, arrival)).await.map(|login| login.is_some());
+    let arrival = Arrival { tcp, peer: peer.parse().unwrap(), is_surplus: false, time_limit };
+    let admitted =
+        Box::pin(accept(&proxy, arrival)).await.map(|it| matches!(it, Outcome::Session(_)));
     let mut received = Vec::new();
     let _ = client.read_to_end(&mut received).await;
     (admitted, received)

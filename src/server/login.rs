@@ -2,7 +2,6 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
@@ -11,13 +10,13 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
-use super::Proxy;
-use super::legs::Leg;
-use super::settings::Settings;
+use crate::proxy::Proxy;
+use crate::session::{Login, Settings};
 use crate::wire::frame::{self, Fields, HEADER, Malformed};
 use crate::wire::request::{CANCEL_CODE, GSS_CODE, TLS_CODE};
 use crate::wire::{
-    Credentials, Demands, MAX_AUTH, REJECTED, Report, Socket, Started, log_in, start_client, tag,
+    Credentials, Demands, MAX_AUTH, Peer, REJECTED, Report, Socket, Started, log_in, start_client,
+    tag,
 };
 
 /// PostgreSQL's own limits on a start-up packet and the time to log in.
@@ -27,11 +26,40 @@ pub const TIME_LIMIT: Duration = Duration::from_mins(1);
 /// The first byte of a TLS handshake, which PostgreSQL 17's clients may start with.
 const TLS_HANDSHAKE: u8 = 0x16;
 
-pub struct Login {
-    pub client: Leg,
-    pub backend: Leg,
-    pub cancel_key: Bytes,
-    pub settings: Settings,
+pub enum Outcome {
+    /// The client is logged in to the cached database.
+    Session(Box<Login>),
+    /// The connection brought a cancel request with this key.
+    Cancel(Bytes),
+    /// The login was refused, or the connection was passed through and has ended.
+    Ended,
+}
+
+/// A connection during the login, with what has been read from it and what is to be written.
+struct Side {
+    socket: Socket,
+    input: BytesMut,
+    output: BytesMut,
+}
+
+impl Side {
+    fn new(socket: Socket, input: BytesMut) -> Self {
+        Self { socket, input, output: BytesMut::new() }
+    }
+
+    async fn flush(&mut self) -> io::Result<()> {
+        self.socket.send(&self.output.split()).await
+    }
+}
+
+/// How far a connection has come within the time limit of a login.
+enum Progress {
+    Done(Outcome),
+    /// It is logged in to another database or for replication, so its bytes are only copied.
+    PassThrough {
+        client: Side,
+        backend: Side,
+    },
 }
 
 /// A new connection, and the terms on which it may log in.
@@ -39,42 +67,35 @@ pub struct Arrival {
     pub tcp: TcpStream,
     pub peer: IpAddr,
     /// Whether it is beyond `max_connections`.
-    pub surplus: bool,
+    pub is_surplus: bool,
     pub time_limit: Duration,
 }
 
-/// Returns a client that is logged in to the cached database. Any other connection is served here.
-pub async fn accept(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<Login>> {
-    let Some((mut login, cached)) =
-        tokio::time::timeout(arrival.time_limit, start(proxy, arrival)).await??
-    else {
-        return Ok(None);
-    };
-    if cached {
-        return Ok(Some(login));
+/// Logs a client in. A connection that the cache has nothing to do with is served here to its end.
+pub async fn accept(proxy: &Proxy, arrival: Arrival) -> io::Result<Outcome> {
+    match tokio::time::timeout(arrival.time_limit, start(proxy, arrival)).await?? {
+        Progress::Done(outcome) => Ok(outcome),
+        Progress::PassThrough { mut client, mut backend } => {
+            client.socket.send(&[&client.output[..], &backend.input].concat()).await?;
+            backend.socket.send(&client.input).await?;
+            tokio::io::copy_bidirectional(&mut client.socket, &mut backend.socket).await?;
+            Ok(Outcome::Ended)
+        }
     }
-    let Login { client, backend, .. } = &mut login;
-    client.socket.send(&[&client.output[..], &backend.input].concat()).await?;
-    backend.socket.send(&client.input).await?;
-    tokio::io::copy_bidirectional(&mut client.socket, &mut backend.socket).await.map(|_| None)
 }
 
-async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<(Login, bool)>> {
-    let (config, Arrival { tcp, peer, surplus, .. }) = (&proxy.config(), arrival);
+async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Progress> {
+    let (config, Arrival { tcp, peer, is_surplus, .. }) = (&proxy.config(), arrival);
     tcp.set_nodelay(true)?;
     let peer = peer.to_canonical();
     let is_local = peer.is_loopback() || peer == tcp.local_addr()?.ip().to_canonical();
     let (socket, packet) = negotiate(proxy, tcp).await?;
-    let mut client = Leg::new(socket, BytesMut::new());
+    let mut client = Side::new(socket, BytesMut::new());
     let mut fields = Fields(&packet[4..]);
     if fields.u32()? == CANCEL_CODE {
-        if let Some(cancel) = proxy.cancels.lock().get(fields.0) {
-            cancel.requested.store(true, Relaxed);
-            cancel.signal.notify_waiters();
-        }
-        return config.backend.cancel(fields.0).await.map(|()| None);
+        return Ok(Progress::Done(Outcome::Cancel(Bytes::copy_from_slice(fields.0))));
     }
-    if surplus {
+    if is_surplus {
         return refuse(client, "53300", "too many clients for accache's max_connections").await;
     }
     if config.tls.as_ref().is_some_and(|tls| tls.required) && !client.socket.is_tls() {
@@ -88,14 +109,14 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<(Login, boo
     let database = parameters.remove("database").filter(|name| !name.is_empty());
     let replication = parameters.get("replication").is_some_and(|value| !is_false(value));
     let (mut backend, first) = match start_client(&config.backend, &packet).await {
-        Ok(Started { socket, first, input }) => (Leg::new(socket, input), first),
+        Ok(Started { socket, first, input }) => (Side::new(socket, input), first),
         Err(error) => {
             return refuse(client, "08006", &format!("accache cannot reach the backend: {error}"))
                 .await;
         }
     };
     let Some(challenged) = authenticate(&mut client, &mut backend, first, &user).await? else {
-        return client.flush().await.map(|()| None);
+        return end(client).await;
     };
     // `pg_hba.conf` judges our address and not the client's, so `trust` there would admit anybody.
     if !(challenged || is_local || config.allow_passwordless) {
@@ -105,7 +126,7 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<(Login, boo
         return refuse(client, REJECTED, message).await;
     }
     let database = database.as_ref().unwrap_or(&user);
-    let cached = !replication && as_name(database) == as_name(&config.backend.database);
+    let is_cached = !replication && as_name(database) == as_name(&config.backend.database);
     let (mut settings, mut cancel_key) = (Settings::new(user, config.consistency), Bytes::new());
     loop {
         let frame = backend.socket.frame(&mut backend.input, usize::MAX).await?;
@@ -113,9 +134,15 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Option<(Login, boo
         match frame[0] {
             tag::PARAMETER_STATUS => settings.report(&frame)?,
             tag::BACKEND_KEY => cancel_key = Bytes::copy_from_slice(&frame[HEADER..]),
-            tag::ERROR => return client.flush().await.map(|()| None),
+            tag::ERROR => return end(client).await,
+            tag::READY_FOR_QUERY if !is_cached => {
+                return Ok(Progress::PassThrough { client, backend });
+            }
             tag::READY_FOR_QUERY => {
-                return Ok(Some((Login { client, backend, cancel_key, settings }, cached)));
+                let greeting = client.output.split().freeze();
+                let [client, backend] = [client, backend].map(|it| Peer::new(it.socket, it.input));
+                let login = Login { client, backend, greeting, cancel_key, settings };
+                return Ok(Progress::Done(Outcome::Session(login.into())));
             }
             _ => {}
         }
@@ -135,9 +162,14 @@ fn as_name(name: &str) -> &[u8] {
     &name.as_bytes()[..name.len().min(SIGNIFICANT)]
 }
 
-async fn refuse<T>(mut client: Leg, code: &str, message: &str) -> io::Result<Option<T>> {
+async fn refuse(mut client: Side, code: &str, message: &str) -> io::Result<Progress> {
     Report::fatal(code, message).put(&mut client.output);
-    client.flush().await.map(|()| None)
+    end(client).await
+}
+
+/// Sends the client the error in its output, and closes the connection.
+async fn end(mut client: Side) -> io::Result<Progress> {
+    client.flush().await.map(|()| Progress::Done(Outcome::Ended))
 }
 
 /// Answers requests for encryption, and returns the first packet that is none.
@@ -180,8 +212,8 @@ async fn startup_packet(socket: &mut (impl AsyncReadExt + Unpin)) -> io::Result<
 /// Relays the authentication exchange that `frame` starts. Returns whether the backend asked for a
 /// secret, or `None` if it refused the login. Its verdict is left in the client's output.
 async fn authenticate(
-    client: &mut Leg,
-    backend: &mut Leg,
+    client: &mut Side,
+    backend: &mut Side,
     mut frame: BytesMut,
     user: &str,
 ) -> io::Result<Option<bool>> {
@@ -192,7 +224,7 @@ async fn authenticate(
         let request = frame::decode(&frame).ok().filter(|_| is_request);
         let binds = matches!(&request, Some(Authentication::SASL(all)) if all.iter().any(|it| binds_channel(it)));
         match &request {
-            // With TLS on both legs, a relayed SCRAM exchange fails the backend's check against a
+            // With TLS on both sides, a relayed SCRAM exchange fails the backend's check against a
             // downgrade from channel binding. So we take the password inside TLS and run SCRAM.
             _ if binds && client.socket.is_tls() => {
                 frame::encode(&mut client.output, &Authentication::CleartextPassword);
@@ -219,7 +251,7 @@ async fn authenticate(
                 challenged = true;
                 client.flush().await?;
                 // Only the two ends know whether a request needs an answer: the last token of a
-                // Kerberos exchange does not. So whichever speaks next is heard.
+                // Kerberos exchange does not. So we wait for whichever side sends next.
                 tokio::select! {
                     biased;
                     next = backend.socket.frame(&mut backend.input, MAX_AUTH) => {
@@ -238,7 +270,7 @@ fn binds_channel(mechanism: &str) -> bool {
     mechanism.ends_with("-PLUS")
 }
 
-async fn answer(client: &mut Leg) -> io::Result<BytesMut> {
+async fn answer(client: &mut Side) -> io::Result<BytesMut> {
     client.flush().await?;
     let frame = client.socket.frame(&mut client.input, MAX_AUTH).await?;
     if frame[0] == tag::PASSWORD { Ok(frame) } else { Err(Malformed.into()) }

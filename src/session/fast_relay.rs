@@ -6,15 +6,16 @@
 //! ```
 //!
 //! Such a batch names nothing that outlives it, and its replies end at the next `ReadyForQuery`
-//! whether it fails or not. So it is passed on in one piece and followed like a simple query. A
-//! session runs briefly between other processes, on cold CPU caches, and the time of a relay is
-//! mostly that of fetching the code that it goes through.
+//! whether it fails or not. So it is passed on in one piece and followed like a simple query. That
+//! saves more than it seems to: a session runs briefly between other processes, on cold CPU caches,
+//! so a relay takes about as long as it takes to fetch the code that it goes through.
 
-use super::Session;
-use super::legs::consume;
+use super::backend::{Block, Forecast};
+use super::pipeline::{Awaited, Kind, Origin};
+use super::protocol::Protocol;
 use super::reading::Reading;
-use super::replies::{Awaited, Kind, Shown};
 use super::statement::Agreement;
+use super::surroundings::Surroundings;
 use crate::sql::Does;
 use crate::wire::frame;
 use crate::wire::request::{Request, Target};
@@ -35,57 +36,46 @@ fn single_execution(input: &[u8]) -> Option<(&[u8], usize)> {
     None
 }
 
-impl Session {
-    /// Relays the next batch if it can go the short way. Returns whether it did.
-    pub(super) fn relay_express(&mut self) -> bool {
-        // A hit should not pay for the look.
-        if self.fence.expects_hits() || !self.is_at_rest() {
-            return false;
+impl Protocol {
+    /// Relays the batch that `input` starts with, if it can go the short way. Returns its size then,
+    /// and otherwise zero.
+    pub fn fast_relay(&mut self, input: &[u8], around: &Surroundings<'_>) -> usize {
+        if !self.needs_no_preamble(around) {
+            return 0;
         }
-        let Some((name, size)) = single_execution(&self.client.input) else { return false };
-        let Some(Reading { effect, query }) = self.known_relay(name) else { return false };
-        self.backend.output.extend_from_slice(&self.client.input[..size]);
-        consume(&mut self.client.input, size);
-        self.proxy.cache.counters.relayed.add(1);
-        let (does, timed) = (effect.does, self.start_miss(query));
-        self.expect(Awaited {
-            kind: Kind::Query(effect, None),
-            shown: Shown::All,
-            change: None,
-            timed,
-        });
-        (self.flow.open, self.flow.read_committed, self.flow.sent) = (false, false, does);
-        (self.flow.last_in_buffer, self.keepalive) = (self.client.input.is_empty(), None);
-        self.send_fences(does);
-        self.flow.sent = Does::empty();
-        true
+        let Some((name, size)) = single_execution(input) else { return 0 };
+        let Some(mut reading) = self.known_relay(name, around) else { return 0 };
+        self.backend.outbox.push(&input[..size]);
+        around.proxy.cache.counters.relayed.add(1);
+        let (does, timed) = (reading.effect.does, reading.start_miss(None, around.now));
+        let kind = Kind::Query(reading.effect, None);
+        self.expect(Awaited { kind, origin: Origin::Relayed, change: None, timed });
+        self.backend.forecast = Forecast { block: Block::None, done: does, batch: does };
+        self.backend.keepalive = None;
+        self.end_batch(size == input.len(), around);
+        size
     }
 
-    /// Whether nothing is under way, and nothing must precede the next request.
-    fn is_at_rest(&self) -> bool {
-        self.is_quiet()
-            && self.transaction.status == b'I'
-            && self.client.passing == 0
-            && self.owed.is_empty()
-            && self.console.is_empty()
-            && !self.fence.awaits_visibility(&self.proxy.cache.freshness)
-            && !self.proxy.cache.freshness.has_barrier()
+    /// Whether nothing is under way, and nothing must be sent or waited for before the next request.
+    fn needs_no_preamble(&self, around: &Surroundings<'_>) -> bool {
+        self.is_idle()
+            && self.client.deferred.is_empty()
+            && self.client.console.is_empty()
+            && !self.fence.recency.is_ahead_of_backend(around.freshness())
+            && !around.is_catalog_outdated()
             && !self.is_backlogged()
     }
 
-    /// What the statement does, if it has been relayed before and can only read and write there.
-    fn known_relay(&self, name: &[u8]) -> Option<Reading> {
-        let generation = self.generation.as_ref().filter(|known| !known.is_retired())?;
-        let state = self.statements.get(name)?.state.lock();
-        let (under, reading) = state.reading.as_ref()?;
-        let plain = (Does::READ | Does::WRITE).contains(reading.effect.does)
-            && reading.effect.deallocates.is_empty();
-        (plain
-            && !state.owed
-            && state.agreement == Agreement::Agreed
-            && *under == generation.id
-            && reading.needs_backend())
-        .then(|| reading.clone())
+    /// What the statement does, if it has been relayed before and does no more than read and write.
+    fn known_relay(&self, name: &[u8], around: &Surroundings<'_>) -> Option<Reading> {
+        let state = self.client.statements.get(name)?.state.lock();
+        let reading = state.reading_under(Some(around.generation?.id))?;
+        ((Does::READ | Does::WRITE).contains(reading.effect.does)
+            && reading.effect.deallocates.is_empty()
+            && reading.needs_backend()
+            && !state.is_missing_on(self.backend.number)
+            && state.agreement == Agreement::Agreed)
+            .then(|| reading.clone())
     }
 }
 

@@ -5,15 +5,16 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 
+use super::validation;
 use crate::config::Config;
-use crate::session::Proxy;
+use crate::proxy::Proxy;
 use crate::upkeep::{Amendments, Upkeep};
 use crate::wire::connect_daemon;
 
 /// How long the backend gets to validate the file, and then the writer to follow it.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// Nothing changes unless the whole file is good.
+/// Reads the file again and applies it. Nothing changes unless the whole file is good.
 pub async fn reload(proxy: &Proxy, upkeep: &Upkeep) -> anyhow::Result<()> {
     let running = proxy.config();
     let mut config = Config::load(&running.source.path)?;
@@ -35,7 +36,7 @@ pub async fn reload(proxy: &Proxy, upkeep: &Upkeep) -> anyhow::Result<()> {
 }
 
 async fn validate(config: &Config) -> anyhow::Result<()> {
-    let (catalog, graph) = crate::cli::check::validate(config).await?;
+    let (catalog, graph) = validation::validate(config).await?;
     let client = connect_daemon(&config.backend, &config.name).await?;
     client.batch_execute("SET search_path = pg_catalog").await?;
     let amendments = Amendments::of(&config.name, &catalog, &graph);

@@ -1,0 +1,60 @@
+//! What the router is asked, and what it answers.
+
+use std::sync::Arc;
+
+use crate::cache::{Bound, Memo, Proof, Sample};
+use crate::sql::{Control, Reason};
+
+#[derive(Clone, Copy)]
+pub struct Question<'a> {
+    pub subject: Subject<'a>,
+    pub purpose: Purpose,
+    /// Whether the statement would run at READ COMMITTED. At a stricter level all statements of a
+    /// transaction share one snapshot, which only the backend has.
+    pub read_committed: bool,
+}
+
+#[derive(Clone, Copy)]
+pub enum Subject<'a> {
+    /// The text of a simple query.
+    Text(&'a [u8]),
+    /// A prepared query, with the part of a Bind message that holds its parameters and formats.
+    Bound { bound: &'a Arc<Bound>, arguments: &'a [u8] },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// The client is to get the rows. The router waits for the cache if need be, and runs the query.
+    Answer,
+    /// The session only wants to know whether a hit is likely, or has decided to relay already.
+    /// Nothing is waited for and nothing is run, but the values that are missing are loaded.
+    Rehearsal,
+    /// `EXPLAIN CACHE`. It waits as an answer would, but runs nothing and loads nothing.
+    Explanation,
+}
+
+pub enum Route {
+    Memo(Arc<Memo>),
+    /// It has the store's reply if the purpose was [`Purpose::Answer`].
+    Store(Option<Arc<Memo>>),
+    /// It begins or ends a transaction, which a session may be able to do by itself.
+    Control(Control),
+    Backend(Reason),
+}
+
+/// A route, and what went into the choice.
+pub struct Decision {
+    pub route: Route,
+    /// The query's plan and constants, if the router had to look for them and they could be used.
+    pub bound: Option<Arc<Bound>>,
+    /// For an explanation: the probes that showed the query's rows to be complete.
+    pub proof: Option<Box<Proof>>,
+    /// If the route is `Backend(Reason::Sampled)`: the answer to compare the backend's with.
+    pub sample: Option<Arc<Sample>>,
+}
+
+impl From<Route> for Decision {
+    fn from(route: Route) -> Self {
+        Self { route, bound: None, proof: None, sample: None }
+    }
+}

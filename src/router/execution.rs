@@ -1,0 +1,204 @@
+//! One execution of a planned query: proving that the store has its rows, and running it there.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use bytes::BytesMut;
+
+use super::Router;
+use super::decision::{Purpose, Route};
+use super::recency::Recency;
+use super::view::View;
+use crate::cache::{
+    BatchNumber, Bound, Cache, Context, Credit, Memo, Miss, Prepared, Proof, probe,
+};
+use crate::sql::{Lookup, Parameters, Reason};
+use crate::upkeep::Command;
+use crate::wire::reply;
+use crate::wire::request::{Argument, Arguments};
+
+/// How often a query is tried in the store while its rows keep changing under it.
+const TRIES: usize = 4;
+
+pub struct Execution<'a> {
+    pub view: &'a View,
+    prepared: &'a Arc<Prepared>,
+    /// The client's parameters, followed by the constants that were lifted out of the text.
+    arguments: Arguments<'a>,
+    /// The two parts of the key under which its memo is kept.
+    pub key: (u64, &'a [u8]),
+    purpose: Purpose,
+}
+
+impl<'a> Execution<'a> {
+    /// `given` is the rest of the Bind message, if there is one.
+    pub fn new(
+        view: &'a View,
+        bound: &'a Bound,
+        given: Option<&'a [u8]>,
+        key: (u64, &'a [u8]),
+        purpose: Purpose,
+    ) -> Result<Self, Reason> {
+        let given = given.map_or(Ok(Arguments::default()), Arguments::read);
+        let mut arguments = given.map_err(|_| Reason::Protocol)?;
+        if arguments.values.len() != bound.prepared.own_parameters {
+            return Err(Reason::Protocol);
+        }
+        arguments.values.extend(bound.constants.iter().map(|constant| Argument::text(constant)));
+        Ok(Self { view, prepared: &bound.prepared, arguments, key, purpose })
+    }
+
+    pub fn parameters(&self) -> Parameters<'_> {
+        let Context { utc, utf8, .. } = *self.view.context;
+        let (catalog, values) = (&self.view.generation.catalog, &self.arguments.values);
+        Parameters { catalog, values, types: &self.prepared.types, utc, utf8 }
+    }
+
+    /// Fails if the store might compute another answer than the backend from the very same rows.
+    fn check_trust(&self, cache: &Cache) -> Result<(), Reason> {
+        let (plan, parameters) = (&self.prepared.plan, self.parameters());
+        parameters.check(plan.casts_to_time)?;
+        if self.prepared.query.is_distrusted() {
+            return Err(Reason::Distrusted);
+        }
+        let Some(named) = &plan.zones else { return Ok(()) };
+        let zones = named.iter().chain([&self.view.context.zone]).map(String::as_str);
+        // Checking an unknown zone has its rules compared. All are checked, and not only those up to
+        // the first failure, so that all are known by the next execution.
+        let verdicts = zones.chain(parameters.zones(plan)).map(|zone| cache.zones.check(zone));
+        verdicts.filter_map(Result::err).last().map_or(Ok(()), Err)
+    }
+
+    /// Probes the index. Returns the last batch that the store had committed then, and the proof.
+    async fn probe(&self, cache: &Cache) -> Result<(BatchNumber, Proof), Miss> {
+        let generation = &self.view.generation;
+        let miss = |reason| Miss { reason, wishes: Vec::new() };
+        self.check_trust(cache).map_err(miss)?;
+        let index = match generation.index.try_read() {
+            Ok(index) => index,
+            Err(_) => tokio::time::timeout(cache.freshness.patience(), generation.index.read())
+                .await
+                .map_err(|_| miss(Reason::Busy))?,
+        };
+        // This is read under the lock, so whatever the index has beyond this batch is stamped.
+        let as_of = cache.freshness.committed();
+        if generation.is_retired() {
+            return Err(miss(Reason::Busy));
+        }
+        let parameters = self.parameters();
+        let keys = |lookup: &Lookup| parameters.keys(lookup, &generation.graph[lookup.key].classes);
+        Ok((as_of, probe(&index, &self.prepared.plan.occurrences, keys)?))
+    }
+}
+
+impl Router {
+    /// Finds the route of an execution. For an explanation, it leaves the proof in `evidence`.
+    pub(super) async fn execute(
+        &mut self,
+        execution: &Execution<'_>,
+        recency: &mut Recency,
+        evidence: &mut Option<Box<Proof>>,
+    ) -> Result<Route, Reason> {
+        let Execution { view, prepared, ref arguments, key: (id, bytes), purpose } = *execution;
+        let (generation, cache) = (&view.generation, Arc::clone(&self.proxy.cache));
+        let freshness = &cache.freshness;
+        for tried in 0..TRIES {
+            let probed = execution.probe(&cache).await;
+            let (as_of, proof) = probed.map_err(|miss| self.load_missing(execution, miss))?;
+            if purpose == Purpose::Explanation {
+                *evidence = Some(Box::new(proof.clone()));
+            }
+            let admission = prepared.admission.get().ok_or(Reason::NotAdmitted)?;
+            if !admission.can_send(&arguments.results, &generation.catalog) {
+                return Err(Reason::Unsafe("the OIDs inside a binary value".into()));
+            } else if purpose == Purpose::Rehearsal {
+                return Ok(Route::Store(None));
+            } else if tried == 0 && !recency.is_met(view.level, freshness) {
+                recency.meet(view.level, freshness, &mut self.alarm).await?;
+            }
+            let last_change = || cache.stamps.latest(&proof.stripes).max(proof.since);
+            let changed = last_change();
+            if changed > as_of {
+                // A batch that touches these rows is on its way into the store.
+                let has_landed = || {
+                    generation.is_retired() || freshness.committed() >= changed.min(last_change())
+                };
+                freshness.wants_commit.notify_one();
+                if !freshness.wait(freshness.patience(), has_landed).await {
+                    break;
+                }
+                continue;
+            }
+            let holds = |memo: &Arc<Memo>| memo.holds(&cache.stamps) && !generation.is_retired();
+            let route = match generation.memos.get(self.key(id, bytes)) {
+                Some(memo) if memo.changed <= changed && holds(&memo) => Route::Memo(memo),
+                _ if purpose == Purpose::Explanation => Route::Store(None),
+                _ => {
+                    let description = &admission.description;
+                    let memo = self.compute(execution, description, proof, as_of, changed).await?;
+                    if !holds(&memo) {
+                        continue;
+                    }
+                    generation.memos.insert(self.key(id, bytes), Arc::clone(&memo), memo.bytes());
+                    Route::Store(Some(memo))
+                }
+            };
+            // The answer was current after the query arrived, so it may be sent even if its rows
+            // change again during this wait.
+            if recency.may_show(changed, view.level, freshness)
+                || freshness.confirm(changed, freshness.patience()).await
+            {
+                return Ok(route);
+            }
+            break;
+        }
+        Err(Reason::Busy)
+    }
+
+    /// Runs the query in the store. `description` is the backend's `RowDescription` of it.
+    async fn compute(
+        &self,
+        Execution { view, prepared, arguments, .. }: &Execution<'_>,
+        description: &[u8],
+        proof: Proof,
+        as_of: BatchNumber,
+        changed: BatchNumber,
+    ) -> Result<Arc<Memo>, Reason> {
+        let mut reply =
+            reply::with_formats(description, &arguments.results).map_err(|_| Reason::Protocol)?;
+        let rows_start = reply.len();
+        let query = view.generation.readers.run(&prepared.statement, arguments, &mut reply);
+        let row_count = self.cancel.unless_requested(query).await.ok_or(Reason::Protocol)?;
+        let reply = without_spare_capacity(reply);
+        Ok(Arc::new(Memo {
+            prepared: Arc::clone(prepared),
+            row_count: row_count.map_err(|error| Reason::Store(error.to_string()))?,
+            capacity: reply.capacity(),
+            reply: reply.into(),
+            rows_start,
+            stripes: proof.stripes.into(),
+            as_of,
+            changed,
+            credit: Arc::new(Credit {
+                generation: view.generation.id,
+                entries: proof.entries.into(),
+                hits: AtomicU64::new(0),
+            }),
+        }))
+    }
+
+    /// Asks the writer to load the values that would have made a hit. Returns the miss's reason.
+    fn load_missing(&self, execution: &Execution<'_>, Miss { reason, wishes }: Miss) -> Reason {
+        if !wishes.is_empty() && execution.purpose != Purpose::Explanation {
+            // If the queue is full, the next miss asks again.
+            let wish = Command::Wish(execution.view.generation.id, wishes);
+            let _ = self.proxy.commands.try_send(wish);
+        }
+        reason
+    }
+}
+
+/// Copies the reply into less memory, unless its buffer is at least four fifths full.
+fn without_spare_capacity(reply: BytesMut) -> Vec<u8> {
+    if reply.capacity() - reply.len() > reply.len() / 4 { reply.to_vec() } else { reply.into() }
+}

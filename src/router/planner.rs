@@ -1,0 +1,151 @@
+//! From the text of a statement to its plan, through the maps that all sessions share.
+
+use std::sync::{Arc, OnceLock};
+
+use super::Router;
+use super::view::View;
+use crate::cache::{Bound, Prepared, Query};
+use crate::catalog::FIRST_USER_OID;
+use crate::sql::{self, Control, Reason, Shape, lexer, mentions_any};
+use crate::wire::request::Definition;
+use crate::wire::{ServerError, reply};
+
+/// What a statement is under one view, whatever its parameters will be.
+#[derive(Clone)]
+pub enum Meaning {
+    Control(Control),
+    /// A query that has a plan, and hits whenever the rows for its values are complete.
+    Query(Arc<Bound>),
+    /// A statement that only the backend can answer.
+    Other(Reason),
+}
+
+impl Router {
+    /// Whether a statement may be accepted and described by the view's catalog. That reads no rows,
+    /// but a migration that the proxy has acknowledged must count for it as it does for a query.
+    pub async fn has_current_catalog(&self, view: &View) -> bool {
+        let freshness = &self.proxy.cache.freshness;
+        freshness.is_recent()
+            && (!freshness.has_barrier() || Box::pin(freshness.pass_barrier()).await)
+            && !view.generation.is_retired()
+    }
+
+    /// What a Parse message prepares. `body` is the part of the message after the statement's name.
+    pub async fn understand_parse(&mut self, view: &View, body: &[u8]) -> Meaning {
+        let (texts, id) = (&view.generation.texts, view.context.id);
+        if let Some(known) = texts.get(self.key(id, body)) {
+            return known.map_or_else(Meaning::Other, Meaning::Query);
+        }
+        let Ok(definition) = Definition::read(body) else {
+            return Meaning::Other(Reason::Protocol);
+        };
+        let found = match self.understand(view, definition.sql, Some(&definition.types)).await {
+            // The lexer finds these again at little cost, and a store that is down may come back.
+            meaning @ (Meaning::Control(_)
+            | Meaning::Other(Reason::NotSelect | Reason::NoTable | Reason::Down(_))) => {
+                return meaning;
+            }
+            Meaning::Query(bound) => Ok(bound),
+            Meaning::Other(reason) => Err(reason),
+        };
+        // The connections of a pool prepare a statement at the same time. They must end up with the
+        // same `Bound`, since memos are kept under its id.
+        let agreed = texts.agree(self.key(id, body), found, body.len());
+        agreed.map_or_else(Meaning::Other, Meaning::Query)
+    }
+
+    /// Finds a statement's shape, and the plan for that. `declared` are the parameter types of a
+    /// Parse message, and `None` for a simple query.
+    pub(super) async fn understand(
+        &mut self,
+        view: &View,
+        sql: &[u8],
+        declared: Option<&[u32]>,
+    ) -> Meaning {
+        let tokens = lexer::legible(sql, view.context.utf8, view.context.standard_strings)
+            .ok_or(Reason::Encoding)
+            .and_then(|text| {
+                lexer::tokens(text).ok_or_else(|| Reason::Syntax("a constant or a comment".into()))
+            });
+        let tokens = match tokens {
+            Ok(tokens) => tokens,
+            Err(reason) => return Meaning::Other(reason),
+        };
+        if let Err(reason) = mentions_any(&tokens, &view.generation.catalog) {
+            let control = Control::of(&tokens).filter(|_| declared.is_none_or(<[u32]>::is_empty));
+            return control.map_or(Meaning::Other(reason), Meaning::Control);
+        }
+        let mut shape = match Shape::of(&tokens, declared) {
+            Ok(shape) => shape,
+            Err(reason) => return Meaning::Other(reason),
+        };
+        shape.has_strings |= compares_null(&tokens);
+        match self.plan(view, &shape).await {
+            Ok(prepared) => Meaning::Query(Arc::new(Bound::new(prepared, shape))),
+            Err(reason) => Meaning::Other(reason),
+        }
+    }
+
+    async fn plan(&mut self, view: &View, shape: &Shape) -> Result<Arc<Prepared>, Reason> {
+        self.key(view.context.id, shape.text.as_bytes());
+        self.key.push(0);
+        self.key.extend(shape.own_parameters().to_le_bytes());
+        self.key.extend(shape.types.iter().flat_map(|oid| oid.to_le_bytes()));
+        if let Some(known) = view.generation.plans.get(&self.key) {
+            return known;
+        }
+        let tokens = lexer::tokens(&shape.text).unwrap_or_default();
+        let prepared = prepare(view, shape, self.proxy.cache.queries.of(&tokens)).await;
+        // The plan holds the text twice, and some hundred bytes for each value and table.
+        let bytes = 2 * shape.text.len() + 128 * shape.types.len() + 1024;
+        match prepared {
+            Err(Reason::Down(_)) => prepared,
+            _ => view.generation.plans.agree(&self.key, prepared, bytes),
+        }
+    }
+}
+
+/// Whether the statement may have `= NULL`. Like a string, that gets its meaning when it is parsed,
+/// from `transform_null_equals`.
+fn compares_null(tokens: &[lexer::Token<'_>]) -> bool {
+    tokens.windows(2).any(|pair| pair[1].is("null") && !pair[0].is_any(&["is", "not"]))
+}
+
+/// Analyses a new shape, and has the store resolve its types.
+async fn prepare(
+    View { generation, context, .. }: &View,
+    shape: &Shape,
+    query: Arc<Query>,
+) -> Result<Arc<Prepared>, Reason> {
+    let catalog = &generation.catalog;
+    let plan = sql::plan(&shape.text, &shape.types, &context.asker, catalog, &generation.graph)?;
+    // The definition of a view may bring in characters that the client's own text must not have.
+    if lexer::legible(plan.sql.as_bytes(), context.utf8, context.standard_strings).is_none() {
+        return Err(Reason::Encoding);
+    }
+    let statement = context.statement(&plan, shape, catalog);
+    let description = generation.readers.describe(&statement).await.map_err(|error| {
+        if error.is::<ServerError>() {
+            Reason::Store(error.to_string())
+        } else {
+            Reason::Down(error.to_string())
+        }
+    })?;
+    if description.parameters.len() != shape.types.len() {
+        return Err(Reason::Protocol);
+    }
+    let on_backend = |oid: u32| {
+        let original = catalog.mirrored.types.iter().find(|(_, twin)| **twin == oid);
+        original.map_or(if oid < FIRST_USER_OID { oid } else { 0 }, |(original, _)| *original)
+    };
+    let columns = reply::columns(&description.columns).map_err(|_| Reason::Protocol)?;
+    Ok(Arc::new(Prepared {
+        plan,
+        statement,
+        types: description.parameters.into_iter().map(on_backend).collect(),
+        own_parameters: shape.own_parameters(),
+        columns: columns.iter().map(|it| (it.name.into(), on_backend(it.type_oid))).collect(),
+        admission: OnceLock::new(),
+        query,
+    }))
+}

@@ -1,0 +1,109 @@
+//! The running proxy: it accepts clients, hands them to sessions, and reloads the configuration.
+
+mod clients;
+mod login;
+mod reload;
+mod validation;
+pub mod workers;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use anyhow::Context;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::{Mutex, mpsc};
+
+pub use validation::validate_start;
+
+use crate::cache::Cache;
+use crate::config::Config;
+use crate::proxy::{Proxy, Reload};
+use crate::store::{Binaries, Home};
+use crate::upkeep::Upkeep;
+use clients::Clients;
+use workers::Workers;
+
+pub struct Server {
+    pub proxy: Arc<Proxy>,
+    /// Where the dashboard is.
+    pub monitor: Option<SocketAddr>,
+    listener: TcpListener,
+    upkeep: Upkeep,
+    clients: Arc<Clients>,
+    reloads: Mutex<mpsc::Receiver<Reload>>,
+    workers: Workers,
+}
+
+impl Server {
+    pub fn start(config: Config) -> anyhow::Result<Self> {
+        if config.store.url.is_none() {
+            Binaries::find(config.store.bin_dir.as_deref(), None)?;
+        }
+        let home = Home::claim(&config.store.dir)?;
+        let listener = listen(config.listen).with_context(|| {
+            format!("cannot listen on {}; set listen to an address that is free", config.listen)
+        })?;
+        raise_file_limit();
+        let workers = Workers::start()?;
+        let (cache, config) = (Arc::new(Cache::new(config.max_staleness)), Arc::new(config));
+        let upkeep = Upkeep::start(Arc::clone(&config), Arc::clone(&cache), home)?;
+        let (reloads, requests) = mpsc::channel(16);
+        let (commands, withdrawals) = (upkeep.commands.clone(), Arc::clone(&upkeep.withdrawals));
+        let proxy = Arc::new(Proxy::new(config, cache, commands, reloads, withdrawals));
+        let clients = Arc::new(Clients::new(Arc::clone(&proxy)));
+        let monitor = crate::monitor::start(&proxy)?;
+        crate::web::start(&proxy, listener.local_addr()?)?;
+        Ok(Self { proxy, monitor, listener, upkeep, clients, reloads: requests.into(), workers })
+    }
+
+    pub fn address(&self) -> std::io::Result<SocketAddr> {
+        self.listener.local_addr()
+    }
+
+    /// Accepts clients and reloads for as long as it is polled.
+    pub async fn accept(&self) {
+        let clients = Arc::clone(&self.clients);
+        let accepting = self.workers.accept(&self.listener, move |tcp| clients.serve(tcp));
+        tokio::join!(accepting, self.accept_reloads());
+    }
+
+    async fn accept_reloads(&self) {
+        while let Some(asker) = self.reloads.lock().await.recv().await {
+            let result = reload::reload(&self.proxy, &self.upkeep).await;
+            match &result {
+                Ok(()) => tracing::info!("reloaded the configuration"),
+                Err(error) => tracing::warn!("the configuration stays as it was: {error:#}"),
+            }
+            let _ = asker.send(result);
+        }
+    }
+
+    /// Stops accepting clients, lets open transactions end until `grace` does, and stops the store.
+    pub async fn stop_after(self, grace: impl Future<Output = ()>) {
+        drop(self.listener);
+        tokio::select! {
+            () = self.clients.drain() => {}
+            () = grace => {}
+        }
+        self.upkeep.stop().await;
+    }
+
+    pub async fn stop(self) {
+        self.stop_after(std::future::ready(())).await;
+    }
+}
+
+fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.set_keepalive(true)?;
+    socket.bind(address)?;
+    socket.listen(4096)
+}
+
+/// Raises the limit on open files. Each client takes two, and the usual soft limit is 1024.
+fn raise_file_limit() {
+    use nix::sys::resource::{Resource, getrlimit, setrlimit};
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, hard)| setrlimit(Resource::RLIMIT_NOFILE, hard.min(1 << 16), hard));
+}

@@ -1,0 +1,236 @@
+//! What the session's backend connection has, and where it is in the protocol.
+
+use std::time::Duration;
+
+use super::transaction::{Isolation, State, Transaction};
+use crate::cache::Moment;
+use crate::sql::{Does, Effect};
+use crate::wire::Outbox;
+
+/// After this long, the backend has begun a statement that was relayed after its cancel request.
+const CANCEL_DELAY: Duration = Duration::from_millis(50);
+
+/// Where the backend will be in the protocol once it has read all that was sent.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Phase {
+    /// The session holds no backend connection.
+    #[default]
+    Detached,
+    /// Between two batches.
+    Ready,
+    /// It has had extended-protocol messages since the last Sync.
+    InBatch,
+    /// One of those has failed, so it ignores everything up to a Sync that has not been sent yet.
+    Skipping,
+    /// It takes `COPY` data. `in_batch` is whether it goes on with a batch afterwards.
+    Copying { in_batch: bool },
+}
+
+/// Counts the backend connections that a session has had. What was sent on an earlier one is gone.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct ConnectionNumber(u64);
+
+/// Which server the connection leads to.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Server {
+    #[default]
+    Unknown,
+    Asked,
+    /// The one with this [`crate::catalog::Server::started`].
+    Started(i64),
+}
+
+bitflags::bitflags! {
+    /// What SQL has made on the backend, and the protocol's messages do not show.
+    #[derive(Clone, Copy, Default)]
+    pub struct Holds: u8 {
+        /// Prepared statements whose names we do not know, such as those of `PREPARE`.
+        const STATEMENTS = 1;
+        /// Cursors, which share their names with portals.
+        const CURSORS = 1 << 1;
+        /// Channels that it listens on.
+        const CHANNELS = 1 << 2;
+    }
+}
+
+/// The transaction block that will be open once the backend has run all that was sent.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Block {
+    #[default]
+    None,
+    ReadCommitted,
+    /// One at a stricter or unknown level.
+    Other,
+}
+
+/// What will hold once the backend has run all that was sent, if none of it fails. Our own requests
+/// are sent behind the client's without waiting, so they must go by this and not by the replies.
+#[derive(Default)]
+pub struct Forecast {
+    pub block: Block,
+    /// What the block, or outside one the current batch, will have done.
+    pub done: Does,
+    /// What the current batch does.
+    pub batch: Does,
+}
+
+impl Forecast {
+    pub fn is_in_block(&self) -> bool {
+        self.block != Block::None
+    }
+
+    /// Starts again from what the replies show. No request of the client's may be under way.
+    pub fn restart_from(&mut self, transaction: &Transaction) {
+        self.block = match (transaction.state, transaction.isolation) {
+            (State::Idle | State::Deferred(_), _) => Block::None,
+            (State::Open, Isolation::ReadCommitted) => Block::ReadCommitted,
+            _ => Block::Other,
+        };
+        self.done = transaction.done & (Does::READ | Does::WRITE);
+    }
+
+    /// Adds a statement that is being relayed.
+    pub fn add(&mut self, effect: &Effect) {
+        self.batch |= effect.does;
+        self.done |= effect.does;
+        let keeps_level = !effect.does.intersects(Does::BEGIN | Does::SET | Does::END);
+        self.block = match (effect.leaves_open.unwrap_or(self.is_in_block()), self.block) {
+            (false, _) => Block::None,
+            (true, Block::ReadCommitted) if keeps_level => Block::ReadCommitted,
+            (true, _) => Block::Other,
+        };
+    }
+
+    pub fn end_batch(&mut self) {
+        self.batch = Does::empty();
+        if !self.is_in_block() {
+            self.done = Does::empty();
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Backend {
+    pub outbox: Outbox,
+    phase: Phase,
+    pub number: ConnectionNumber,
+    pub server: Server,
+    pub holds: Holds,
+    pub forecast: Forecast,
+    /// When it last said that it was ready. Its idle timeouts count from then.
+    pub idle_since: Moment,
+    /// When to show it that the client, whose queries all hit, is not idle.
+    pub keepalive: Option<Moment>,
+    /// When to repeat a cancel request that came before the backend had the statement.
+    pub cancel_due: Option<Moment>,
+}
+
+impl Backend {
+    /// Starts to describe a connection that has nothing of this session's yet.
+    pub fn attach(&mut self, now: Moment) {
+        let number = ConnectionNumber(self.number.0 + 1);
+        *self = Self { phase: Phase::Ready, number, idle_since: now, ..Self::default() };
+    }
+
+    pub fn detach(&mut self) {
+        *self = Self { number: ConnectionNumber(self.number.0 + 1), ..Self::default() };
+    }
+
+    /// Whether it is inside a batch, which only a Sync ends.
+    pub fn is_in_batch(&self) -> bool {
+        matches!(self.phase, Phase::InBatch | Phase::Skipping | Phase::Copying { in_batch: true })
+    }
+
+    pub fn is_skipping(&self) -> bool {
+        self.phase == Phase::Skipping
+    }
+
+    pub fn is_copying(&self) -> bool {
+        matches!(self.phase, Phase::Copying { .. })
+    }
+
+    /// An extended-protocol message has been sent.
+    pub fn enter_batch(&mut self) {
+        if self.phase == Phase::Ready {
+            self.phase = Phase::InBatch;
+        }
+    }
+
+    /// A Sync has been sent, or a simple query that the backend is sure to run.
+    pub fn leave_batch(&mut self) {
+        if matches!(self.phase, Phase::InBatch | Phase::Skipping) {
+            self.phase = Phase::Ready;
+        }
+    }
+
+    /// An extended-protocol message has failed, and no Sync has been sent after it.
+    pub fn start_skipping(&mut self) {
+        self.phase = Phase::Skipping;
+    }
+
+    pub fn start_copy(&mut self) {
+        self.phase = Phase::Copying { in_batch: self.is_in_batch() };
+    }
+
+    /// Ends a `COPY`, if there is one.
+    pub fn end_copy(&mut self) {
+        if let Phase::Copying { in_batch } = self.phase {
+            self.phase = if in_batch { Phase::InBatch } else { Phase::Ready };
+        }
+    }
+
+    /// Has the client's cancel request sent again, once the backend has had time to start the
+    /// statement that is relayed now.
+    pub fn repeat_cancel(&mut self, now: Moment) {
+        self.cancel_due = Some(now + CANCEL_DELAY);
+    }
+
+    /// Whether to send the cancel request now. The backend ignores one that comes between two
+    /// statements, so it is sent again and again for as long as the backend `is_at_work`.
+    pub fn take_due_cancel(&mut self, now: Moment, is_at_work: bool) -> bool {
+        let is_due = self.cancel_due.is_some_and(|due| due <= now);
+        if is_due {
+            self.cancel_due = is_at_work.then(|| now + 10 * CANCEL_DELAY);
+        }
+        is_due
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_copy_returns_to_the_phase_that_it_began_in() {
+        let mut backend = Backend::default();
+        backend.attach(Moment::default());
+        for phase in [Phase::Ready, Phase::InBatch] {
+            backend.phase = phase;
+            backend.start_copy();
+            assert!(backend.is_copying());
+            backend.end_copy();
+            assert_eq!(backend.phase, phase);
+        }
+    }
+
+    #[test]
+    fn only_a_sync_ends_the_skipping() {
+        let mut backend = Backend::default();
+        backend.start_skipping();
+        backend.enter_batch();
+        assert!(backend.is_skipping() && backend.is_in_batch());
+        backend.leave_batch();
+        assert_eq!(backend.phase, Phase::Ready);
+    }
+
+    #[test]
+    fn a_cancel_request_is_repeated_until_the_backend_is_done() {
+        let (mut backend, start) = (Backend::default(), Moment::default());
+        backend.repeat_cancel(start);
+        let due =
+            [(0, true), (1, true), (2, true), (11, false), (99, false)].map(|(delays, at_work)| {
+                backend.take_due_cancel(start + delays * CANCEL_DELAY, at_work)
+            });
+        assert_eq!(due, [false, true, false, true, false]);
+    }
+}

@@ -1,0 +1,243 @@
+//! Relaying one of the client's requests: what must precede it, and what to expect of it.
+
+use std::sync::Arc;
+
+use super::batch::Notes;
+use super::client::Portal;
+use super::pipeline::{Awaited, Change, Kind, Origin, SyncNumber};
+use super::protocol::Protocol;
+use super::reading::{Reading, is_empty};
+use super::statement::{Statement, Trial};
+use super::surroundings::Surroundings;
+use crate::sql::{Alteration, Does, Effect, Reason};
+use crate::wire::request::{self, Request, Target};
+
+/// What the session must act on, of a request that has been relayed.
+#[derive(Default)]
+pub struct Relayed {
+    pub does: Does,
+    /// What its statements do to tables.
+    pub alterations: Vec<Alteration>,
+}
+
+/// What the attempt at a batch has found out about one of its messages.
+#[derive(Default)]
+struct Known<'a> {
+    statement: Option<Arc<Statement>>,
+    trial: Option<Arc<Trial>>,
+    reason: Option<&'a Reason>,
+}
+
+impl Protocol {
+    /// The earlier batch that decides what `request` refers to, if that batch is still under way.
+    pub fn unsettled_by(&self, request: Request<'_>) -> Option<SyncNumber> {
+        let batch = match request {
+            _ if self.pipeline.is_empty() => return None,
+            Request::Parse { name: b"", .. } => return None,
+            Request::Parse { name, .. }
+            | Request::Bind { statement: name, .. }
+            | Request::Describe(Target::Statement, name) => self.pipeline.last_change(name)?,
+            Request::Execute { portal, .. } => self.client.portals.get(portal)?.batch,
+            _ => return None,
+        };
+        self.pipeline.is_under_way(batch).then_some(batch)
+    }
+
+    /// Relays `frame`, which holds `request` and is message number `at` of the batch that `notes`
+    /// are about.
+    pub fn relay(
+        &mut self,
+        request: Request<'_>,
+        frame: &[u8],
+        notes: &Notes,
+        at: usize,
+        around: &Surroundings<'_>,
+    ) -> Relayed {
+        self.catch_up(request, around);
+        let statement = matches!(request, Request::Parse { .. })
+            .then(|| notes.statement(at).unwrap_or_else(|| Statement::new(frame, 0)));
+        let trial = notes.trial(at);
+        let is_on_trial = trial.is_some();
+        let known = Known { statement: statement.clone(), trial, reason: notes.reason.as_ref() };
+        let relayed = self.announce(request, known, around);
+        self.backend.outbox.push(frame);
+        // An unnamed statement that is run at once is described for its trial, if at all.
+        if let Some(statement) = statement
+            && statement.state.lock().is_query()
+            && !(notes.binds && statement.name().is_empty())
+        {
+            self.send_describe(statement, Origin::Inserted);
+        }
+        // A trial's Describe goes behind the Bind, so that any error is the one that the client's own
+        // message would get.
+        if is_on_trial
+            && let Request::Bind { portal, statement, .. } = request
+            && let Some(trial) = self.client.portals.get(portal).and_then(|it| it.trial.clone())
+        {
+            request::describe(self.backend_output(), Target::Statement, statement);
+            self.expect_own(Kind::Describe(Some(trial)), Origin::Inserted);
+        }
+        if matches!(request, Request::Sync | Request::Query(_) | Request::Call)
+            && !self.backend.is_in_batch()
+        {
+            self.end_batch(notes.is_last, around);
+        }
+        relayed
+    }
+
+    /// Gets ready for a request that is too large to hold, of which `request` has only the names.
+    /// The session passes its bytes on.
+    pub fn relay_unread(&mut self, request: Request<'_>, around: &Surroundings<'_>) {
+        if let Request::Query(_) = request {
+            // The query may begin with anything, so nothing is left for it to do in our place.
+            self.catch_up(Request::Call, around);
+            let (change, effect) = (self.rename(b"", None), Effect::unknown());
+            self.note_statement(&effect, around);
+            self.expect(Awaited {
+                change,
+                ..Awaited::new(Kind::Query(effect, None), Origin::Relayed)
+            });
+        } else {
+            self.catch_up(request, around);
+            self.announce(request, Known::default(), around);
+        }
+        // No fence follows it, since one would get into the middle of the message.
+        self.backend.forecast.batch = Does::empty();
+    }
+
+    /// Relays a message, other than `CopyData`, that comes while the backend takes `COPY` data.
+    pub fn relay_during_copy(&mut self, request: Request<'_>, frame: &[u8]) {
+        // The backend ignores these during `COPY`, but answers a Sync if the `COPY` has just failed.
+        // We could not tell whether to expect a reply, so it does not get them.
+        if !matches!(request, Request::Sync | Request::Flush) {
+            self.backend.end_copy();
+            self.backend.outbox.push(frame);
+        }
+    }
+
+    /// Sends what must come just before `request`, and adds the request to the pipeline.
+    fn announce(
+        &mut self,
+        request: Request<'_>,
+        known: Known<'_>,
+        around: &Surroundings<'_>,
+    ) -> Relayed {
+        let (mut relayed, mut change, mut timed) = (Relayed::default(), None, None);
+        let mut run = |protocol: &mut Self, mut reading: Reading| {
+            timed = reading.start_miss(known.reason, around.now);
+            protocol.note_statement(&reading.effect, around);
+            let Effect { does, alterations, .. } = &reading.effect;
+            relayed = Relayed { does: *does, alterations: alterations.clone() };
+            reading.effect
+        };
+        let kind = match request {
+            Request::Query(sql) => {
+                change = self.rename(b"", None);
+                // Only a query that has a statement replaces the unnamed portal.
+                self.client.deferred.portal.take_if(|_| !is_empty(sql));
+                let reading = Reading::of(sql, &self.client.settings, around).warily(around);
+                Kind::Query(run(self, reading), known.trial)
+            }
+            Request::Call => Kind::Query(run(self, Reading::opaque()), None),
+            Request::Parse { name, .. } => {
+                let statement = known.statement.unwrap_or_else(|| Statement::new(&[], 0));
+                let mut state = statement.state.lock();
+                (state.layout, state.sent_on) = (None, Some(self.backend.number));
+                drop(state);
+                // The backend must have the old statement of this name in order to refuse the new.
+                if !name.is_empty() {
+                    self.send_statement(name);
+                }
+                change = self.rename(name, Some(Arc::clone(&statement)));
+                Kind::Parse(statement)
+            }
+            Request::Bind { portal, statement, .. } => {
+                self.bind(portal, statement, known.trial, around);
+                Kind::Bind(portal.into())
+            }
+            Request::Describe(target, name) => {
+                match target {
+                    Target::Statement => self.send_statement(name),
+                    Target::Portal => self.send_portal(name),
+                }
+                Kind::Describe(None)
+            }
+            Request::Execute { portal, .. } => {
+                self.send_portal(portal);
+                // A portal that we do not know is a cursor.
+                let (reading, trial) = match self.client.portals.get(portal) {
+                    Some(portal) => (portal.reading.clone(), portal.trial.clone()),
+                    None => (Reading::opaque(), None),
+                };
+                Kind::Execute(run(self, reading), trial)
+            }
+            Request::Close(Target::Statement, name) => {
+                change = self.rename(name, None);
+                Kind::Plain
+            }
+            Request::Close(Target::Portal, name) => {
+                self.client.portals.remove(name);
+                self.client.deferred.portal.take_if(|_| name.is_empty());
+                Kind::Plain
+            }
+            Request::Sync => Kind::Sync,
+            Request::Flush | Request::CopyEnd | Request::Other => return Relayed::default(),
+        };
+        match kind {
+            // A simple query ends a batch too, unless an error before it has it ignored.
+            Kind::Query(..) if !self.backend.is_skipping() && self.pipeline.is_empty() => {
+                self.backend.leave_batch();
+            }
+            Kind::Query(..) | Kind::Sync => {}
+            _ => self.backend.enter_batch(),
+        }
+        self.expect(Awaited { kind, origin: Origin::Relayed, change, timed });
+        relayed
+    }
+
+    fn bind(
+        &mut self,
+        portal: &[u8],
+        name: &[u8],
+        trial: Option<Arc<Trial>>,
+        around: &Surroundings<'_>,
+    ) {
+        self.send_statement(name);
+        let client = &mut self.client;
+        client.deferred.portal.take_if(|_| portal.is_empty());
+        let statement = client.statements.get(name);
+        // A statement that we do not know was made by SQL's `PREPARE`.
+        let reading =
+            statement.map_or_else(Reading::opaque, |it| it.reading(&client.settings, around));
+        let bound = Portal {
+            reading: reading.warily(around),
+            trial: trial.filter(|trial| trial.is_of(statement)),
+            batch: self.pipeline.sending,
+        };
+        client.add_portal(portal, bound, self.pipeline.ended_before);
+    }
+
+    /// Counts a statement that is being relayed, and adds it to the forecast.
+    fn note_statement(&mut self, effect: &Effect, around: &Surroundings<'_>) {
+        around.proxy.cache.counters.relayed.add(1);
+        self.client.deferred.portal.take_if(|_| effect.does.contains(Does::END));
+        self.backend.forecast.add(effect);
+    }
+
+    /// Gives a name to a statement, or with `None` takes it away. Returns how to take that back.
+    fn rename(&mut self, name: &[u8], statement: Option<Arc<Statement>>) -> Option<Change> {
+        if name.is_empty() {
+            self.client.console.drop_unnamed_statement();
+        }
+        let statements = &mut self.client.statements;
+        let before = match statement {
+            Some(statement) => statements.insert(name.into(), statement),
+            None if statements.contains_key(name) => statements.remove(name),
+            // An earlier change may yet be taken back, which must not undo this one.
+            None if self.pipeline.last_change(name).is_some() => None,
+            None => return None,
+        };
+        self.pipeline.note_change(name);
+        Some(Change { name: name.into(), before })
+    }
+}
