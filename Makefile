@@ -4,7 +4,7 @@
 	test-history test-simulation test-differential test-memory test-mutants bench
 
 demo: postgres
-	cargo run --release --locked -- demo
+	cargo run --profile demo --locked -- demo
 
 test: postgres
 	cargo test --locked

@@ -1,15 +1,31 @@
-//! A generation: the cache under one catalog.
+//! A generation: the cache under one catalog and one set of groups.
 //!
-//! Plans, admissions and memos all rest on the catalog, so they live in the generation and end with
-//! it. The rows of unchanged tables are handed on to the next.
+//! Any change of either starts a new generation, but ends only what depends on it. The rows of
+//! unchanged tables are handed on, and so are the maps of plans and memos. What is in those is
+//! *outdated* at first, and is taken over when it is next used:
+//!
+//! 1. The shape is analysed again, which proves anew that the store can answer it.
+//! 2. If that gives the same statement, and none of its dependencies has changed in between, the new
+//!    plan inherits the old one's admission.
+//! 3. A memo of the old plan is then served again if its stamps are untouched.
+//!
+//! Take `SELECT title FROM film WHERE id = 7`, run by role `app`:
+//!
+//! | Change | Effect |
+//! |---|---|
+//! | `CREATE VIEW`, `CREATE ROLE`, `CREATE FUNCTION`, a group for another table | None: the next execution gets the memo. |
+//! | `REVOKE SELECT ON film FROM app`, or `REVOKE staff FROM app` | A dependency has changed, so the backend must admit the shape again. |
+//! | An operator `=` that the query may now mean | The analysis refuses the shape. |
+//! | `film` is no longer cached whole | The table is stamped, so the memo ends. The admission stays. |
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::bounded::Bounded;
 use super::id::{GenerationId, next_id};
 use super::{Bound, Context, Index, Memo, Prepared, Profile};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Dependency};
 use crate::group::Graph;
 use crate::sql::Reason;
 use crate::store::Readers;
@@ -25,29 +41,68 @@ pub struct Generation {
     pub index: tokio::sync::RwLock<Index>,
     pub readers: Arc<Readers>,
     /// By context and text, or by [`Bound`] and parameters.
-    pub memos: Bounded<Arc<Memo>>,
+    pub memos: Arc<Bounded<Arc<Memo>>>,
     /// By context and the body of a Parse message.
-    pub texts: Bounded<Result<Arc<Bound>, Reason>>,
+    pub texts: Arc<Bounded<Result<Arc<Bound>, Reason>>>,
     /// By context, shape and parameter types.
-    pub plans: Bounded<Result<Arc<Prepared>, Reason>>,
-    contexts: quick_cache::sync::Cache<Profile, Arc<Context>>,
+    pub plans: Arc<Bounded<Result<Arc<Prepared>, Reason>>>,
+    contexts: Arc<quick_cache::sync::Cache<Profile, Arc<Context>>>,
+    /// For each part of the catalog, the first generation that had it as it is now.
+    unchanged_since: HashMap<Dependency, GenerationId>,
     pub(super) retired: AtomicBool,
 }
 
 impl Generation {
-    pub fn new(catalog: Arc<Catalog>, index: Index, readers: Arc<Readers>, memo_size: u64) -> Self {
+    /// A generation of no tables, from which a new store's first one is made.
+    pub fn empty(readers: Arc<Readers>) -> Self {
+        let graph = Arc::<Graph>::default();
         Self {
             id: next_id(),
+            catalog: Arc::default(),
+            index: Index::new(Arc::clone(&graph)).into(),
+            graph,
+            readers,
+            memos: Bounded::new(0).into(),
+            texts: Bounded::new(TEXT_BYTES).into(),
+            plans: Bounded::new(PLAN_BYTES).into(),
+            contexts: quick_cache::sync::Cache::new(MAX_CONTEXTS).into(),
+            unchanged_since: HashMap::new(),
+            retired: AtomicBool::new(false),
+        }
+    }
+
+    /// The generation after this one. Only a change of `memo_size` drops the memos.
+    pub fn next(&self, catalog: Arc<Catalog>, index: Index, memo_size: u64) -> Self {
+        let id = next_id();
+        let since = |part: Dependency| {
+            let is_same = self.catalog.versions.of(&part) == catalog.versions.of(&part);
+            let since = self.unchanged_since.get(&part).filter(|_| is_same);
+            (part, since.copied().unwrap_or(id))
+        };
+        let memos = Some(Arc::clone(&self.memos)).filter(|memos| memos.capacity == memo_size);
+        Self {
+            id,
+            unchanged_since: catalog.versions.all().map(since).collect(),
             catalog,
             graph: Arc::clone(&index.graph),
             index: index.into(),
-            readers,
-            memos: Bounded::new(memo_size),
-            texts: Bounded::new(TEXT_BYTES),
-            plans: Bounded::new(PLAN_BYTES),
-            contexts: quick_cache::sync::Cache::new(MAX_CONTEXTS),
+            readers: Arc::clone(&self.readers),
+            memos: memos.unwrap_or_else(|| Bounded::new(memo_size).into()),
+            texts: Arc::clone(&self.texts),
+            plans: Arc::clone(&self.plans),
+            contexts: Arc::clone(&self.contexts),
             retired: AtomicBool::new(false),
         }
+    }
+
+    /// Whether each of `parts` has been the same in all generations from `earlier` to this one.
+    ///
+    /// To compare only those two would not do. A role that was given a membership and has lost it
+    /// again looks as it did, but the backend may have admitted a shape for it in between.
+    pub fn is_unchanged(&self, parts: &[Dependency], earlier: GenerationId) -> bool {
+        parts
+            .iter()
+            .all(|part| self.unchanged_since.get(part).is_some_and(|&since| since <= earlier))
     }
 
     pub fn is_retired(&self) -> bool {

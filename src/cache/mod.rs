@@ -34,13 +34,14 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
 pub use alarm::Alarm;
+pub use bounded::Found;
 pub use context::{Context, Profile};
 pub use counters::{Counter, Latency, Timing};
 pub use freshness::{Freshness, WalPositions};
 pub use generation::Generation;
 pub use id::GenerationId;
 pub use index::{Entry, Index, Row, RowId, Value};
-pub use memo::{Credit, Memo};
+pub use memo::{Credit, Memo, Reply};
 pub use moment::Moment;
 pub use prepared::{Bound, Layout, Prepared};
 pub use probe::{Miss, Proof, probe};

@@ -16,6 +16,9 @@ use crate::wire::request::Formats;
 
 /// A shape under one context, analysed and known to the store.
 pub struct Prepared {
+    /// It is that of the plan that this one has taken over from, or else the statement's id. Plans
+    /// with the same lineage give the same reply from the same rows.
+    pub lineage: u64,
     pub plan: Plan,
     pub statement: Statement,
     /// The type of each parameter, by the backend's OIDs.
@@ -55,6 +58,7 @@ impl Layout {
 
 /// One text of a prepared statement: its plan and its constants.
 pub struct Bound {
+    /// Its memos are kept under this id, which stays the same from one generation to the next.
     pub id: u64,
     pub prepared: Arc<Prepared>,
     pub constants: Vec<String>,
@@ -62,6 +66,17 @@ pub struct Bound {
 }
 
 impl Prepared {
+    /// Takes over the admission and the memos of the same shape's plan from an earlier generation, if
+    /// the two agree. None of that plan's dependencies may have changed since.
+    pub fn inherit(&mut self, earlier: &Self) {
+        if self.plan.sql == earlier.plan.sql
+            && self.plan.dependencies == earlier.plan.dependencies
+            && (&self.types, &self.columns) == (&earlier.types, &earlier.columns)
+        {
+            (self.lineage, self.admission) = (earlier.lineage, earlier.admission.clone());
+        }
+    }
+
     /// Records that the backend has run the shape, and gave these descriptions of it. That counts
     /// only if the store agrees on every type and name, which after a migration it may not.
     pub fn admit(&self, parameters: Bytes, description: Bytes, catalog: &Catalog) -> bool {
@@ -107,8 +122,9 @@ impl Admission {
 }
 
 impl Bound {
-    pub fn new(prepared: Arc<Prepared>, shape: Shape) -> Self {
+    /// `earlier` is what an earlier generation made of the same text.
+    pub fn new(prepared: Arc<Prepared>, shape: Shape, earlier: Option<&Self>) -> Self {
         let Shape { constants, has_strings, .. } = shape;
-        Self { id: next_id(), prepared, constants, has_strings }
+        Self { id: earlier.map_or_else(next_id, |it| it.id), prepared, constants, has_strings }
     }
 }

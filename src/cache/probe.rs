@@ -62,9 +62,10 @@ pub fn probe(
         return Err(Miss { reason: miss.unwrap_or(Reason::Busy), wishes });
     }
     for (occurrence, anchored) in occurrences.iter().zip(anchored.into_iter().flatten()) {
-        let stripe = |(key, value): &Value| Stripe::of_value(*key, value, occurrence.table);
+        let stripe =
+            |(key, value): &Value| Stripe::of_value(&index.graph, *key, value, occurrence.table);
         proof.stripes.extend(proof.entries[anchored.entries].iter().map(stripe));
-        proof.stripes.push(Stripe::of_table(occurrence.table));
+        proof.stripes.push(Stripe::of_table(&index.graph[occurrence.table]));
         proof.ways.push(anchored.way);
     }
     Ok(proof)

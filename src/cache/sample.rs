@@ -47,12 +47,13 @@ impl Sample {
     fn agrees(&self) -> bool {
         let (rows, count) = &*self.rows.lock();
         let mut theirs: Vec<_> = frame::split(rows).collect();
-        let mut own: Vec<_> = frame::split(self.memo.rows()).take(self.memo.row_count).collect();
+        let mut own: Vec<_> =
+            frame::split(self.memo.rows()).take(self.memo.reply.row_count).collect();
         if self.likeness == Likeness::Rows {
             theirs.sort_unstable();
             own.sort_unstable();
         }
-        *count == self.memo.row_count && (self.likeness == Likeness::Count || theirs == own)
+        *count == self.memo.reply.row_count && (self.likeness == Likeness::Count || theirs == own)
     }
 
     /// Compares the answers, once the backend's is complete, and acts on a real difference.

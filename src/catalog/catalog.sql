@@ -121,6 +121,7 @@ built_in(name, immutable, volatile) AS (
 catalog(document) AS (SELECT json_build_object(
   'fingerprint', (TABLE table_fingerprint) || '/' || (TABLE rest_fingerprint),
   'table_fingerprint', (TABLE table_fingerprint),
+  'versions', (TABLE versions),
   'server', json_build_object(
     'major', current_setting('server_version_num')::int / 10000,
     'minor', current_setting('server_version_num')::int % 10000,

@@ -111,8 +111,9 @@ impl CatalogReader {
 
     async fn read_catalog(&self, config: &Config) -> anyhow::Result<Catalog> {
         let sql = format!(
-            "{}, locale AS ({LOCALE_SQL}), {} SELECT document::text FROM catalog",
+            "{}, locale AS ({LOCALE_SQL}), {}, {} SELECT document::text FROM catalog",
             fingerprints(),
+            include_str!("versions.sql"),
             include_str!("catalog.sql"),
         );
         let scope = self.scope(config);

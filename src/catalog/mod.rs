@@ -17,6 +17,7 @@ mod relation;
 mod server;
 mod trust;
 mod types;
+mod versions;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -34,6 +35,7 @@ pub use relation::{Column, Generated, Relation};
 pub use server::{Locale, STARTED_SQL, Server};
 pub use trust::{among, is_exact_index, is_listed_call, is_self_contained};
 pub use types::{Cast, Overload, Type};
+pub use versions::Dependency;
 
 use crate::config::TableName;
 
@@ -49,6 +51,7 @@ pub struct Catalog {
     /// The part of the fingerprint that covers the configured tables' layout and publication. A
     /// fill reads it again in its own snapshot, and fails if it differs.
     pub table_fingerprint: String,
+    pub versions: versions::Versions,
     pub server: Server,
     /// The relations that the configuration's names can mean, and the views over those.
     pub relations: Vec<Arc<Relation>>,

@@ -1,5 +1,5 @@
 //! The allow-lists of what the store may hold and compute: types, extensions, index methods and the
-//! expressions of generated columns. `docs/sql.md` gives the reasons for what is left out.
+//! expressions of generated columns. `docs/trust.md` gives the reasons for what is left out.
 //!
 //! A value reaches the store as text, so a type is listed only if reading what it prints gives the
 //! same value again. `xml` does not: it prints `<?xml version="1.0"?><a/>` as `<a/>`, and a cast to

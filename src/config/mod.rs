@@ -164,7 +164,7 @@ impl Config {
             monitor: (file.monitor)
                 .map(|given| listen_address(given.listen, "127.0.0.1:9432"))
                 .transpose()?,
-            web: file.web.map(|given| web::check(source, given)).transpose()?,
+            web: file.web.map(web::check).transpose()?,
             groups,
             source: source.clone(),
         })

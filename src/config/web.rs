@@ -9,7 +9,7 @@ use serde::Deserialize;
 use toml::Spanned;
 
 use super::value::{listen_address, setting};
-use super::{Place, Problem, Source, TableName, units};
+use super::{Place, Problem, TableName, units};
 
 type List = Vec<Spanned<String>>;
 
@@ -100,7 +100,7 @@ impl std::fmt::Display for Origin {
 }
 
 /// Checks the section and fills in its defaults.
-pub fn check(_: &Source, written: Spanned<Written>) -> Result<Web, Problem> {
+pub fn check(written: Spanned<Written>) -> Result<Web, Problem> {
     let place = Place::of(&written);
     let written = written.into_inner();
     let role = written.role.filter(|role| !role.get_ref().is_empty()).ok_or_else(|| {

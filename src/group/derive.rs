@@ -351,6 +351,7 @@ impl<'a> Derivation<'a> {
             }
             if growth.tables.is_empty() {
                 self.groups.pop();
+                self.remarks.pop();
             }
         }
     }

@@ -10,7 +10,7 @@ use super::decision::{Purpose, Route};
 use super::recency::Recency;
 use super::view::View;
 use crate::cache::{
-    BatchNumber, Bound, Cache, Context, Credit, Memo, Miss, Prepared, Proof, probe,
+    BatchNumber, Bound, Cache, Context, Credit, Found, Memo, Miss, Prepared, Proof, Reply, probe,
 };
 use crate::sql::{Lookup, Parameters, Reason};
 use crate::upkeep::Command;
@@ -52,6 +52,20 @@ impl<'a> Execution<'a> {
         let Context { utc, utf8, .. } = *self.view.context;
         let (catalog, values) = (&self.view.generation.catalog, &self.arguments.values);
         Parameters { catalog, values, types: &self.prepared.types, utc, utf8 }
+    }
+
+    /// A memo of the store's `reply` after batch `as_of`, which `changed` was the last to touch.
+    fn memo(
+        &self,
+        reply: Reply,
+        proof: Proof,
+        as_of: BatchNumber,
+        changed: BatchNumber,
+    ) -> Arc<Memo> {
+        let (generation, entries) = (self.view.generation.id, proof.entries.into());
+        let credit = Arc::new(Credit { generation, entries, hits: AtomicU64::new(0) });
+        let (prepared, stripes) = (Arc::clone(self.prepared), proof.stripes.into());
+        Arc::new(Memo { prepared, reply, stripes, as_of, changed, credit })
     }
 
     /// Fails if the store might compute another answer than the backend from the very same rows.
@@ -117,7 +131,7 @@ impl Router {
                 recency.meet(view.level, freshness, &mut self.alarm).await?;
             }
             let last_change = || cache.stamps.latest(&proof.stripes).max(proof.since);
-            let changed = last_change();
+            let mut changed = last_change();
             if changed > as_of {
                 // A batch that touches these rows is on its way into the store.
                 let has_landed = || {
@@ -130,16 +144,28 @@ impl Router {
                 continue;
             }
             let holds = |memo: &Arc<Memo>| memo.holds(&cache.stamps) && !generation.is_retired();
-            let route = match generation.memos.get(self.key(id, bytes)) {
-                Some(memo) if memo.changed <= changed && holds(&memo) => Route::Memo(memo),
-                _ if purpose == Purpose::Explanation => Route::Store(None),
-                _ => {
-                    let description = &admission.description;
-                    let memo = self.compute(execution, description, proof, as_of, changed).await?;
-                    if !holds(&memo) {
+            let route = match generation.memos.get(self.key(id, bytes), generation.id) {
+                Found::Current(memo) if memo.changed <= changed && holds(&memo) => {
+                    Route::Memo(memo)
+                }
+                // Its reply is still the store's after batch `as_of`, so the new proof is one of it too.
+                Found::Outdated(old, _)
+                    if old.prepared.lineage == prepared.lineage && holds(&old) =>
+                {
+                    changed = changed.max(old.changed);
+                    let memo = execution.memo(old.reply.clone(), proof, as_of, changed);
+                    if !self.keep(execution, &memo) {
                         continue;
                     }
-                    generation.memos.insert(self.key(id, bytes), Arc::clone(&memo), memo.bytes());
+                    Route::Memo(memo)
+                }
+                _ if purpose == Purpose::Explanation => Route::Store(None),
+                _ => {
+                    let reply = self.compute(execution, &admission.description).await?;
+                    let memo = execution.memo(reply, proof, as_of, changed);
+                    if !self.keep(execution, &memo) {
+                        continue;
+                    }
                     Route::Store(Some(memo))
                 }
             };
@@ -160,31 +186,30 @@ impl Router {
         &self,
         Execution { view, prepared, arguments, .. }: &Execution<'_>,
         description: &[u8],
-        proof: Proof,
-        as_of: BatchNumber,
-        changed: BatchNumber,
-    ) -> Result<Arc<Memo>, Reason> {
+    ) -> Result<Reply, Reason> {
         let mut reply =
             reply::with_formats(description, &arguments.results).map_err(|_| Reason::Protocol)?;
         let rows_start = reply.len();
         let query = view.generation.readers.run(&prepared.statement, arguments, &mut reply);
         let row_count = self.cancel.unless_requested(query).await.ok_or(Reason::Protocol)?;
-        let reply = without_spare_capacity(reply);
-        Ok(Arc::new(Memo {
-            prepared: Arc::clone(prepared),
-            row_count: row_count.map_err(|error| Reason::Store(error.to_string()))?,
-            capacity: reply.capacity(),
-            reply: reply.into(),
-            rows_start,
-            stripes: proof.stripes.into(),
-            as_of,
-            changed,
-            credit: Arc::new(Credit {
-                generation: view.generation.id,
-                entries: proof.entries.into(),
-                hits: AtomicU64::new(0),
-            }),
-        }))
+        let row_count = row_count.map_err(|error| Reason::Store(error.to_string()))?;
+        let bytes = without_spare_capacity(reply);
+        Ok(Reply { capacity: bytes.capacity(), bytes: bytes.into(), rows_start, row_count })
+    }
+
+    /// Keeps a new memo for later executions, if it still holds. Returns whether it does.
+    fn keep(&mut self, execution: &Execution<'_>, memo: &Arc<Memo>) -> bool {
+        let (generation, (id, bytes)) = (&execution.view.generation, execution.key);
+        let holds = memo.holds(&self.proxy.cache.stamps) && !generation.is_retired();
+        if holds {
+            generation.memos.insert(
+                self.key(id, bytes),
+                generation.id,
+                Arc::clone(memo),
+                memo.bytes(),
+            );
+        }
+        holds
     }
 
     /// Asks the writer to load the values that would have made a hit. Returns the miss's reason.

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::Router;
 use super::view::View;
-use crate::cache::{Bound, Prepared, Query};
+use crate::cache::{Bound, Found, Prepared, Query};
 use crate::catalog::FIRST_USER_OID;
 use crate::sql::{self, Control, Reason, Shape, lexer, mentions_any};
 use crate::wire::request::Definition;
@@ -32,14 +32,18 @@ impl Router {
 
     /// What a Parse message prepares. `body` is the part of the message after the statement's name.
     pub async fn understand_parse(&mut self, view: &View, body: &[u8]) -> Meaning {
-        let (texts, id) = (&view.generation.texts, view.context.id);
-        if let Some(known) = texts.get(self.key(id, body)) {
-            return known.map_or_else(Meaning::Other, Meaning::Query);
-        }
+        let (generation, id) = (&view.generation, view.context.id);
+        let earlier = match generation.texts.get(self.key(id, body), generation.id) {
+            Found::Current(known) => return known.map_or_else(Meaning::Other, Meaning::Query),
+            Found::Outdated(known, _) => known.ok(),
+            Found::Nothing => None,
+        };
         let Ok(definition) = Definition::read(body) else {
             return Meaning::Other(Reason::Protocol);
         };
-        let found = match self.understand(view, definition.sql, Some(&definition.types)).await {
+        let declared = Some(&definition.types[..]);
+        let found = match self.understand(view, definition.sql, declared, earlier.as_deref()).await
+        {
             // The lexer finds these again at little cost, and a store that is down may come back.
             meaning @ (Meaning::Control(_)
             | Meaning::Other(Reason::NotSelect | Reason::NoTable | Reason::Down(_))) => {
@@ -50,17 +54,19 @@ impl Router {
         };
         // The connections of a pool prepare a statement at the same time. They must end up with the
         // same `Bound`, since memos are kept under its id.
-        let agreed = texts.agree(self.key(id, body), found, body.len());
+        let agreed = generation.texts.agree(self.key(id, body), generation.id, found, body.len());
         agreed.map_or_else(Meaning::Other, Meaning::Query)
     }
 
     /// Finds a statement's shape, and the plan for that. `declared` are the parameter types of a
-    /// Parse message, and `None` for a simple query.
+    /// Parse message, and `None` for a simple query. `earlier` is what an earlier generation made of
+    /// the same Parse message.
     pub(super) async fn understand(
         &mut self,
         view: &View,
         sql: &[u8],
         declared: Option<&[u32]>,
+        earlier: Option<&Bound>,
     ) -> Meaning {
         let tokens = lexer::legible(sql, view.context.utf8, view.context.standard_strings)
             .ok_or(Reason::Encoding)
@@ -81,7 +87,7 @@ impl Router {
         };
         shape.has_strings |= compares_null(&tokens);
         match self.plan(view, &shape).await {
-            Ok(prepared) => Meaning::Query(Arc::new(Bound::new(prepared, shape))),
+            Ok(prepared) => Meaning::Query(Arc::new(Bound::new(prepared, shape, earlier))),
             Err(reason) => Meaning::Other(reason),
         }
     }
@@ -91,16 +97,31 @@ impl Router {
         self.key.push(0);
         self.key.extend(shape.own_parameters().to_le_bytes());
         self.key.extend(shape.types.iter().flat_map(|oid| oid.to_le_bytes()));
-        if let Some(known) = view.generation.plans.get(&self.key) {
-            return known;
-        }
+        let View { generation, context, .. } = view;
+        let earlier = match generation.plans.get(&self.key, generation.id) {
+            Found::Current(known) => return known,
+            Found::Outdated(Ok(earlier), made_in)
+                if generation.is_unchanged(&earlier.plan.dependencies, made_in)
+                    // Otherwise a new view, with its row type, could hide a built-in type.
+                    && context.asker.schemas.first().is_some_and(|first| first == "pg_catalog") =>
+            {
+                Some(earlier)
+            }
+            Found::Outdated(..) | Found::Nothing => None,
+        };
         let tokens = lexer::tokens(&shape.text).unwrap_or_default();
         let prepared = prepare(view, shape, self.proxy.cache.queries.of(&tokens)).await;
+        let prepared = prepared.map(|mut prepared| {
+            if let Some(earlier) = earlier {
+                prepared.inherit(&earlier);
+            }
+            Arc::new(prepared)
+        });
         // The plan holds the text twice, and some hundred bytes for each value and table.
         let bytes = 2 * shape.text.len() + 128 * shape.types.len() + 1024;
         match prepared {
             Err(Reason::Down(_)) => prepared,
-            _ => view.generation.plans.agree(&self.key, prepared, bytes),
+            _ => generation.plans.agree(&self.key, generation.id, prepared, bytes),
         }
     }
 }
@@ -116,7 +137,7 @@ async fn prepare(
     View { generation, context, .. }: &View,
     shape: &Shape,
     query: Arc<Query>,
-) -> Result<Arc<Prepared>, Reason> {
+) -> Result<Prepared, Reason> {
     let catalog = &generation.catalog;
     let plan = sql::plan(&shape.text, &shape.types, &context.asker, catalog, &generation.graph)?;
     // The definition of a view may bring in characters that the client's own text must not have.
@@ -139,7 +160,8 @@ async fn prepare(
         original.map_or(if oid < FIRST_USER_OID { oid } else { 0 }, |(original, _)| *original)
     };
     let columns = reply::columns(&description.columns).map_err(|_| Reason::Protocol)?;
-    Ok(Arc::new(Prepared {
+    Ok(Prepared {
+        lineage: statement.id,
         plan,
         statement,
         types: description.parameters.into_iter().map(on_backend).collect(),
@@ -147,5 +169,5 @@ async fn prepare(
         columns: columns.iter().map(|it| (it.name.into(), on_backend(it.type_oid))).collect(),
         admission: OnceLock::new(),
         query,
-    }))
+    })
 }

@@ -8,7 +8,7 @@ use super::execution::Execution;
 use super::planner::Meaning;
 use super::recency::Recency;
 use super::view::View;
-use crate::cache::{Memo, Sample};
+use crate::cache::{Found, Memo, Sample};
 use crate::sql::Reason;
 
 impl Router {
@@ -38,7 +38,11 @@ impl Router {
         subject: Subject<'_>,
     ) -> Option<Arc<Memo>> {
         let (id, bytes) = memo_key(view, subject);
-        let memo = view.generation.memos.get(self.key(id, bytes))?;
+        let Found::Current(memo) =
+            view.generation.memos.get(self.key(id, bytes), view.generation.id)
+        else {
+            return None;
+        };
         let cache = &self.proxy.cache;
         // The position is read before the stamps. The writer stamps a batch before it publishes the
         // batch's position, so a change that the position includes cannot be missed in the stamps.
@@ -63,7 +67,7 @@ impl Router {
     ) -> Decision {
         let (bound, arguments) = match question.subject {
             Subject::Bound { bound, arguments } => (Arc::clone(bound), Some(arguments)),
-            Subject::Text(sql) => match self.understand(view, sql, None).await {
+            Subject::Text(sql) => match self.understand(view, sql, None, None).await {
                 Meaning::Query(bound) => (bound, None),
                 Meaning::Control(control) => return Route::Control(control).into(),
                 Meaning::Other(reason) => return Route::Backend(reason).into(),
@@ -91,7 +95,7 @@ impl Router {
     #[cold]
     fn sample(&mut self, execution: &Execution<'_>, memo: &Arc<Memo>) -> Option<Arc<Sample>> {
         let certainty = &memo.prepared.plan.certainty;
-        let likeness = execution.parameters().likeness(certainty, memo.row_count)?;
+        let likeness = execution.parameters().likeness(certainty, memo.reply.row_count)?;
         if memo.changed > self.proxy.cache.freshness.visible() {
             return None;
         }

@@ -60,7 +60,7 @@ impl Clients {
             Arrival { tcp, peer, is_surplus: others >= limit, time_limit: login::TIME_LIMIT };
         let result = match Box::pin(login::accept(&self.proxy, arrival)).await {
             Ok(Outcome::Session(login)) => self.run_session(login).await,
-            Ok(Outcome::Cancel(key)) => Box::pin(self.cancel(&key)).await,
+            Ok(Outcome::Cancel(key, _open)) => Box::pin(self.cancel(&key)).await,
             Ok(Outcome::Ended) => Ok(()),
             Err(error) => Err(error),
         };

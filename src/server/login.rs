@@ -29,8 +29,9 @@ const TLS_HANDSHAKE: u8 = 0x16;
 pub enum Outcome {
     /// The client is logged in to the cached database.
     Session(Box<Login>),
-    /// The connection brought a cancel request with this key.
-    Cancel(Bytes),
+    /// The connection brought a cancel request with this key. It must stay open until the request has
+    /// been passed on, since the client takes its end as leave to send the next statement.
+    Cancel(Bytes, Socket),
     /// The login was refused, or the connection was passed through and has ended.
     Ended,
 }
@@ -93,7 +94,10 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Progress> {
     let mut client = Side::new(socket, BytesMut::new());
     let mut fields = Fields(&packet[4..]);
     if fields.u32()? == CANCEL_CODE {
-        return Ok(Progress::Done(Outcome::Cancel(Bytes::copy_from_slice(fields.0))));
+        return Ok(Progress::Done(Outcome::Cancel(
+            Bytes::copy_from_slice(fields.0),
+            client.socket,
+        )));
     }
     if is_surplus {
         return refuse(client, "53300", "too many clients for accache's max_connections").await;

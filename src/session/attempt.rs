@@ -153,7 +153,7 @@ impl<'a> Attempt<'a> {
         }
         match self.follow(decision)? {
             Content::Control(control) => self.control(control)?,
-            Content::Rows(memo) => self.say_rows(&memo, &memo.reply),
+            Content::Rows(memo) => self.say_rows(&memo, &memo.reply.bytes),
             Content::Unread => {}
         }
         self.portals.has_dropped_unnamed = true;
@@ -274,7 +274,7 @@ impl<'a> Attempt<'a> {
         let content = std::mem::replace(&mut portal.content, Content::Unread);
         match &content {
             Content::Control(control) => self.control(*control)?,
-            Content::Rows(memo) if limit == 0 || memo.row_count < limit => {
+            Content::Rows(memo) if limit == 0 || memo.reply.row_count < limit => {
                 self.say_rows(memo, memo.rows());
             }
             // The client may come back for the rest, which must be of the same snapshot.
@@ -404,7 +404,7 @@ impl<'a> Attempt<'a> {
         if part.len() < LARGE_REPLY {
             return self.say(part);
         }
-        self.large.push((self.protocol.client.outbox.tail.len(), memo.reply.slice_ref(part)));
+        self.large.push((self.protocol.client.outbox.tail.len(), memo.reply.bytes.slice_ref(part)));
         self.large_bytes += part.len();
     }
 

@@ -39,7 +39,7 @@ pub use shape::Shape;
 pub use skim::Skimmer;
 pub use values::{MAX_VALUES, Parameters};
 
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Dependency};
 use crate::group::Graph;
 
 /// A longer statement is relayed without being looked at.
@@ -62,6 +62,8 @@ pub struct Plan {
     pub text_as_time: bool,
     /// How much of the answer a sample can compare with the backend's.
     pub certainty: Certainty,
+    /// The parts of the catalog whose change ends its admission and its memos.
+    pub dependencies: Vec<Dependency>,
 }
 
 /// Analyses a shape. `types` has one entry per parameter, zero where the server infers the type.
@@ -81,5 +83,6 @@ pub fn plan(
         zones: analysed.zones,
         text_as_time: analysed.text_as_time,
         certainty: analysed.certainty,
+        dependencies: analysed.dependencies.into_iter().collect(),
     })
 }

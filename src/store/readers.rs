@@ -101,8 +101,13 @@ struct Connector {
 
 impl Readers {
     pub fn new(store: &Mirror) -> anyhow::Result<Self> {
-        let (mut address, token) = (store.address.clone(), store.token.clone());
+        let mut address = store.address.clone();
         address.user.clone_from(&store.reader);
+        Self::at(address, store.token.clone())
+    }
+
+    /// A pool for the store at `address`. It makes no connection until one is needed.
+    pub fn at(address: Address, token: String) -> anyhow::Result<Self> {
         let cores = std::thread::available_parallelism().map_or(2, usize::from);
         let pool = Pool::builder(Connector { address, token }).max_size((2 * cores).clamp(4, 64));
         // The connection that was used last most likely has the right settings and statements.

@@ -1,8 +1,8 @@
 //! Vacuuming the cache tables, beside the writer.
 //!
 //! Autovacuum wakes at fixed intervals, and between two of them eviction can replace the store's
-//! contents many times over. We vacuum by the amount that was deleted instead, which keeps the disk
-//! use within a multiple of `max_size`.
+//! contents many times over. We vacuum by the amount that was deleted instead, so that new rows
+//! mostly take the room of old ones.
 
 use tokio::task::JoinHandle;
 

@@ -12,7 +12,7 @@ suite() {
 }
 
 if [ "${1:-}" = latency ]; then
-  suite web::outside::latency
+  cargo test --locked --release --test suite -- --ignored --nocapture web::outside::latency
   exit
 fi
 

@@ -6,7 +6,7 @@ use super::analyser::Analyser;
 use super::expression::Value;
 use super::refusal::Analysed;
 use super::scope::{Item, Link, Names, Output, Scope, Ty};
-use crate::catalog::{Relation, is_exact_index, oid};
+use crate::catalog::{Dependency, Relation, is_exact_index, oid};
 use crate::config::{TableName, quote};
 use crate::sql::facts::{self, Node};
 use crate::sql::syntax::{Alias, Call, Condition, From, Join, JoinKind, Path};
@@ -52,6 +52,8 @@ impl Analyser<'_> {
         }
         let uncached = || Reason::NotCached(name.to_string());
         let relation = self.catalog.resolve(&name, &self.asker.schemas).ok_or_else(uncached)?;
+        let reader = Dependency::Role(self.reader.clone());
+        self.uses.dependencies.extend([Dependency::Relation(relation.oid), reader]);
         // The backend checks `USAGE` on a schema only when it parses a statement. A prepared
         // statement may have been parsed under another role, so its success does not prove this
         // privilege.

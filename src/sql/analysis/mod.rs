@@ -6,6 +6,7 @@ mod analyser;
 mod calls;
 mod casts;
 mod certainty;
+mod dependencies;
 mod determinism;
 mod expression;
 mod from;
@@ -17,7 +18,7 @@ mod scope;
 mod uses;
 mod versions;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 pub use certainty::{Certainty, Likeness};
 pub use versions::is_version_stable;
@@ -27,7 +28,7 @@ use refusal::Analysed;
 
 use super::facts::{self, Fact};
 use super::{Asker, Reason};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, Dependency};
 use crate::group::{Graph, TableId};
 
 const MAX_FACTS: usize = 1000;
@@ -46,6 +47,7 @@ pub struct Analysis {
     pub zones: Option<Vec<String>>,
     pub text_as_time: bool,
     pub certainty: Certainty,
+    pub dependencies: BTreeSet<Dependency>,
 }
 
 /// Analyses a shape whose parameters have these `types`, or gives the reason for relaying it.
@@ -85,7 +87,7 @@ pub fn analyse(
     analyser.check_overloads()?;
     analyser.uses.check_privileges()?;
     analyser.uses.check_indexes()?;
-    let certainty = analyser.certainty(&sql);
+    let (certainty, dependencies) = (analyser.certainty(&sql), analyser.dependencies(shape));
     let Analyser { tables, facts, uses, .. } = analyser;
     Ok(Analysis {
         sql,
@@ -96,5 +98,6 @@ pub fn analyse(
         zones: uses.zones(),
         text_as_time: uses.casts_to_time || uses.names_zone,
         certainty,
+        dependencies,
     })
 }

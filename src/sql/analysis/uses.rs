@@ -1,8 +1,10 @@
 //! What a statement uses, collected during the walk for the checks that need the whole statement.
 
+use std::collections::BTreeSet;
+
 use super::refusal::{Analysed, refuse};
 use super::scope::Ty;
-use crate::catalog::oid;
+use crate::catalog::{Dependency, oid};
 use crate::sql::Reason;
 
 /// `timestamptz`, `timetz`, and the range and multirange of the first.
@@ -12,6 +14,8 @@ const ZONED_TYPES: [u32; 4] = [oid::TIMESTAMPTZ, oid::TIMETZ, 3910, 4534];
 #[derive(Default)]
 #[expect(clippy::struct_excessive_bools, reason = "independent facts")]
 pub struct Uses {
+    /// The relations that it reads, and the roles with whose privileges it reads them.
+    pub dependencies: BTreeSet<Dependency>,
     /// The types of its tables' columns and of its casts, and those inside them.
     pub types: Vec<u32>,
     /// The types of the values that it really uses. Unlike `types`, this leaves out the columns

@@ -2,7 +2,7 @@
 
 use hashbrown::{HashMap, HashSet};
 
-use crate::cache::{Stripe, Value};
+use crate::cache::{BatchNumber, Stripe, Value};
 use crate::catalog::Key;
 use crate::group::{Graph, TableId};
 use crate::store::{Datum, Edit, RowStates, Tuple};
@@ -10,7 +10,7 @@ use crate::store::{Datum, Edit, RowStates, Tuple};
 /// The changes that the writer has made to the index, and that the store has yet to commit.
 #[derive(Default)]
 pub struct Batch {
-    pub number: u64,
+    pub number: BatchNumber,
     /// The stamps to set. They must be in place before any reader sees the changed index.
     pub stripes: Vec<Stripe>,
     /// The values whose rows in the control tables are out of date.
@@ -26,7 +26,7 @@ pub struct Batch {
 }
 
 impl Batch {
-    pub fn new(number: u64) -> Self {
+    pub fn new(number: BatchNumber) -> Self {
         Self { number, ..Self::default() }
     }
 
@@ -47,17 +47,17 @@ impl Batch {
         }
     }
 
-    pub fn stamp_table(&mut self, table: TableId) {
+    pub fn stamp_table(&mut self, graph: &Graph, table: TableId) {
         self.stamped.insert(table);
-        self.stripes.push(Stripe::of_table(table));
+        self.stripes.push(Stripe::of_table(&graph[table]));
     }
 
     pub(super) fn has_stamped(&self, table: TableId) -> bool {
         self.stamped.contains(&table)
     }
 
-    pub(super) fn clear(&mut self, table: TableId) {
-        self.stamp_table(table);
+    pub(super) fn clear(&mut self, graph: &Graph, table: TableId) {
+        self.stamp_table(graph, table);
         self.edits.insert(table, vec![Edit::Clear]);
     }
 

@@ -24,7 +24,12 @@ impl Step<'_> {
             let garbage = self.unreachable(value).unwrap_or_default();
             for (key, value) in &garbage {
                 self.index.set_entry(*key, value, None);
-                self.batch.stripes.push(Stripe::of_value(*key, value, self.graph[*key].table));
+                self.batch.stripes.push(Stripe::of_value(
+                    &self.graph,
+                    *key,
+                    value,
+                    self.graph[*key].table,
+                ));
             }
             for value in garbage {
                 for row in self.index.rows(value.0, &value.1).collect::<Vec<_>>() {
@@ -41,7 +46,7 @@ impl Step<'_> {
         let keepers: Vec<_> = self.keepers(table, row).collect();
         if keepers.is_empty() {
             // No cached row leads here any more, so only its unique values need stamps.
-            let stripe = |(key, value): Value| Stripe::of_value(key, &value, table);
+            let stripe = |(key, value): Value| Stripe::of_value(&self.graph, key, &value, table);
             self.batch.stripes.extend(self.index.ways_in(table, row).map(stripe));
             self.delete(table, row);
         } else if self.graph.zones[self.graph[table].zone].cycle.is_some() {

@@ -135,7 +135,7 @@ impl<'a> Step<'a> {
                 && rows.len() > 1
                 && self.index.size(table).0 == 0
             {
-                self.batch.clear(table);
+                self.batch.clear(&self.graph, table);
             }
             for (cells, row) in rows {
                 let identity = graph[table].identity;
@@ -187,7 +187,7 @@ impl<'a> Step<'a> {
         for row in self.index.all_rows(table).collect::<Vec<_>>() {
             self.unlink(table, row);
         }
-        self.batch.clear(table);
+        self.batch.clear(&self.graph, table);
     }
 
     /// Makes a complete value pending again.
@@ -284,9 +284,10 @@ impl<'a> Step<'a> {
             return;
         }
         let stripes = &mut self.batch.stripes;
-        let stamp = |(key, value): &Value| stripes.push(Stripe::of_value(*key, value, table));
+        let stamp =
+            |(key, value): &Value| stripes.push(Stripe::of_value(&self.graph, *key, value, table));
         if self.index.walk_up(values, MAX_WALK, stamp).is_break() {
-            self.batch.stamp_table(table);
+            self.batch.stamp_table(&self.graph, table);
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Batch, Step};
-use crate::cache::{Entry, Index, Row, Value};
+use crate::cache::{Entry, Index, Row, Stripe, Value};
 use crate::group::{Graph, KeyId, TableId};
 
 /// Builds the index for `graph` from the old one. For each table of `graph`, `kept` gives its id in
@@ -32,7 +32,13 @@ pub fn transfer(
             }
         }
     }
-    graph.table_ids().for_each(|table| batch.stamp_table(table));
+    for table in graph.table_ids() {
+        if !kept[table.0].is_some_and(|before| keeps_ways_in(&old.graph, before, graph, table)) {
+            batch.stamp_table(graph, table);
+        }
+    }
+    let left = old.graph.tables.iter().filter(|it| graph.table_of(it.relation.oid).is_none());
+    batch.stripes.extend(left.map(Stripe::of_table));
     let mut step = Step::new(&mut index, batch);
     for root in roots {
         step.add_fill_value(root);
@@ -45,4 +51,23 @@ pub fn transfer(
     }
     step.collect();
     index
+}
+
+/// Whether every way by which a query could reach the table's rows in the `old` graph is still there.
+///
+/// Changes are stamped along those ways. Once `customer.id -> orders.customer_id` is gone, a new order
+/// no longer stamps its customer, and so the memos that joined along that RCC must end now.
+fn keeps_ways_in(old: &Graph, before: TableId, new: &Graph, table: TableId) -> bool {
+    let successor =
+        |key: KeyId| new.key_of(new.table_of(old[old[key].table].relation.oid)?, &old[key].columns);
+    old[before].keys.iter().filter(|&&key| old[key].can_probe()).all(|&key| {
+        new.key_of(table, &old[key].columns).is_some_and(|now| {
+            let is_kept = |&source: &KeyId| {
+                successor(source).is_some_and(|it| new[now].sources.contains(&it))
+            };
+            new[now].can_probe()
+                && (new[now].is_control() || !old[key].is_control())
+                && old[key].sources.iter().all(is_kept)
+        })
+    })
 }

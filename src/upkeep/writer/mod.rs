@@ -41,7 +41,7 @@ use crate::cache::{Alarm, Cache, Generation, GenerationId, Index, Moment, Value}
 use crate::catalog::{Key, Lsn, Snapshot};
 use crate::config::Config;
 use crate::group::{KeyId, TableId};
-use crate::store::{ControlRow, Edit, Editor, Mirror, Readers, Sweeper};
+use crate::store::{ControlRow, Edit, Editor, Mirror, Sweeper};
 use fill_state::{FIRST_REFUSAL, FillState};
 use verification::Verification;
 
@@ -69,7 +69,6 @@ pub struct Writer<'a> {
     cache: &'a Cache,
     mirror: Mirror,
     editor: Editor,
-    readers: Arc<Readers>,
     generation: Arc<Generation>,
     batch: Batch,
     /// When the batch must be committed. `None` if there is nothing to commit.

@@ -9,7 +9,7 @@ use tokio::sync::{Notify, mpsc};
 
 use super::fill_state::{FillState, UNSTREAMED};
 use super::{STORE_TIMEOUT, Writer};
-use crate::cache::{Cache, Generation, Index, Value};
+use crate::cache::{Cache, Generation, Value};
 use crate::catalog::{Catalog, Key, Lsn, Snapshot};
 use crate::group::{CacheTable, Graph, KeyId, TableId};
 use crate::store::{Editor, Mirror, Readers};
@@ -29,20 +29,14 @@ impl<'a> Writer<'a> {
         jobs: mpsc::UnboundedSender<Job>,
         applied: &'a Notify,
     ) -> anyhow::Result<Self> {
-        let (catalog, graph) = (Arc::new(Catalog::default()), Arc::new(Graph::default()));
-        let readers = Arc::new(Readers::new(&mirror)?);
+        let generation = Arc::new(Generation::empty(Arc::new(Readers::new(&mirror)?)));
         let mut writer = Self {
             config: Arc::clone(&schema.config),
             cache,
-            editor: Editor::connect(&mirror.address, &catalog, &graph).await?,
+            editor: Editor::connect(&mirror.address, &generation.catalog, &generation.graph)
+                .await?,
             mirror,
-            generation: Arc::new(Generation::new(
-                catalog,
-                Index::new(graph),
-                Arc::clone(&readers),
-                0,
-            )),
-            readers,
+            generation,
             // The previous writer may have set stamps for a batch that it never committed, so that
             // batch's number is skipped.
             batch: Batch::new(cache.freshness.committed() + 2),
@@ -83,7 +77,7 @@ impl<'a> Writer<'a> {
             .graph
             .table_of(relation)
             .into_iter()
-            .for_each(|table| self.cache.stamps.hold(table));
+            .for_each(|table| self.cache.stamps.hold(&self.generation.graph[table]));
         self.cache.freshness.wants_heartbeat.notify_one();
     }
 
@@ -95,7 +89,7 @@ impl<'a> Writer<'a> {
                 .graph
                 .table_of(relation)
                 .into_iter()
-                .for_each(|table| self.cache.stamps.release(table));
+                .for_each(|table| self.cache.stamps.release(&self.generation.graph[table]));
         }
         if !self.holds.is_empty() {
             self.cache.freshness.wants_heartbeat.notify_one();
@@ -167,12 +161,7 @@ impl<'a> Writer<'a> {
         }
         let index =
             transfer(&*old.index.read().await, &Arc::new(graph), &kept, &roots, &mut self.batch);
-        self.generation = Arc::new(Generation::new(
-            Arc::new(catalog),
-            index,
-            Arc::clone(&self.readers),
-            self.config.store.memo_size,
-        ));
+        self.generation = Arc::new(old.next(Arc::new(catalog), index, self.config.store.memo_size));
         self.editor = editor;
         let known = old.uncached();
         for (subject, why) in self.generation.uncached().iter().filter(|it| !known.contains(it)) {

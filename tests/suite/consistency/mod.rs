@@ -8,6 +8,7 @@ mod levels;
 mod migrations;
 mod proxies;
 mod publication;
+mod scope;
 mod staleness;
 mod suspension;
 mod switchover;

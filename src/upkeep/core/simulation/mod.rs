@@ -70,6 +70,8 @@ struct Fill {
 
 /// A join that a reader has answered from the store.
 struct Answer {
+    /// The graph under which it was answered.
+    graph: Arc<Graph>,
     start: Value,
     path: Vec<(KeyId, KeyId)>,
     stripes: Vec<Stripe>,
@@ -236,7 +238,8 @@ impl Run {
         });
         self.index = transfer(&self.index, &graph, &kept, &roots, &mut self.batch);
         self.log.forget();
-        (self.queue, self.fills, self.answers, self.controls) = Default::default();
+        // The answers stay, so the migration must stamp those that it no longer keeps up.
+        (self.queue, self.fills, self.controls) = Default::default();
     }
 
     fn commit(&mut self) {
@@ -275,10 +278,10 @@ impl Run {
         self.answers
             .retain(|answer| !answer.stripes.iter().any(|stripe| batch.stripes.contains(stripe)));
         self.read();
-        for Answer { start, path, rows, .. } in &self.answers {
+        for Answer { graph, start, path, rows, .. } in &self.answers {
             assert_eq!(
                 *rows,
-                invariant::join(&graph, &self.streamed, start, path),
+                invariant::join(graph, &self.streamed, start, path),
                 "an answer without a stamp is the backend's"
             );
         }
@@ -305,7 +308,7 @@ impl Run {
         }
         if let Ok(proof) = probe(&self.index, &occurrences, |_| Some(vec![start.1.clone()])) {
             let rows = invariant::join(&graph, &self.store, &start, &path);
-            self.answers.push(Answer { start, path, stripes: proof.stripes, rows });
+            self.answers.push(Answer { graph, start, path, stripes: proof.stripes, rows });
             self.hits += 1;
         }
     }

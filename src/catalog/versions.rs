@@ -1,0 +1,54 @@
+//! The parts of the catalog that a plan can depend on, and a version of each.
+//!
+//! The fingerprint says *that* the catalog has changed. These say *what* has, so that a change need
+//! not end the admissions and memos that it has nothing to do with.
+
+use std::collections::HashMap;
+
+use serde::Deserialize;
+
+/// Something whose change can make the backend refuse a query, or answer it differently.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Dependency {
+    /// Operators, casts, extensions, the privileges on built-in functions, and `postgresql.conf`.
+    Server,
+    /// A table or a view, by its OID: its columns, owner, privileges and definition.
+    Relation(u32),
+    Type(u32),
+    /// The privileges on a schema. What is created in it does not count.
+    Schema(String),
+    /// A role's attributes, and all that it is a member of.
+    Role(String),
+}
+
+/// As `versions.sql` reads them.
+#[derive(Deserialize, Default, Clone)]
+pub struct Versions {
+    server: String,
+    relations: HashMap<u32, String>,
+    types: HashMap<u32, String>,
+    schemas: HashMap<String, String>,
+    roles: HashMap<String, String>,
+}
+
+impl Versions {
+    /// The version of `dependency`, unless the catalog has no such thing.
+    pub fn of(&self, dependency: &Dependency) -> Option<&String> {
+        match dependency {
+            Dependency::Server => Some(&self.server),
+            Dependency::Relation(oid) => self.relations.get(oid),
+            Dependency::Type(oid) => self.types.get(oid),
+            Dependency::Schema(name) => self.schemas.get(name),
+            Dependency::Role(name) => self.roles.get(name),
+        }
+    }
+
+    /// All that has a version.
+    pub fn all(&self) -> impl Iterator<Item = Dependency> {
+        std::iter::once(Dependency::Server)
+            .chain(self.relations.keys().copied().map(Dependency::Relation))
+            .chain(self.types.keys().copied().map(Dependency::Type))
+            .chain(self.schemas.keys().cloned().map(Dependency::Schema))
+            .chain(self.roles.keys().cloned().map(Dependency::Role))
+    }
+}

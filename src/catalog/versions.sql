@@ -1,0 +1,47 @@
+-- A version of each thing that a plan can depend on. A catalog row's xmin changes with every change
+-- to it, even one that is undone later.
+role_closure(oid, reached) AS (
+  SELECT oid, oid FROM pg_roles
+  UNION
+  SELECT c.oid, roleid FROM role_closure c JOIN pg_auth_members ON member = reached
+),
+versions(document) AS (SELECT json_build_object(
+  -- What any query may use without naming it, such as the function behind an operator or a cast.
+  'server', (
+    SELECT sum(hashtextextended(version, id))::text FROM (
+      SELECT xmin::text, oid::int8 FROM pg_proc
+      WHERE CASE WHEN oid < 16384 THEN proacl IS NOT NULL
+        ELSE oid IN (SELECT objid FROM members WHERE classid = 'pg_proc'::regclass) END
+      UNION ALL
+      SELECT xmin::text, oid::int8 FROM pg_operator WHERE oid >= 16384
+      UNION ALL
+      SELECT xmin::text, oid::int8 FROM pg_cast WHERE oid >= 16384
+      UNION ALL
+      SELECT xmin::text, oid::int8 FROM pg_extension
+      UNION ALL
+      SELECT xmin::text, oid::int8 FROM pg_namespace WHERE nspname = 'pg_catalog'
+      UNION ALL
+      SELECT pg_conf_load_time()::text, datdba::int8 FROM pg_database WHERE datname = current_database()
+    ) lines(version, id)),
+  'relations', coalesce((
+    SELECT json_object_agg(c.oid, md5(concat(c.xmin,
+      ARRAY(SELECT xmin::text FROM pg_attribute WHERE attrelid = c.oid ORDER BY attnum),
+      ARRAY(SELECT xmin::text FROM pg_rewrite WHERE ev_class = c.oid ORDER BY oid))))
+    FROM pg_class c JOIN named USING (oid)), '{}'),
+  'types', coalesce((
+    SELECT json_object_agg(t.oid, md5(concat(t.xmin,
+      ARRAY(SELECT xmin::text FROM pg_enum WHERE enumtypid = t.oid ORDER BY oid),
+      ARRAY(SELECT xmin::text FROM pg_constraint WHERE contypid = t.oid ORDER BY oid),
+      ARRAY(SELECT xmin::text FROM pg_attribute WHERE attrelid = t.typrelid ORDER BY attnum))))
+    FROM pg_type t JOIN used USING (oid)), '{}'),
+  'schemas', (
+    SELECT json_object_agg(nspname, concat(oid, ' ', xmin))
+    FROM pg_namespace WHERE nspname NOT LIKE 'pg\_%temp\_%'),
+  -- A role's privileges come from all the roles that it is a member of, however indirectly.
+  'roles', (
+    SELECT json_object_agg(pg_get_userbyid(oid), version) FROM (
+      SELECT c.oid, sum(hashtextextended(
+        concat_ws(' ', rolname, rolsuper, rolinherit, rolbypassrls, roleid, m.xmin), reached::int8))::text
+      FROM role_closure c JOIN pg_roles r ON r.oid = reached LEFT JOIN pg_auth_members m ON member = reached
+      GROUP BY c.oid) closures(oid, version))
+))
