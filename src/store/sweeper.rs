@@ -8,23 +8,28 @@ use tokio::task::JoinHandle;
 
 use super::mirror::{control_name, table_name};
 use crate::group::{Graph, TableId};
-use crate::wire::{Address, connect_daemon};
+use crate::wire::{Address, DaemonPool};
 
 /// A table is vacuumed once the bytes deleted from it exceed both this and a quarter of its size.
 const MIN_BYTES: u64 = 512 << 10;
 
 /// Decides when to vacuum, and runs one `VACUUM` at a time in the background.
-#[derive(Default)]
 pub struct Sweeper {
+    store: DaemonPool,
     /// For each table, the running total of its deleted bytes at its last vacuum.
     swept: Vec<u64>,
     running: Option<JoinHandle<()>>,
 }
 
 impl Sweeper {
+    pub fn new(store: &Address) -> anyhow::Result<Self> {
+        let store = DaemonPool::new(store.clone(), "accache sweeper")?;
+        Ok(Self { store, swept: Vec::new(), running: None })
+    }
+
     /// Starts to vacuum the tables that need it, unless a vacuum is still running. `sizes` gives a
     /// table's current bytes and the running total of its deleted bytes.
-    pub fn sweep(&mut self, store: &Address, graph: &Graph, sizes: impl Fn(TableId) -> (u64, u64)) {
+    pub fn sweep(&mut self, graph: &Graph, sizes: impl Fn(TableId) -> (u64, u64)) {
         if self.running.as_ref().is_some_and(|task| !task.is_finished()) {
             return;
         }
@@ -46,12 +51,9 @@ impl Sweeper {
         }
         // To truncate the empty pages at a table's end takes a lock that would block the readers.
         let sql = format!("VACUUM (SKIP_LOCKED, TRUNCATE false, PARALLEL 0) {}", names.join(", "));
-        let store = store.clone();
+        let store = self.store.clone();
         self.running = Some(tokio::spawn(async move {
-            let vacuum = async {
-                let client = connect_daemon(&store, "accache sweeper").await?;
-                anyhow::Ok(client.batch_execute(&sql).await?)
-            };
+            let vacuum = async { anyhow::Ok(store.get().await?.batch_execute(&sql).await?) };
             if let Err(error) = vacuum.await {
                 tracing::debug!("cannot vacuum the store: {error:#}");
             }

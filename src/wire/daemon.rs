@@ -12,6 +12,7 @@ use anyhow::Context as _;
 use bytes::BytesMut;
 use pgwire::messages::startup::Authentication;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::task::JoinHandle;
 use tokio_postgres::config::SslMode;
 use tokio_postgres::{Client, NoTls};
 
@@ -20,6 +21,14 @@ use super::{Address, Connection, Socket, frame};
 
 /// Connects for one of the daemons. `name` is shown in `pg_stat_activity`.
 pub async fn connect_daemon(address: &Address, name: &str) -> anyhow::Result<Client> {
+    connect_with_task(address, name).await.map(|(client, _)| client)
+}
+
+/// Like [`connect_daemon`], but also returns the task that moves the connection's bytes.
+pub(super) async fn connect_with_task(
+    address: &Address,
+    name: &str,
+) -> anyhow::Result<(Client, JoinHandle<()>)> {
     let opened = Connection::open(address, &[("application_name", name)]).await;
     let mut connection =
         opened.with_context(|| format!("cannot connect to {address} as {}", address.user))?;
@@ -32,8 +41,8 @@ pub async fn connect_daemon(address: &Address, name: &str) -> anyhow::Result<Cli
     let mut config = tokio_postgres::Config::new();
     config.user(&address.user).ssl_mode(SslMode::Disable);
     let (client, connection) = config.connect_raw(socket, NoTls).await?;
-    tokio::spawn(connection);
-    Ok(client)
+    // If the connection fails, so does the client's next request.
+    Ok((client, tokio::spawn(async { _ = connection.await })))
 }
 
 /// A socket that drops the start-up packet, and answers it with `greeting`.

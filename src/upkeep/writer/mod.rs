@@ -117,7 +117,7 @@ impl Writer<'_> {
         let (mut new_events, mut new_pieces, mut new_commands) =
             (Vec::new(), Vec::new(), Vec::new());
         let (mut last_housekeeping, mut sweeper, mut alarm) =
-            (Instant::now(), Sweeper::default(), Alarm::default());
+            (Instant::now(), Sweeper::new(&self.mirror.address)?, Alarm::default());
         loop {
             let waiting = self.fills.is_waiting()
                 || self.log.first_unconfirmed().is_some()
@@ -166,7 +166,7 @@ impl Writer<'_> {
                 self.analyse().await?;
                 self.with_index(|index| {
                     let sizes = |table| (index.size(table).1, index.lost(table));
-                    sweeper.sweep(&self.mirror.address, &index.graph, sizes);
+                    sweeper.sweep(&index.graph, sizes);
                 })
                 .await;
             } else if has_events {

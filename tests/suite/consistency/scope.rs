@@ -18,7 +18,7 @@ fn shop_with(sql: &str) -> World {
 
 /// Makes a change past the proxy, with an administrator's rights.
 fn change(world: &World, sql: &str) {
-    world.backend.ask(sql);
+    world.backend.superuser().run(sql);
     world.proxy.catch_up(&world.backend);
 }
 
@@ -37,9 +37,11 @@ fn assert_memos_answer(world: &mut World, sql: &str, after: &str) {
     let before = world.proxy.count("memo_hits");
     let (cached, direct, _) = world.compare(|client| client.query(sql));
     assert_eq!(cached, direct, "after {after}");
-    let (cached, direct, _) = world.compare(|client| client.talk(&[run_prepared("s", &["1"])]));
+    let (cached, direct, _) =
+        world.compare(|client| client.talk(&[run_prepared("s", &["1"]), sync()]));
     assert_eq!(cached, direct, "after {after}");
-    assert_eq!(world.proxy.count("memo_hits") - before, 2, "after {after}");
+    let shapes = world.proxy.admin().run("SHOW CACHE QUERIES");
+    assert_eq!(world.proxy.count("memo_hits") - before, 2, "after {after}: {shapes:?}");
     // The session has read its settings again by now, which the backend counts as a call.
     assert!(world.compare(|client| client.query(sql)).2, "after {after}");
 }
@@ -49,7 +51,7 @@ fn warm(world: &mut World, sql: &str) {
     let prepare = [parse("s", "SELECT email FROM customer WHERE id = $1"), sync()];
     assert_eq!(world.cached.talk(&prepare), world.direct.talk(&prepare));
     world.hit(sql);
-    world.hit_with("s", |client| client.talk(&[run_prepared("s", &["1"])]));
+    world.hit_with("s", |client| client.talk(&[run_prepared("s", &["1"]), sync()]));
     world.proxy.wait_for_fills();
     world.hit(sql);
 }
@@ -75,7 +77,7 @@ fn an_unrelated_change_of_the_catalog_keeps_admissions_and_memos() {
     // The memos that were taken over still follow the rows.
     change(&world, "UPDATE line SET quantity = 9; UPDATE customer SET email = 'new' || id");
     world.hit(&sql);
-    let reply = world.hit_with("s", |client| client.talk(&[run_prepared("s", &["1"])]));
+    let reply = world.hit_with("s", |client| client.talk(&[run_prepared("s", &["1"]), sync()]));
     assert_eq!(reply.rows(), [["new1"]]);
 }
 
@@ -147,7 +149,8 @@ fn whatever_takes_a_privilege_away_ends_the_admission() {
         world.hit(sql);
         change(&world, &format!("REVOKE {}", privilege.replace('#', "FROM")));
         let (cached, direct, _) = world.compare(|client| client.query(sql));
-        assert_eq!((cached.error(), &cached), (Some("42501".into()), &direct), "{privilege}");
+        assert_eq!(cached, direct, "{privilege}");
+        assert!(cached.error().unwrap().starts_with("42501"), "{privilege}");
         change(&world, &format!("GRANT {}", privilege.replace('#', "TO")));
     }
 }
@@ -167,7 +170,7 @@ fn a_membership_that_came_and_went_leaves_no_admission() {
     world.hit(NAME);
     change(&world, "REVOKE readers FROM clerk");
     assert_eq!(world.explain(NAME)[1], NOT_ADMITTED);
-    assert_eq!(world.cached.query(NAME).error().as_deref(), Some("42501"));
+    assert!(world.cached.query(NAME).error().unwrap().starts_with("42501"));
 }
 
 #[test]

@@ -38,14 +38,16 @@ fn shared_rows_stay_until_their_last_value_goes_and_orphans_go_at_once() {
     assert_verified(&world.proxy);
 }
 
-/// Forty times `max_size` passes through the store.
+/// Ten times `max_size` passes through the store, no faster than the vacuum can follow.
 #[test]
 fn the_stores_disk_use_levels_off_under_churn() {
-    const MAX_SIZE: u64 = 1 << 20;
+    const MAX_SIZE: u64 = 4 << 20;
+    const VACUUMS: &str = "SELECT count(*) FROM pg_stat_activity \
+        WHERE application_name = 'accache sweeper' AND state IS DISTINCT FROM 'idle'";
     let mut world = World::new(
         "CREATE TABLE note (id int PRIMARY KEY, topic int, body text); CREATE INDEX ON note (topic);
          INSERT INTO note SELECT i, i % 4000, repeat(md5(i::text), 30) FROM generate_series(1, 40000) i",
-        "[store]\nmax_size = '1MB'\n[[group]]\nfill = ['note.topic']",
+        "[store]\nmax_size = '4MB'\n[[group]]\nfill = ['note.topic']",
     );
     let hot = "SELECT count(*) FROM note WHERE topic = 0";
     world.hit(hot);
@@ -59,9 +61,10 @@ fn the_stores_disk_use_levels_off_under_churn() {
         let topics: Vec<_> = (1..50).map(|topic| (round * 50 + topic).to_string()).collect();
         admin.run(&format!("CACHE LOAD note.topic IN ({})", topics.join(", ")));
         assert!(world.proxy.count("size_bytes") <= MAX_SIZE);
+        wait_until("no vacuum runs", || in_store(&world.proxy, VACUUMS) == "0");
     }
     let used = disk(&world);
-    assert!(used < 15 * MAX_SIZE, "the store takes {used} bytes");
+    assert!(used < 2 * MAX_SIZE, "the store takes {used} bytes");
     println!("the store takes {used} bytes");
     world.assert_route(hot, "memo");
     assert_verified(&world.proxy);
