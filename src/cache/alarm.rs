@@ -1,7 +1,8 @@
 //! A timer for deadlines that are set often and seldom reached.
 //!
 //! To set a timer that is earlier than all others, tokio wakes its own thread, which takes two
-//! system calls. This one stays set between waits, and is moved only when it rings too early.
+//! system calls. This one stays set between waits. A later deadline does not move it at once, but
+//! only when it rings for the earlier one.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};

@@ -31,26 +31,31 @@ pub struct Freshness {
     committed: AtomicU64,
     /// The last batch up to which the backend is known to show every streamed commit.
     visible: AtomicU64,
-    /// The position up to which the stream has been read, and up to which its changes are stamped.
+    /// The position up to which the stream has been read.
     received: AtomicU64,
+    /// The position up to which the stream's changes are stamped.
     applied: AtomicU64,
     /// The cache has every change and every change of the catalog from before this moment.
     fresh_as_of: AtomicU64,
-    /// No `session` or `strong` hit before this position: a write was acknowledged ahead of us.
+    /// No `session` or `strong` hit may be older than this position. It is raised when a write is
+    /// acknowledged before the cache has it.
     floor: AtomicU64,
-    /// No hit at all until the cache is fresh as of this moment.
+    /// There is no hit at any level until the cache is fresh as of this moment.
     barrier: AtomicU64,
     /// The furthest position that somebody waits for.
     awaited: AtomicU64,
-    /// A position that somebody has waited for in vain. Until it is reached, nobody waits.
+    /// A position that the stream did not reach in time. Until it does, others do not wait for it,
+    /// so that a stalled stream does not slow every commit.
     overdue: AtomicU64,
     round_trip: AtomicU64,
     positions: Mutex<WalPositions>,
     /// Whether the backend has synchronous standbys, so that a commit can stay invisible for long.
     pub synchronous: AtomicBool,
     progress: Notify,
-    /// Those who wait for a position. Every commit does, so each is woken only when its own is reached.
+    /// The sessions that wait for a position. Every commit does, so they are not all woken at each
+    /// step, but each when its own position is reached.
     reaching: Mutex<Vec<(Lsn, oneshot::Sender<()>)>>,
+    // Readers notify these to have the upkeep act at once, and not at its next turn.
     pub wants_positions: Notify,
     pub wants_heartbeat: Notify,
     pub wants_marker: Notify,
@@ -86,6 +91,8 @@ impl Freshness {
         self.received.fetch_max(position.0, SeqCst);
     }
 
+    /// Tells the readers how far the writer has come.
+    ///
     /// The rows of `batch` must be committed, and the stamps of all up to `position` in place.
     pub fn publish(&self, batch: BatchNumber, visible: BatchNumber, position: Lsn) {
         self.visible.store(visible, SeqCst);
@@ -184,8 +191,8 @@ impl Freshness {
         fresh_as_of > 0 && fresh_as_of.saturating_add(self.max_staleness.load(SeqCst)) >= now.0
     }
 
-    /// Stops all hits until a heartbeat from after this moment has passed. This covers what has no
-    /// position: a change of the catalog, or a commit while nobody could ask where it was.
+    /// Stops all hits until a heartbeat from after this moment has passed. This is for changes whose
+    /// position we do not know: one of the catalog, or a commit for which no fence could be sent.
     pub fn raise_barrier(&self) {
         self.barrier.fetch_max(Moment::now().0, SeqCst);
         self.wants_heartbeat.notify_one();

@@ -71,7 +71,7 @@ impl Generation {
         }
     }
 
-    /// The generation after this one. Only a change of `memo_size` drops the memos.
+    /// The generation after this one. It gets a new map of memos only if `memo_size` has changed.
     pub fn next(&self, catalog: Arc<Catalog>, index: Index, memo_size: u64) -> Self {
         let id = next_id();
         let since = |part: Dependency| {
@@ -96,11 +96,10 @@ impl Generation {
     }
 
     /// Whether each of `parts` has been the same in all generations from `earlier` to this one.
-    ///
-    /// To compare only those two would not do. A role that was given a membership and has lost it
-    /// again looks as it did, but the backend may have admitted a shape for it in between.
     pub fn is_unchanged(&self, parts: &[Dependency], earlier: GenerationId) -> bool {
-        parts
+        self.catalog
+            .versions
+            .closure(parts)
             .iter()
             .all(|part| self.unchanged_since.get(part).is_some_and(|&since| since <= earlier))
     }

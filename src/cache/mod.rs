@@ -27,7 +27,7 @@ mod watcher;
 mod zones;
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -56,6 +56,8 @@ const OTHER_RULES: &str =
 pub struct Cache {
     /// The running generation, or why there is none.
     state: RwLock<Result<Arc<Generation>, String>>,
+    /// The latest generation's memos, which the next takes over after a pause in which none runs.
+    memos: Mutex<Weak<bounded::Bounded<Arc<Memo>>>>,
     pub paused: AtomicBool,
     pub stamps: Stamps,
     pub freshness: Freshness,
@@ -66,7 +68,7 @@ pub struct Cache {
     pub exceptions: exceptions::Exceptions,
     pub sampler: sampler::Sampler,
     pub zones: zones::Zones,
-    /// A session has found itself on another server than the cache.
+    /// It is notified when a session finds that it is on another server than the cache.
     pub suspects_switchover: Notify,
     /// The memos that were hit since the hit counter last looked.
     used: Mutex<Vec<Arc<Credit>>>,
@@ -93,6 +95,7 @@ impl Cache {
     pub fn new(max_staleness: Duration) -> Self {
         Self {
             state: RwLock::new(Err("starting".into())),
+            memos: Mutex::default(),
             paused: AtomicBool::new(false),
             stamps: Stamps::default(),
             freshness: Freshness::new(max_staleness),
@@ -114,6 +117,9 @@ impl Cache {
 
     /// Ends the running generation. Readers that still hold it will accept no answer from it.
     pub fn replace(&self, next: Result<Arc<Generation>, String>) {
+        if let Ok(generation) = &next {
+            *self.memos.lock() = Arc::downgrade(&generation.memos);
+        }
         let previous = std::mem::replace(&mut *self.state.write(), next);
         if let Ok(generation) = previous {
             generation.retired.store(true, SeqCst);
@@ -126,7 +132,7 @@ impl Cache {
         let was_trusted = self.zones.record(zone, same);
         if !same {
             tracing::warn!("time zone {zone} is not cached: {OTHER_RULES}");
-            self.generation().iter().filter(|_| was_trusted).for_each(|it| it.memos.clear());
+            self.memos.lock().upgrade().iter().filter(|_| was_trusted).for_each(|it| it.clear());
         }
     }
 
@@ -141,7 +147,7 @@ impl Cache {
 
     /// Counts a hit. Only a memo's first hit since the last [`Self::take_used`] takes a lock.
     pub fn count_hit(&self, memo: &Memo, computed: bool, time: Duration) {
-        /// Past this, the hit counter is too far behind for more to matter.
+        /// With this many waiting, the writer is far behind in crediting hits, and more are dropped.
         const MAX_USED: usize = 100_000;
         let (counter, latency) = if computed {
             (&self.counters.store_hits, &self.latencies.store)

@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::Query;
 use super::id::next_id;
-use crate::catalog::{Catalog, FIRST_USER_OID};
+use crate::catalog::{Catalog, Dependency, FIRST_USER_OID};
 use crate::sql::{Plan, Shape};
 use crate::store::Statement;
 use crate::wire::frame::Fields;
@@ -16,8 +16,8 @@ use crate::wire::request::Formats;
 
 /// A shape under one context, analysed and known to the store.
 pub struct Prepared {
-    /// It is that of the plan that this one has taken over from, or else the statement's id. Plans
-    /// with the same lineage give the same reply from the same rows.
+    /// The statement id of the first plan in its chain of inheritance. Plans with the same lineage give
+    /// the same reply from the same rows.
     pub lineage: u64,
     pub plan: Plan,
     pub statement: Statement,
@@ -78,7 +78,8 @@ impl Prepared {
     }
 
     /// Records that the backend has run the shape, and gave these descriptions of it. That counts
-    /// only if the store agrees on every type and name, which after a migration it may not.
+    /// only if the store agrees on every type and name, and the columns are of the plan's own tables.
+    /// After a migration that we have yet to see, the same text may have read another table.
     pub fn admit(&self, parameters: Bytes, description: Bytes, catalog: &Catalog) -> bool {
         let (Ok(types), Ok(columns)) =
             (Fields::of(&parameters).list(Fields::u32), reply::columns(&description))
@@ -87,10 +88,11 @@ impl Prepared {
         };
         // The store has no domains, and so no arrays of them, and other row types.
         let has_no_twin = |oid| oid >= FIRST_USER_OID && !catalog.mirrored.types.contains_key(&oid);
+        let reads = |table| self.plan.dependencies.contains(&Dependency::Relation(table));
         // What an expression is called differs between versions, and tells nothing of the table.
         let agree = |(backend, (name, type_oid)): (&reply::Column<'_>, &(Box<[u8]>, u32))| {
             (backend.type_oid == *type_oid || has_no_twin(backend.type_oid))
-                && (backend.table == 0 || *backend.name == **name)
+                && (backend.table == 0 || (*backend.name == **name && reads(backend.table)))
         };
         let same = types == self.types[..self.own_parameters]
             && columns.len() == self.columns.len()

@@ -1,4 +1,4 @@
-//! A listener to the rows that change, for caches beyond ours.
+//! A listener to the rows that change. The web tier is one, and purges HTTP caches.
 
 use crate::catalog::Key;
 use crate::group::{Graph, TableId};
@@ -7,7 +7,7 @@ use crate::group::{Graph, TableId};
 /// on the writer's thread, so it must not wait.
 ///
 /// It hears nothing while no [`Generation`](super::Generation) runs, and a migration changes rows
-/// without a word: whenever the generation is another one, any row may have changed.
+/// without any being streamed. So whenever the generation is another one, any row may have changed.
 pub trait Watcher: Send + Sync {
     /// The row with this replica identity is changing; without one, any row of the table may be.
     /// Readers may still get the old row.

@@ -8,7 +8,7 @@ use tokio::sync::Notify;
 
 use crate::sql::Reason;
 
-/// These have no rules.
+/// These zones have a fixed offset, so there are no rules to compare.
 const FIXED: [&str; 5] = ["utc", "etc/utc", "gmt", "z", "zulu"];
 
 /// After this long a zone that is still in use is compared again, since either machine may have

@@ -109,6 +109,11 @@ overloads(name, namespace, class, oid, immutable, arguments) AS (
   SELECT oprname, oprnamespace, 'pg_operator'::regclass, oid, false,
     array_remove(ARRAY[oprleft, oprright], 0)
   FROM pg_operator WHERE oid >= 16384
+  UNION ALL
+  -- With a type of that name, `length(name)` can be a cast to it and not a call.
+  SELECT typname, typnamespace, 'pg_type'::regclass, oid, false, '{0}'
+  FROM pg_type WHERE oid >= 16384 AND typrelid = 0 AND typname IN (SELECT proname FROM pg_proc)
+    AND oid NOT IN (SELECT objid FROM members WHERE classid = 'pg_type'::regclass)
 ),
 built_in(name, immutable, volatile) AS (
   SELECT proname,
@@ -148,6 +153,12 @@ catalog(document) AS (SELECT json_build_object(
         AND NOT row_security_active(c.oid),
       'not_granted', ARRAY(
         SELECT rolname FROM pg_roles r WHERE NOT has_table_privilege(r.oid, c.oid, 'SELECT') ORDER BY 1),
+      'granted_columns', coalesce((
+        SELECT json_object_agg(rolname, numbers) FROM (
+          SELECT rolname, array_agg(attnum) AS numbers FROM pg_attribute, pg_roles r
+          WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND attacl IS NOT NULL
+            AND NOT has_table_privilege(r.oid, c.oid, 'SELECT') AND has_column_privilege(r.oid, c.oid, attnum, 'SELECT')
+          GROUP BY rolname) grants), '{}'),
       'schema_closed_to', ARRAY(
         SELECT rolname FROM pg_roles r WHERE NOT has_schema_privilege(r.oid, n.oid, 'USAGE') ORDER BY 1),
       'security_invoker', coalesce((

@@ -1,5 +1,7 @@
 //! The backend's tables and views, with their columns and indexes.
 
+use std::collections::HashMap;
+
 use serde::Deserialize;
 
 use crate::config::{TableName, quote};
@@ -20,6 +22,8 @@ pub struct Relation {
     pub readable: bool,
     /// The roles that lack `SELECT` on the whole of it.
     pub not_granted: Vec<String>,
+    /// For those of them that have `SELECT` on some columns, the numbers of these columns.
+    pub granted_columns: HashMap<String, Vec<i16>>,
     /// The roles that lack `USAGE` on its schema.
     pub schema_closed_to: Vec<String>,
     /// Whether a view reads its tables with the privileges of its user instead of its owner.

@@ -37,7 +37,7 @@ pub struct Extension {
     pub version: String,
 }
 
-/// A user's function or operator.
+/// A user's function or operator, or a type whose name could be taken for a function's.
 #[derive(Deserialize, Default, Clone)]
 pub struct Overload {
     pub schema: String,

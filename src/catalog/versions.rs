@@ -3,7 +3,7 @@
 //! The fingerprint says *that* the catalog has changed. These say *what* has, so that a change need
 //! not end the admissions and memos that it has nothing to do with.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use serde::Deserialize;
 
@@ -17,7 +17,7 @@ pub enum Dependency {
     Type(u32),
     /// The privileges on a schema. What is created in it does not count.
     Schema(String),
-    /// A role's attributes, and all that it is a member of.
+    /// A role's attributes and its direct memberships.
     Role(String),
 }
 
@@ -29,6 +29,8 @@ pub struct Versions {
     types: HashMap<u32, String>,
     schemas: HashMap<String, String>,
     roles: HashMap<String, String>,
+    /// For each role, those that it is a direct member of.
+    member_of: HashMap<String, Vec<String>>,
 }
 
 impl Versions {
@@ -41,6 +43,19 @@ impl Versions {
             Dependency::Schema(name) => self.schemas.get(name),
             Dependency::Role(name) => self.roles.get(name),
         }
+    }
+
+    /// `direct`, and all the roles that those among them are members of, however indirectly.
+    pub fn closure(&self, direct: &[Dependency]) -> HashSet<Dependency> {
+        let (mut open, mut all) = (direct.to_vec(), HashSet::new());
+        while let Some(next) = open.pop() {
+            if let (true, Dependency::Role(name)) = (all.insert(next.clone()), &next) {
+                open.extend(
+                    self.member_of.get(name).into_iter().flatten().cloned().map(Dependency::Role),
+                );
+            }
+        }
+        all
     }
 
     /// All that has a version.

@@ -1,10 +1,5 @@
--- A version of each thing that a plan can depend on. A catalog row's xmin changes with every change
--- to it, even one that is undone later.
-role_closure(oid, reached) AS (
-  SELECT oid, oid FROM pg_roles
-  UNION
-  SELECT c.oid, roleid FROM role_closure c JOIN pg_auth_members ON member = reached
-),
+-- A version of each thing that a plan can depend on. Most are made of the xmin of catalog rows, which
+-- changes with every update.
 versions(document) AS (SELECT json_build_object(
   -- What any query may use without naming it, such as the function behind an operator or a cast.
   'server', (
@@ -37,11 +32,12 @@ versions(document) AS (SELECT json_build_object(
   'schemas', (
     SELECT json_object_agg(nspname, concat(oid, ' ', xmin))
     FROM pg_namespace WHERE nspname NOT LIKE 'pg\_%temp\_%'),
-  -- A role's privileges come from all the roles that it is a member of, however indirectly.
   'roles', (
-    SELECT json_object_agg(pg_get_userbyid(oid), version) FROM (
-      SELECT c.oid, sum(hashtextextended(
-        concat_ws(' ', rolname, rolsuper, rolinherit, rolbypassrls, roleid, m.xmin), reached::int8))::text
-      FROM role_closure c JOIN pg_roles r ON r.oid = reached LEFT JOIN pg_auth_members m ON member = reached
-      GROUP BY c.oid) closures(oid, version))
+    SELECT json_object_agg(rolname, concat_ws(' ', r.oid, rolsuper, rolinherit, rolbypassrls, grants))
+    FROM pg_roles r LEFT JOIN (
+      SELECT member, sum(hashtextextended(xmin::text, roleid::int8)) AS grants FROM pg_auth_members GROUP BY member
+    ) m ON member = r.oid),
+  'member_of', (
+    SELECT coalesce(json_object_agg(pg_get_userbyid(member), groups), '{}') FROM (
+      SELECT member, array_agg(pg_get_userbyid(roleid)) AS groups FROM pg_auth_members GROUP BY member) m)
 ))

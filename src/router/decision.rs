@@ -27,7 +27,7 @@ pub enum Purpose {
     /// The client is to get the rows. The router waits for the cache if need be, and runs the query.
     Answer,
     /// The session only wants to know whether a hit is likely, or has decided to relay already.
-    /// Nothing is waited for and nothing is run, but the values that are missing are loaded.
+    /// The router neither waits for the change stream nor runs the query, but has missing values loaded.
     Rehearsal,
     /// `EXPLAIN CACHE`. It waits as an answer would, but runs nothing and loads nothing.
     Explanation,

@@ -159,6 +159,7 @@ impl Router {
                     }
                     Route::Memo(memo)
                 }
+                _ if generation.is_retired() => break,
                 _ if purpose == Purpose::Explanation => Route::Store(None),
                 _ => {
                     let reply = self.compute(execution, &admission.description).await?;

@@ -97,13 +97,11 @@ impl Router {
         self.key.push(0);
         self.key.extend(shape.own_parameters().to_le_bytes());
         self.key.extend(shape.types.iter().flat_map(|oid| oid.to_le_bytes()));
-        let View { generation, context, .. } = view;
+        let generation = &view.generation;
         let earlier = match generation.plans.get(&self.key, generation.id) {
             Found::Current(known) => return known,
             Found::Outdated(Ok(earlier), made_in)
-                if generation.is_unchanged(&earlier.plan.dependencies, made_in)
-                    // Otherwise a new view, with its row type, could hide a built-in type.
-                    && context.asker.schemas.first().is_some_and(|first| first == "pg_catalog") =>
+                if generation.is_unchanged(&earlier.plan.dependencies, made_in) =>
             {
                 Some(earlier)
             }

@@ -1,7 +1,7 @@
 //! An attempt at a batch, message by message: what the backend would have replied to each.
 //!
 //! The replies go straight to the client's outbox, and are taken out again if the attempt fails. All
-//! other changes are staged here, and [`super::local`] applies them once the whole batch has hit.
+//! that the client could observe later is staged here, and [`super::local`] applies them once the whole batch has hit.
 
 use std::sync::Arc;
 
@@ -390,7 +390,9 @@ impl<'a> Attempt<'a> {
         self.protocol.fence.note_cacheable_query();
         self.snapshot = true;
         self.queries += 1;
-        let Some((memo, is_computed)) = answer else { return Some(Content::Unread) };
+        let Some((memo, is_computed)) = answer.filter(|_| !self.has_missed) else {
+            return Some(Content::Unread);
+        };
         self.answers.push((Arc::clone(&memo), is_computed));
         Some(Content::Rows(memo))
     }

@@ -1,5 +1,5 @@
 //! The session's main loop: it takes the client's requests one batch at a time, and has each answered
-//! here or relayed. All the waiting that either needs is in this file.
+//! here or relayed. It also decides when a request must wait for the backend's earlier replies.
 
 use std::future::poll_fn;
 use std::io;

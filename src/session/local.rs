@@ -21,7 +21,7 @@ const PARSE_DELAY: Duration = Duration::from_millis(100);
 const MAX_REPLIES: usize = 64 << 20;
 
 /// Answers the batch in `frames` if all of it hits, and returns whether it does. After a miss or a
-/// rehearsal the session is as it was, and `notes` has what the relay should know.
+/// rehearsal the client has got nothing, and `notes` has what the relay should know.
 pub async fn answer(
     protocol: &mut Protocol,
     router: &mut Router,
@@ -79,8 +79,8 @@ fn apply(attempt: Attempt<'_>, is_flushed: bool, now: Moment) {
             client.deferred.unnamed_statement |= !is_closed;
         } else if !is_closed {
             client.deferred.parses_due.get_or_insert(now + PARSE_DELAY);
-        // The backend may also have a statement that we do not know, from SQL's `PREPARE`.
         } else if replaced.is_none_or(|old| !old.is_missing_on(backend.number)) {
+            // The backend has the statement, or may have one that we do not know from SQL's `PREPARE`.
             client.deferred.closes.push(name.into());
         }
     }

@@ -11,8 +11,11 @@
 //! | Steps | [`attempt`], [`local`], [`requests`], [`fast_relay`], [`replies`], [`reconcile`], [`inquiry`] | Turn one message into new state, and bytes for either side. |
 //! | State | [`protocol`], made of [`client`], [`backend`], [`transaction`], [`pipeline`] and [`fence`] | What each side believes. |
 //!
-//! Only this file touches a socket. The state reads no clock: it is told the time through
-//! [`surroundings`]. So `tests.rs` can play both client and backend without either.
+//! The parts of the state are built from [`statement`], [`reading`], [`settings`] and [`console`], and
+//! [`batch`] and [`candidate`] judge the input.
+//!
+//! Only this file touches a socket. The state is told the time through [`surroundings`], so
+//! `tests.rs` can play both client and backend, and set the clock.
 
 mod admin;
 mod attempt;

@@ -35,7 +35,8 @@ impl Protocol {
     }
 
     /// Starts to use a backend connection that has nothing of this session's. Each of the client's
-    /// statements is sent to it when it is next needed.
+    /// statements is sent to it when it is next needed. The server attaches the connection of the
+    /// login, and no other after it.
     pub fn attach_backend(&mut self, now: Moment) {
         self.backend.attach(now);
         self.client.deferred.closes.clear();
@@ -147,7 +148,9 @@ impl Protocol {
     /// Whether the message belongs to admin SQL. The console takes note of it in either case.
     pub fn is_for_console(&mut self, request: Request<'_>) -> bool {
         let situation = Situation {
-            is_in_block: self.transaction.state != State::Idle,
+            // The `BEGIN` may be on its way to the backend.
+            is_in_block: self.transaction.state != State::Idle
+                || (self.is_busy() && self.backend.forecast.is_in_block()),
             is_backend_in_batch: self.backend.is_in_batch(),
         };
         self.client.console.claims(request, situation, &self.client.statements)

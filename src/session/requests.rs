@@ -61,7 +61,8 @@ impl Protocol {
         let known = Known { statement: statement.clone(), trial, reason: notes.reason.as_ref() };
         let relayed = self.announce(request, known, around);
         self.backend.outbox.push(frame);
-        // An unnamed statement that is run at once is described for its trial, if at all.
+        // We ask for a query's layout, except for an unnamed statement that this batch binds. That is
+        // seldom used again, and a trial sends a Describe of its own.
         if let Some(statement) = statement
             && statement.state.lock().is_query()
             && !(notes.binds && statement.name().is_empty())
@@ -89,7 +90,8 @@ impl Protocol {
     /// The session passes its bytes on.
     pub fn relay_unread(&mut self, request: Request<'_>, around: &Surroundings<'_>) {
         if let Request::Query(_) = request {
-            // The query may begin with anything, so nothing is left for it to do in our place.
+            // We cannot tell whether the query takes a snapshot, so the backend is brought up to date
+            // as for a function call, which does nothing in our place.
             self.catch_up(Request::Call, around);
             let (change, effect) = (self.rename(b"", None), Effect::unknown());
             self.note_statement(&effect, around);

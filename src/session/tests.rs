@@ -87,7 +87,7 @@ impl Conversation {
                     tag::ERROR => Report::error("XX000", "it failed").put(out),
                     tag::FUNCTION_RESULT => {
                         frame::put(out, reply, |out| {
-                            frame::put_value(out, Some(&POSITION.to_be_bytes()))
+                            frame::put_value(out, Some(&POSITION.to_be_bytes()));
                         });
                     }
                     _ => frame::put(out, reply, |_| {}),

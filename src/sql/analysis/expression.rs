@@ -2,12 +2,12 @@
 
 use super::analyser::Analyser;
 use super::refusal::Analysed;
-use super::scope::{Link, Output, Rows, Scope, Ty};
+use super::scope::{Link, Output, Scope, Ty};
 use crate::catalog::{KeyClass, oid};
 use crate::sql::Reason;
 use crate::sql::facts::{self, Bound, Fact, Operand, Source, Values};
 use crate::sql::shape::number_type;
-use crate::sql::syntax::{Call, Candidates, Expr, Literal, Path, Query, TypeName};
+use crate::sql::syntax::{Call, Candidates, Expr, Literal, Path, TypeName};
 
 /// What the analysis knows of an expression.
 #[derive(Clone)]
@@ -149,13 +149,11 @@ impl Analyser<'_> {
                     ..Value::typed(if untyped { Ty::Untyped } else { Ty::Unknown })
                 }
             }
-            Expr::Exists(query) => Value::truth(self.subquery(query, scope)?.if_any),
-            Expr::Subquery(query) => {
-                Value::typed(match &self.subquery(query, scope)?.columns[..] {
-                    [column] => column.ty,
-                    _ => Ty::Unknown,
-                })
-            }
+            Expr::Exists(query) => Value::truth(self.query(query, scope)?.if_any),
+            Expr::Subquery(query) => Value::typed(match &self.query(query, scope)?.columns[..] {
+                [column] => column.ty,
+                _ => Ty::Unknown,
+            }),
             Expr::Not(operand) => Value::truth(self.expression(operand, scope)?.being(false)),
             Expr::Test(parts) => self.all(parts, scope).map(|_| Value::truth(Vec::new()))?,
             Expr::Choice { conditions, results } => {
@@ -171,11 +169,6 @@ impl Analyser<'_> {
             }
             Expr::Other(parts) => self.all(parts, scope).map(|_| Value::typed(Ty::Unknown))?,
         })
-    }
-
-    fn subquery(&mut self, query: &Query, scope: &Scope<'_>) -> Analysed<Rows> {
-        self.uses.subqueries = true;
-        self.query(query, scope)
     }
 
     /// Analyses expressions that PostgreSQL converts to one common type, such as the results of a
@@ -363,7 +356,7 @@ impl Analyser<'_> {
                     .unwrap_or_default())
             }
             Candidates::Query(query) => {
-                let columns = self.subquery(query, scope)?.columns;
+                let columns = self.query(query, scope)?.columns;
                 let fields = left.fields.as_deref().unwrap_or(std::slice::from_ref(&left));
                 if fields.len() != columns.len() {
                     self.use_operator(operator, &[Ty::Unknown; 2])?;

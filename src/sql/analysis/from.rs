@@ -60,21 +60,19 @@ impl Analyser<'_> {
         if self.views == 0 && relation.schema_closed_to.contains(&self.asker.role) {
             return Err(Reason::Privilege(format!("USAGE on schema {}", relation.schema)));
         }
-        if relation.not_granted.contains(&self.reader) {
-            self.uses.ungranted = Some(relation.label().to_string());
-        }
         if let Some(excluded) =
             self.graph.excluded.iter().find(|it| it.relation.oid == relation.oid)
         {
             return Err(Reason::Unsafe(format!("table {}: {}", relation.label(), excluded.why)));
         }
-        let (mut replacement, columns) = match &relation.definition {
+        let (mut replacement, mut columns) = match &relation.definition {
             Some(definition) if !self.catalog.encoding().keeps(definition) => {
                 return Err(Reason::Encoding);
             }
             Some(definition) => self.view(relation, definition)?,
             None => self.table(relation).ok_or_else(uncached)??,
         };
+        self.withhold_ungranted(relation, &mut columns)?;
         let mut names = item(alias.unwrap_or(&own), columns);
         if alias.is_none() && relation.definition.is_some() {
             let _ = write!(replacement, " AS {}", quote(&name.name));
@@ -83,6 +81,28 @@ impl Analyser<'_> {
         }
         self.edits.insert(path.span.start, (path.span.end, format!(" {replacement} ")));
         Ok(names)
+    }
+
+    /// Has the statement refused if it uses one of the relation's `columns` that its reader may not.
+    ///
+    /// The backend's admission of a shape is not proof enough of the privileges. Between two heartbeats,
+    /// a role could create a table of the same name in its own schema, have the shape admitted on that,
+    /// and drop it again. And the planner drops the subquery of `CASE WHEN 1 = 2 THEN (SELECT …) END`
+    /// before privileges are checked, but keeps it for `1 = 1`, which has the same shape.
+    fn withhold_ungranted(&self, relation: &Relation, columns: &mut [Output]) -> Analysed<()> {
+        if !relation.not_granted.contains(&self.reader) {
+            return Ok(());
+        }
+        let lacks =
+            |what: String| Reason::Privilege(format!("SELECT on {what}{}", relation.label()));
+        let granted =
+            relation.granted_columns.get(&self.reader).ok_or_else(|| lacks(String::new()))?;
+        for (column, output) in relation.columns.iter().zip(columns) {
+            if !granted.contains(&column.number) {
+                output.refusal = Some(lacks(format!("column {} of ", column.name)));
+            }
+        }
+        Ok(())
     }
 
     /// Analyses a view's definition. Returns the subquery that replaces its name, and its columns.
@@ -121,8 +141,13 @@ impl Analyser<'_> {
         let mut columns = Vec::new();
         for (at, column) in relation.columns.iter().enumerate() {
             let node = Node { occurrence, column: at };
-            let opaque = !self.reproduces(column);
-            if !opaque {
+            let refusal = (!self.reproduces(column)).then(|| {
+                Reason::Unsafe(format!(
+                    "the type, collation or expression of column {}",
+                    column.name
+                ))
+            });
+            if refusal.is_none() {
                 self.catalog.type_closure(column.type_oid, &mut self.uses.types);
             }
             columns.push(Output {
@@ -133,7 +158,7 @@ impl Analyser<'_> {
                     source: Some(node),
                     targets: vec![node],
                 }),
-                opaque,
+                refusal,
             });
         }
         Some(Ok((format!("{}.{}", cache_schema(&relation.schema), quote(&relation.name)), columns)))

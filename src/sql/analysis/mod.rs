@@ -85,7 +85,6 @@ pub fn analyse(
         return Err(Reason::TooLarge);
     }
     analyser.check_overloads()?;
-    analyser.uses.check_privileges()?;
     analyser.uses.check_indexes()?;
     let (certainty, dependencies) = (analyser.certainty(&sql), analyser.dependencies(shape));
     let Analyser { tables, facts, uses, .. } = analyser;

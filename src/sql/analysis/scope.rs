@@ -71,29 +71,23 @@ pub struct Output {
     pub name: Option<String>,
     pub ty: Ty,
     pub link: Option<Link>,
-    /// Whether the store's copy of the column is missing or behaves otherwise, so that a query
-    /// which uses it must be relayed.
-    pub opaque: bool,
+    /// Why a query that uses the column is relayed: the store does not have its values, or the role
+    /// may not read them.
+    pub refusal: Option<Reason>,
 }
 
 impl Output {
     pub fn plain(name: Option<String>) -> Self {
-        Self { name, ty: Ty::Unknown, link: None, opaque: false }
+        Self { name, ty: Ty::Unknown, link: None, refusal: None }
     }
 
     pub fn is(&self, name: &str) -> bool {
         self.name.as_deref() == Some(name)
     }
 
-    /// A copy of the column for a query that uses it, or the refusal if it is opaque.
+    /// A copy of the column for a query that uses it, unless no query may.
     pub fn readable(&self) -> Result<Self, Reason> {
-        if self.opaque {
-            let name = self.name.as_deref().unwrap_or_default();
-            return Err(Reason::Unsafe(format!(
-                "the type, collation or expression of column {name}"
-            )));
-        }
-        Ok(self.clone())
+        self.refusal.clone().map_or_else(|| Ok(self.clone()), Err)
     }
 }
 

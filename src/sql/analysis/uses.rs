@@ -5,7 +5,6 @@ use std::collections::BTreeSet;
 use super::refusal::{Analysed, refuse};
 use super::scope::Ty;
 use crate::catalog::{Dependency, oid};
-use crate::sql::Reason;
 
 /// `timestamptz`, `timetz`, and the range and multirange of the first.
 const ZONED_TYPES: [u32; 4] = [oid::TIMESTAMPTZ, oid::TIMETZ, 3910, 4534];
@@ -25,10 +24,6 @@ pub struct Uses {
     pub records: bool,
     /// Whether it casts a string or an untyped parameter to a type that reads `'now'` as the clock.
     pub casts_to_time: bool,
-    /// Whether it has a subquery inside an expression.
-    pub subqueries: bool,
-    /// A relation that it reads without `SELECT` on all of its columns.
-    pub ungranted: Option<String>,
     /// Whether it names a time zone by a parameter or a string.
     pub names_zone: bool,
     /// The operators by which an approximate index of one of its tables can order rows.
@@ -47,20 +42,6 @@ pub struct Uses {
 }
 
 impl Uses {
-    /// Refuses a statement with a subquery if the role lacks `SELECT` on all of some relation.
-    ///
-    /// Admission takes one success of a shape as proof of the privileges for all its values. But
-    /// the planner drops the subquery of `CASE WHEN 1 = 2 THEN (SELECT …) END` before privileges
-    /// are checked, and keeps it for `1 = 1`, which has the same shape.
-    pub fn check_privileges(&self) -> Analysed<()> {
-        match &self.ungranted {
-            Some(name) if self.subqueries => Err(Reason::Privilege(format!(
-                "SELECT on all of {name}, which a query with a subquery needs"
-            ))),
-            _ => Ok(()),
-        }
-    }
-
     /// Refuses a statement with an operator that an approximate index serves, such as pgvector's
     /// `<->`. The backend's answer then depends on how its index was built, while the store's is
     /// exact.

@@ -6,7 +6,7 @@ use crate::harness::extended::{parse, run_prepared, sync};
 use crate::harness::{SHOP, SHOP_GROUP, World, purchases};
 
 const NAME: &str = "SELECT name FROM customer WHERE id = 1";
-const NOT_ADMITTED: &str = "reason: the backend has not yet run this shape for this role";
+const LACKS: &str = "the role lacks SELECT on customer";
 
 /// The shop, where no query waits for the stream, with these statements run first.
 fn shop_with(sql: &str) -> World {
@@ -155,24 +155,6 @@ fn whatever_takes_a_privilege_away_ends_the_admission() {
     }
 }
 
-/// The role looks the same before and after, but the shape is admitted in between.
-#[test]
-fn a_membership_that_came_and_went_leaves_no_admission() {
-    let mut world = shop_with("");
-    change(
-        &world,
-        "CREATE ROLE clerk; CREATE ROLE readers; GRANT clerk TO app; GRANT SELECT ON customer TO readers",
-    );
-    world.hit(NAME);
-    world.both("SET ROLE clerk");
-    assert_eq!(world.explain(NAME)[1], NOT_ADMITTED);
-    change(&world, "GRANT readers TO clerk");
-    world.hit(NAME);
-    change(&world, "REVOKE readers FROM clerk");
-    assert_eq!(world.explain(NAME)[1], NOT_ADMITTED);
-    assert!(world.cached.query(NAME).error().unwrap().starts_with("42501"));
-}
-
 #[test]
 fn a_new_definition_or_a_new_meaning_of_a_name_ends_the_memo() {
     let mut world = shop_with("CREATE VIEW names AS SELECT id, name FROM customer");
@@ -190,4 +172,60 @@ fn a_new_definition_or_a_new_meaning_of_a_name_ends_the_memo() {
     assert_eq!(world.hit(view).rows(), [["c1@example.com"]]);
     world.relayed(call);
     assert_eq!(world.cached.value(call), "own");
+}
+
+/// The backend runs the shape before the proxy has seen that its name means another table.
+#[test]
+fn a_table_that_hides_a_cached_one_for_a_while_admits_nothing() {
+    let mut world = shop_with("");
+    change(
+        &world,
+        "CREATE ROLE clerk; GRANT clerk TO app; CREATE SCHEMA AUTHORIZATION clerk; GRANT SELECT (id) ON customer TO clerk",
+    );
+    world.hit(NAME);
+    world.both("SET ROLE clerk");
+    for sql in [NAME, "SELECT lower(name) FROM customer WHERE id = 1"] {
+        for is_seen in [true, false] {
+            assert!(world.relayed(sql).starts_with("the role lacks SELECT on column name"));
+            world.direct.run("CREATE TABLE clerk.customer (id int, name text)");
+            world.cached.run(sql);
+            if is_seen {
+                world.proxy.catch_up(&world.backend);
+            }
+            change(&world, "DROP TABLE clerk.customer");
+            assert!(world.cached.query(sql).error().unwrap().starts_with("42501"), "{sql}");
+        }
+    }
+}
+
+#[test]
+fn a_membership_that_no_heartbeat_saw_admits_nothing() {
+    let mut world = shop_with("");
+    change(
+        &world,
+        "CREATE ROLE clerk; CREATE ROLE readers; GRANT clerk TO app; GRANT SELECT ON customer TO readers",
+    );
+    world.hit(NAME);
+    world.both("SET ROLE clerk");
+    assert_eq!(world.relayed(NAME), LACKS);
+    let mut admin = world.backend.superuser();
+    admin.run("GRANT readers TO clerk");
+    world.cached.run(NAME);
+    admin.run("REVOKE readers FROM clerk");
+    world.proxy.catch_up(&world.backend);
+    assert!(world.cached.query(NAME).error().unwrap().starts_with("42501"));
+}
+
+/// Without an exact match among the functions, PostgreSQL reads a call as a cast to a type of its name.
+#[test]
+fn a_type_with_the_name_of_a_function_has_its_calls_relayed() {
+    let mut world = shop_with("ALTER TABLE customer ALTER name TYPE varchar");
+    let call = |function| format!("SELECT {function}(name) FROM customer WHERE id = 1");
+    world.hit(&call("length"));
+    change(&world, "CREATE DOMAIN length AS text; CREATE DOMAIN upper AS text");
+    for sql in ["length", "upper"].map(call) {
+        world.relayed(&sql);
+        assert_eq!(world.cached.value(&sql), "customer 1");
+    }
+    world.hit(&call("lower"));
 }

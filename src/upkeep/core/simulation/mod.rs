@@ -27,9 +27,10 @@ fn number(graph: &Graph, table: TableId) -> usize {
     graph[table].relation.name[1..].parse().unwrap()
 }
 
-fn random_graph(random: &mut Rng, tables: usize) -> Arc<Graph> {
-    let catalog: Vec<_> =
-        (0..tables).map(|table| format!("t{table}: {}", backend::COLUMNS)).collect();
+/// A group's lists of fill columns, RCCs and whole tables.
+type Lists = [Vec<String>; 3];
+
+fn random_lists(random: &mut Rng, tables: usize) -> Lists {
     let column = |random: &mut Rng, table: usize, composite: bool| {
         let choices: &[_] =
             if composite { &["(a, b)", "(b, a)", "(a, id)"] } else { &[".id", ".a", ".b", ".u"] };
@@ -53,11 +54,15 @@ fn random_graph(random: &mut Rng, tables: usize) -> Arc<Graph> {
         }
         filled.push(to);
     }
+    [fill, rccs, whole]
+}
+
+fn graph_of([fill, rccs, whole]: &Lists, tables: usize) -> Graph {
+    let catalog: Vec<_> =
+        (0..tables).map(|table| format!("t{table}: {}", backend::COLUMNS)).collect();
     let group =
         format!("[[group]]\nfill = {fill:?}\nrcc = {rccs:?}\nwhole = {whole:?}\nrecursive = true");
-    let graph = bind_text(&group, &fake::catalog(&catalog.join("\n")));
-    assert_eq!(graph.suspended, []);
-    Arc::new(graph)
+    bind_text(&group, &fake::catalog(&catalog.join("\n")))
 }
 
 struct Fill {
@@ -93,6 +98,8 @@ struct Run {
     controls: BTreeSet<Value>,
     answers: Vec<Answer>,
     hits: usize,
+    /// What the graph was made of.
+    lists: Lists,
 }
 
 impl Run {
@@ -100,8 +107,12 @@ impl Run {
         let mut random = Rng::with_seed(seed);
         let tables = random.usize(1..5);
         let backend = Backend::new(&mut random, tables);
+        let lists = random_lists(&mut random, tables);
+        let graph = graph_of(&lists, tables);
+        assert_eq!(graph.suspended, []);
         Self {
-            index: Index::new(random_graph(&mut random, tables)),
+            index: Index::new(graph.into()),
+            lists,
             streamed: backend.visible.clone(),
             store: vec![BTreeMap::new(); tables],
             random,
@@ -150,8 +161,8 @@ impl Run {
             90..96 => self.log.confirm(&self.backend.snapshot()),
             96 => self.log.forget(),
             97 => self.step().invalidate(table),
-            98 => self.migrate(),
-            _ => {}
+            98 => self.replace_group(),
+            _ => self.shrink_group(),
         }
     }
 
@@ -220,10 +231,46 @@ impl Run {
         }
     }
 
-    /// Migrates to another graph, and keeps the rows of the tables whose cells are the same.
-    fn migrate(&mut self) {
+    fn replace_group(&mut self) {
+        let lists = random_lists(&mut self.random, self.store.len());
+        let roots = [(); 3].map(|()| [(); 2].map(|()| self.random.u8(..VALUES).to_string()));
+        self.migrate(lists, |_, graph| {
+            let key = graph.fill_keys().next().unwrap();
+            let value =
+                |parts: &[String; 2]| parts[..graph[key].columns.len()].iter().cloned().collect();
+            roots.iter().map(|parts| (key, value(parts))).collect()
+        });
+    }
+
+    /// Takes one line out of the group, and keeps the fill values. Most answers can outlast that.
+    fn shrink_group(&mut self) {
+        let mut lists = self.lists.clone();
+        let list = &mut lists[self.random.choice([0, 1, 1, 1, 2]).unwrap()];
+        let Some(line) = self.random.choice(0..list.len()) else { return };
+        list.remove(line);
+        if lists[0].is_empty() || !graph_of(&lists, self.store.len()).suspended.is_empty() {
+            return;
+        }
+        self.migrate(lists, |old, graph| {
+            let mut roots = Vec::new();
+            for key in graph.fill_keys() {
+                let before =
+                    old.graph.fill_keys().filter(|&it| old.graph.label(it) == graph.label(key));
+                let entries =
+                    before.flat_map(|before| old.entries(before)).filter(|(_, it)| it.root);
+                roots.extend(entries.map(|(value, _)| (key, value.clone())));
+            }
+            roots.sort();
+            roots
+        });
+    }
+
+    /// Migrates to another graph, and keeps the rows of the tables whose cells are the same. `roots`
+    /// gives the new fill values, from the old index and the new graph.
+    fn migrate(&mut self, lists: Lists, roots: impl FnOnce(&Index, &Graph) -> Vec<Value>) {
         self.commit();
-        let (old, graph) = (self.graph(), random_graph(&mut self.random, self.store.len()));
+        let (old, graph) = (self.graph(), Arc::new(graph_of(&lists, self.store.len())));
+        self.lists = lists;
         let twin = |table: TableId| {
             old.table_of(graph[table].relation.oid)
                 .filter(|&before| old[before].tracked == graph[table].tracked)
@@ -232,10 +279,7 @@ impl Run {
         for (at, rows) in self.store.iter_mut().enumerate() {
             rows.retain(|_, _| kept.iter().flatten().any(|&table| number(&old, table) == at));
         }
-        let roots = [(); 3].map(|()| {
-            let key = graph.key_ids().find(|&key| !graph[key].fill.is_empty()).unwrap();
-            (key, graph[key].columns.iter().map(|_| self.random.u8(..VALUES).to_string()).collect())
-        });
+        let roots = roots(&self.index, &graph);
         self.index = transfer(&self.index, &graph, &kept, &roots, &mut self.batch);
         self.log.forget();
         // The answers stay, so the migration must stamp those that it no longer keeps up.
