@@ -231,7 +231,7 @@ impl Index {
             .filter(|(key, value)| self.graph[*key].unique || self.entry(*key, value).is_some())
     }
 
-    /// Visits `start`, and every value from which a query can reach one of those along RCCs.
+    /// Visits the values in `open`, and every value from which a query can reach one of those along RCCs.
     /// Breaks off once it has passed `limit` rows.
     pub fn walk_up(
         &self,

@@ -25,8 +25,8 @@ pub struct Prepared {
     pub types: Vec<u32>,
     /// How many of the parameters are the client's own.
     pub own_parameters: usize,
-    /// The name and type of each result column. A type is by the backend's OIDs, or zero where it
-    /// has no twin there.
+    /// The name and type of each result column. A type is by the backend's OIDs, or zero where
+    /// the store's type has no counterpart there.
     pub columns: Vec<(Box<[u8]>, u32)>,
     pub admission: OnceLock<Admission>,
     pub query: Arc<Query>,
@@ -78,7 +78,7 @@ impl Prepared {
     }
 
     /// Records that the backend has run the shape, and gave these descriptions of it. That counts
-    /// only if the store agrees on every type and name, and the columns are of the plan's own tables.
+    /// only if the store agrees on the types, and on the names and tables of plain columns.
     /// After a migration that we have yet to see, the same text may have read another table.
     pub fn admit(&self, parameters: Bytes, description: Bytes, catalog: &Catalog) -> bool {
         let (Ok(types), Ok(columns)) =

@@ -18,7 +18,7 @@ pub struct Proof {
     pub since: BatchNumber,
     /// The entry points' values.
     pub entries: Vec<Value>,
-    /// For each occurrence, the number of the way that anchors it.
+    /// For each place where the query reads a table, the index of the [`Way`] that anchors it.
     pub ways: Vec<usize>,
 }
 

@@ -11,7 +11,7 @@ use super::{Latency, Timing};
 use crate::sql::Reason;
 use crate::sql::lexer::{Kind, Token};
 
-/// When this many shapes are known, the less used half makes room.
+/// When this many shapes are known, the less used half is evicted.
 const MAX_SHAPES: usize = 2000;
 const MAX_TEXT: usize = 2000;
 
@@ -37,7 +37,7 @@ pub struct Latencies {
 #[derive(Default)]
 pub struct Queries {
     shapes: RwLock<HashMap<Arc<str>, Arc<Query>>>,
-    /// These are remembered also when their statistics make room.
+    /// The distrusted shapes, which stay here even when they are evicted from `shapes`.
     distrusted: Mutex<Vec<Arc<Query>>>,
 }
 
@@ -63,7 +63,7 @@ impl Queries {
 
     /// Has a shape relayed from now on.
     pub fn distrust(&self, query: &Arc<Query>) {
-        // A plan may hold statistics that have since made room, and been started again.
+        // A plan may hold statistics that were evicted and then made anew, so both are marked.
         let current = self.shapes.read().get(&query.text).cloned();
         for query in [Arc::clone(query)].into_iter().chain(current) {
             if !query.distrusted.swap(true, Relaxed) {

@@ -71,7 +71,8 @@ impl Stamps {
         stripes.into_iter().for_each(|stripe| self.stripes[stripe.0 as usize].store(batch, SeqCst));
     }
 
-    /// The last batch that touched any of `stripes`. A held table counts as touched by all to come.
+    /// The last batch that touched any of `stripes`. A held table gives `u64::MAX`, so that no answer
+    /// from it is accepted.
     pub fn latest(&self, stripes: &[Stripe]) -> BatchNumber {
         let latest = |stripe: &Stripe| match self.holds.get(stripe.0 as usize) {
             Some(holds) if holds.load(SeqCst) > 0 => u64::MAX,
@@ -80,7 +81,7 @@ impl Stamps {
         stripes.iter().map(latest).max().unwrap_or(0)
     }
 
-    /// Stops hits on a table until the hold is dropped, without ending its memos.
+    /// Stops hits on a table until [`Self::release`] is called, without ending its memos.
     pub fn hold(&self, table: &CacheTable) {
         self.holds[Stripe::of_table(table).0 as usize].fetch_add(1, SeqCst);
     }

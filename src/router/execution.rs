@@ -148,7 +148,7 @@ impl Router {
                 Found::Current(memo) if memo.changed <= changed && holds(&memo) => {
                     Route::Memo(memo)
                 }
-                // Its reply is still the store's after batch `as_of`, so the new proof is one of it too.
+                // Its reply is still the store's after batch `as_of`, so it can be used with the new proof.
                 Found::Outdated(old, _)
                     if old.prepared.lineage == prepared.lineage && holds(&old) =>
                 {

@@ -1,7 +1,8 @@
 //! Who answers a query: a memo, the store or the backend.
 //!
-//! Sessions and `EXPLAIN CACHE` ask the same two functions, so an explanation cannot promise what a
-//! session would not do. Each [`Reason`] for a miss comes from one of these steps:
+//! Sessions and `EXPLAIN CACHE` ask the same two functions, so an explanation shows the route that a
+//! simple query would take. A session may also relay a batch because of its messages. Every other
+//! [`Reason`] for a miss comes from one of these steps:
 //!
 //! | Step | File | Asks |
 //! |---|---|---|

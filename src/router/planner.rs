@@ -21,13 +21,14 @@ pub enum Meaning {
 }
 
 impl Router {
-    /// Whether a statement may be accepted and described by the view's catalog. That reads no rows,
+    /// Fails unless a statement may be accepted and described by the view's catalog. That reads no rows,
     /// but a migration that the proxy has acknowledged must count for it as it does for a query.
-    pub async fn has_current_catalog(&self, view: &View) -> bool {
+    pub async fn check_catalog(&self, view: &View) -> Result<(), Reason> {
         let freshness = &self.proxy.cache.freshness;
-        freshness.is_recent()
+        let is_current = freshness.is_recent()
             && (!freshness.has_barrier() || Box::pin(freshness.pass_barrier()).await)
-            && !view.generation.is_retired()
+            && !view.generation.is_retired();
+        if is_current { Ok(()) } else { Err(Reason::Behind) }
     }
 
     /// What a Parse message prepares. `body` is the part of the message after the statement's name.

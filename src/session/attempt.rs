@@ -1,7 +1,8 @@
 //! An attempt at a batch, message by message: what the backend would have replied to each.
 //!
 //! The replies go straight to the client's outbox, and are taken out again if the attempt fails. All
-//! that the client could observe later is staged here, and [`super::local`] applies them once the whole batch has hit.
+//! else that the client could observe is staged here, and [`super::local`] applies it once the whole
+//! batch has hit.
 
 use std::sync::Arc;
 
@@ -180,8 +181,11 @@ impl<'a> Attempt<'a> {
             let layout = bound.prepared.admission.get().map(|admission| admission.layout);
             statement.state.lock().layout = layout;
             // Only the backend can tell whether a shape that it has not admitted is valid.
-            self.has_missed |=
-                layout.is_none() || !self.router.has_current_catalog(self.view).await;
+            if layout.is_some() {
+                self.check_catalog().await;
+            } else {
+                self.has_missed = true;
+            }
             self.snapshot = true;
         }
         self.has_missed |= !can_defer;
@@ -251,7 +255,7 @@ impl<'a> Attempt<'a> {
 
     async fn describe_statement(&mut self, name: &[u8]) -> Option<()> {
         let statement = self.statement(name)?;
-        self.has_missed |= !self.router.has_current_catalog(self.view).await;
+        self.check_catalog().await;
         let Meaning::Query(bound) = self.meaning(&statement).await? else {
             self.say(reply::NO_PARAMETERS);
             self.say(reply::NO_DATA);
@@ -363,6 +367,14 @@ impl<'a> Attempt<'a> {
             return None;
         }
         Some(meaning)
+    }
+
+    /// Has the batch relayed if our catalog may be too old to accept or describe a statement.
+    async fn check_catalog(&mut self) {
+        if let Err(reason) = self.router.check_catalog(self.view).await {
+            self.notes.relay_because(reason);
+            self.has_missed = true;
+        }
     }
 
     async fn route(&mut self, subject: Subject<'_>) -> Decision {

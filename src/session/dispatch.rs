@@ -19,7 +19,8 @@ use crate::wire::frame::{self, Malformed};
 use crate::wire::request::{self, Request};
 use crate::wire::{Report, tag};
 
-/// Over a faster link than this, a hit in a pipeline waits for the relayed requests before it.
+/// If a round trip to the backend takes less than this, a likely hit in the middle of a pipeline waits
+/// for the relayed requests before it. Otherwise it is relayed behind them.
 const FAST_LINK: Duration = Duration::from_millis(1);
 
 /// The names in a message that is too large to hold are within this many bytes of its start.

@@ -199,7 +199,7 @@ impl Session {
     }
 
     /// Moves bytes between client and backend until a request needs routing or a reply must be held.
-    /// No timer may be set.
+    /// It runs no timers, so it must be called only when no deadline is pending.
     #[inline(never)]
     fn poll_turns(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         loop {

@@ -28,7 +28,7 @@ use crate::wire::request::{self, Arguments, Request, Target};
 use crate::wire::tag;
 
 /// The name of our own statement and portal, which leaves the client's unnamed ones alone.
-const NAME: &[u8] = b"accache.owed";
+const NAME: &[u8] = b"accache.deferred";
 
 /// The name and text of a statement that cannot be parsed. It fails in the place of a Bind, so that
 /// the backend ends the batch and fails the transaction, as it would have.

@@ -91,7 +91,7 @@ impl Protocol {
     pub fn relay_unread(&mut self, request: Request<'_>, around: &Surroundings<'_>) {
         if let Request::Query(_) = request {
             // We cannot tell whether the query takes a snapshot, so the backend is brought up to date
-            // as for a function call, which does nothing in our place.
+            // as for a function call, for which the deferred snapshot and statement are both sent.
             self.catch_up(Request::Call, around);
             let (change, effect) = (self.rename(b"", None), Effect::unknown());
             self.note_statement(&effect, around);

@@ -173,7 +173,7 @@ impl State {
     }
 }
 
-/// A relayed execution whose success admits a shape: it proves the role's privileges, and yields
+/// A relayed execution whose success admits a shape: it confirms the role's privileges, and yields
 /// the descriptions to replay, with the backend's own OIDs.
 pub struct Trial {
     prepared: Arc<Prepared>,

@@ -17,15 +17,16 @@ const PERIOD: Duration = Duration::from_millis(100);
 /// With this many wake-ups in a period, the mean wait is below half a millisecond.
 const OFTEN: u64 = 200;
 
-/// For this many periods, a worker that waiting has slowed down does not try it again.
+/// For this many periods, a worker stays off `SCHED_BATCH` after a trial of it has slowed it down.
 const RESPITE: u32 = 100;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Manner {
     /// It interrupts others, for at least this many further periods.
     Prompt(u32),
-    /// It has waited its turn for one period.
+    /// It is on `SCHED_BATCH` for one trial period.
     Trying,
+    /// It is on `SCHED_BATCH`, and still woken often.
     Patient,
 }
 
@@ -46,7 +47,8 @@ impl Manner {
     }
 }
 
-/// Chooses for each worker, for as long as it is polled. A policy that we were started with stays.
+/// Chooses each worker's policy, for as long as it is polled. If the process was started with another
+/// policy than the default, that is left alone.
 pub async fn govern(workers: &[Handle]) -> Infallible {
     if !policy::is_default() {
         return std::future::pending().await;
