@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::backend::{Block, Forecast, Server};
 use super::pipeline::{Kind, Origin};
 use super::protocol::Protocol;
-use super::settings::{Answer, Doubt};
+use super::settings::{Answer, Doubt, Extras};
 use super::surroundings::Surroundings;
 use super::transaction::{Isolation, State};
 use crate::cache::Generation;
@@ -144,7 +144,14 @@ impl Protocol {
     /// Asks for the settings, in a batch of our own.
     pub fn ask_for_settings(&mut self, around: &Surroundings<'_>) {
         let generation = around.generation.cloned();
-        let sql = self.client.settings.query(self.coming_doubt(around), generation.as_deref());
+        // Without the right to call their functions, asking for the extras would fail.
+        let may_ask = generation.as_ref().is_some_and(|it| it.catalog.server.settings_visible);
+        let extras = may_ask.then(|| Extras {
+            changed: self.coming_doubt(around) == Doubt::Full,
+            started: !matches!(self.backend.server, Server::Started(_)),
+            has_written: self.transaction.is_on_backend() || self.backend.forecast.is_in_block(),
+        });
+        let sql = self.client.settings.query(extras.unwrap_or_default());
         let out = self.backend_output();
         // An earlier try may have failed half way, and left the statement behind.
         request::close(out, Target::Statement, NAME);

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use bytes::BytesMut;
 
-pub use query::Answer;
+pub use query::{Answer, Extras};
 
 use crate::cache::{Generation, GenerationId, Profile};
 use crate::config::{Config, Consistency};
@@ -20,7 +20,7 @@ use crate::router::{Terms, ViewId};
 use crate::sql::{Asker, lexer};
 use crate::wire::Report;
 use crate::wire::frame::{Fields, Malformed};
-use query::{Depth, LITERAL, LOCALES, MIRRORED};
+use query::{LITERAL, LOCALES, MIRRORED};
 
 /// The settings that the backend reports, and that decide what a string in a statement means.
 const REPORTED: [&str; 5] =
@@ -176,14 +176,9 @@ impl Settings {
         lexer::legible(sql, encoding == "UTF8", standard_strings == "on")
     }
 
-    /// The query that reads the settings when they are in this much `doubt`.
-    pub(super) fn query(&self, doubt: Doubt, generation: Option<&Generation>) -> String {
-        let depth = match doubt {
-            _ if !generation.is_some_and(|it| it.catalog.server.settings_visible) => Depth::Listed,
-            Doubt::None | Doubt::Slight => Depth::Session,
-            Doubt::Full => Depth::Everything,
-        };
-        query::sql(depth, self.has_temporary_schema)
+    /// The query that reads the settings.
+    pub(super) fn query(&self, extras: Extras) -> String {
+        query::sql(extras, self.has_temporary_schema)
     }
 
     /// Takes in the answer to a query that was sent under `generation`. A warning for the client goes

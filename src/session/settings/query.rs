@@ -54,26 +54,27 @@ const TEMPORARY: &str = "ARRAY(SELECT relname FROM pg_catalog.pg_class WHERE rel
 
 const HAS_WRITTEN: &str = "pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL";
 
-/// How much the query asks for.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Depth {
-    /// Only the listed settings, since the role may lack the right to call further functions.
-    Listed,
-    /// Also which server this is, and whether the transaction has written.
-    Session,
-    /// Also all changed settings. That takes the backend several times as long as the rest.
-    Everything,
+/// What the query asks for besides the listed settings. It follows most writes, and the backend parses
+/// and plans it each time, so it leaves out whatever is known.
+#[derive(Default, Clone, Copy)]
+pub struct Extras {
+    /// All changed settings. These take the backend several times as long as the rest.
+    pub changed: bool,
+    /// Which server this is.
+    pub started: bool,
+    /// Whether the transaction has written.
+    pub has_written: bool,
 }
 
 /// The query. Its one value is an [`Answer`] in JSON.
-pub fn sql(depth: Depth, has_temporary_schema: bool) -> String {
+pub fn sql(extras: Extras, has_temporary_schema: bool) -> String {
     // One call over a list is parsed and planned in half the time of a call for each name.
     let names = [&MIRRORED[..], &LOCALES, &OWN].concat().join(",");
     let [temporary, changed, started, has_written] = [
         (TEMPORARY, has_temporary_schema),
-        (CHANGED, depth >= Depth::Everything),
-        (STARTED_SQL, depth >= Depth::Session),
-        (HAS_WRITTEN, depth >= Depth::Session),
+        (CHANGED, extras.changed),
+        (STARTED_SQL, extras.started),
+        (HAS_WRITTEN, extras.has_written),
     ]
     .map(|(sql, is_wanted)| if is_wanted { sql } else { "NULL" });
     format!(
