@@ -5,12 +5,14 @@
 //! `cache`, `store`, `sql`, `group`, `catalog`, `config`, `wire`.
 
 mod admin;
+mod advisor;
 mod bench;
 mod cache;
 mod catalog;
 mod cli;
 mod config;
 mod group;
+mod learner;
 mod monitor;
 mod proxy;
 mod router;

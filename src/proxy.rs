@@ -1,17 +1,25 @@
 //! What all sessions, the admin statements and the HTTP servers share.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use arc_swap::ArcSwap;
 use tokio::sync::{mpsc, oneshot};
 
-use crate::cache::Cache;
-use crate::config::Config;
+use crate::advisor::Verdict;
+use crate::cache::{Cache, Specimen};
+use crate::config::{Config, TableName};
 use crate::upkeep::{Command, Withdrawals};
 
 /// A request to read the configuration again. The outcome is sent back through it.
 pub type Reload = oneshot::Sender<anyhow::Result<()>>;
+
+/// A request for what would make each of some statements a hit.
+pub struct Consultation {
+    pub specimens: Vec<Specimen>,
+    pub reply: oneshot::Sender<Vec<Option<String>>>,
+}
 
 pub struct Proxy {
     config: ArcSwap<Config>,
@@ -19,6 +27,9 @@ pub struct Proxy {
     /// The queue of the writer, which loads and evicts values.
     pub commands: mpsc::Sender<Command>,
     pub reloads: mpsc::Sender<Reload>,
+    pub consultations: mpsc::Sender<Consultation>,
+    /// What the learner has last found of each table, by its full name.
+    pub verdicts: ArcSwap<BTreeMap<TableName, Verdict>>,
     pub withdrawals: Arc<Withdrawals>,
     draining: AtomicBool,
 }
@@ -29,11 +40,13 @@ impl Proxy {
         cache: Arc<Cache>,
         commands: mpsc::Sender<Command>,
         reloads: mpsc::Sender<Reload>,
+        consultations: mpsc::Sender<Consultation>,
         withdrawals: Arc<Withdrawals>,
     ) -> Self {
         cache.sampler.set_rate(config.sample_rate);
         let (config, draining) = (ArcSwap::new(config), AtomicBool::new(false));
-        Self { config, cache, commands, reloads, withdrawals, draining }
+        let verdicts = ArcSwap::default();
+        Self { config, cache, commands, reloads, consultations, verdicts, withdrawals, draining }
     }
 
     /// A proxy with these settings and no writer, whose cache therefore stays empty.
@@ -45,10 +58,17 @@ impl Proxy {
         let config = Config::from_source(&source, Some(backend)).unwrap();
         let cache = Arc::new(Cache::new(config.max_staleness));
         let withdrawals = Arc::new(Withdrawals::new(Arc::clone(&cache)));
-        Self::new(Arc::new(config), cache, mpsc::channel(1).0, mpsc::channel(1).0, withdrawals)
+        Self::new(
+            Arc::new(config),
+            cache,
+            mpsc::channel(1).0,
+            mpsc::channel(1).0,
+            mpsc::channel(1).0,
+            withdrawals,
+        )
     }
 
-    /// The running configuration. `CACHE RELOAD` replaces it.
+    /// The running configuration. `CACHE RELOAD` and the learner replace it.
     pub fn config(&self) -> Arc<Config> {
         self.config.load_full()
     }

@@ -2,22 +2,33 @@
 
 use super::outcome::Rows;
 use super::show::pairs;
-use crate::cache::Value;
+use crate::cache::{InStore, Value};
 use crate::group::Graph;
-use crate::router::{Decision, Route};
+use crate::router::{Decision, Keeps, Route};
 use crate::sql::{Reason, Way};
 
 /// How many probes are listed one by one.
 const MAX_PROBES: usize = 20;
 
 /// The rows that show the router's decision. `graph` is the one that it was made under, if any.
-pub fn explain(Decision { route, bound, proof, .. }: &Decision, graph: Option<&Graph>) -> Rows {
+pub fn explain(
+    Decision { route, bound, evidence, .. }: &Decision,
+    graph: Option<&Graph>,
+    remedy: Option<&str>,
+) -> Rows {
+    let (proof, keeps) = evidence.as_ref().map_or((&None, &None), |it| (&it.proof, &it.keeps));
     let relayed = |reason: &Reason| {
-        let mut lines = vec![("route", "backend".into()), ("reason", reason.to_string())];
-        lines.extend(reason.remedy().map(|remedy| ("remedy", remedy)));
+        let why = match keeps {
+            Some(Keeps::Next(_)) => format!("{reason}; the backend's reply will be kept"),
+            Some(Keeps::Not(why)) if why != reason => format!("{reason}; {why}"),
+            _ => reason.to_string(),
+        };
+        let mut lines = vec![("route", "backend".into()), ("reason", why)];
+        lines.extend(remedy.map(|remedy| ("remedy", remedy.into())));
         lines
     };
     let mut lines = match route {
+        Route::Memo(memo) if memo.is_kept() => vec![("route", "kept".into())],
         Route::Memo(_) => vec![("route", "memo".into())],
         Route::Store(_) => vec![("route", "store".into())],
         Route::Control(_) => relayed(&Reason::NotSelect),
@@ -25,7 +36,15 @@ pub fn explain(Decision { route, bound, proof, .. }: &Decision, graph: Option<&G
     };
     let (Some(bound), Some(graph)) = (bound, graph) else { return pairs(lines) };
     let prepared = &bound.prepared;
-    for (at, occurrence) in prepared.plan.occurrences.iter().enumerate() {
+    let is_kept = matches!(route, Route::Memo(memo) if memo.is_kept());
+    if let Some(keepable) = prepared.keepable.as_ref().filter(|_| is_kept || keeps.is_some()) {
+        let tables = keepable.tables.iter().filter_map(|&oid| graph.relation(oid));
+        lines.extend(tables.map(|table| ("ended by", format!("a change of {}", table.label()))));
+    }
+    let Some(InStore { plan, .. }) = prepared.in_store.as_ref().ok().filter(|_| !is_kept) else {
+        return pairs(lines);
+    };
+    for (at, occurrence) in plan.occurrences.iter().enumerate() {
         // Without a proof, these are the ways that would be tried.
         let used = |(number, _): &(usize, &Way)| {
             proof.as_ref().is_none_or(|proof| proof.ways[at] == *number)
@@ -41,7 +60,7 @@ pub fn explain(Decision { route, bound, proof, .. }: &Decision, graph: Option<&G
     let probe =
         |(key, value): &Value| ("probe", format!("{} = {value} is complete", graph.label(*key)));
     lines.extend(probed.take(MAX_PROBES).map(probe));
-    lines.push(("sql", prepared.plan.sql.clone()));
+    lines.push(("sql", plan.sql.clone()));
     pairs(lines)
 }
 

@@ -5,9 +5,11 @@
 
 mod explain;
 mod outcome;
+mod remedies;
 mod show;
 mod statement;
 mod status;
+mod tables;
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -16,14 +18,17 @@ use tokio::sync::{mpsc, oneshot};
 
 use crate::cache::{Generation, Value};
 use crate::catalog::Key;
+use crate::group::KeyId;
 use crate::proxy::Proxy;
 use crate::upkeep::Command;
 pub use explain::explain;
 use outcome::Description;
 pub use outcome::{Refusal, Rows};
+pub use remedies::{remedies, remedy};
 use statement::Selection;
 pub use statement::{Statement, recognises};
 pub use status::Status;
+pub use tables::{TableReport, tables};
 
 /// How long a statement waits for the writer.
 const TIMEOUT: Duration = Duration::from_mins(2);
@@ -33,8 +38,11 @@ pub fn describe(sql: &[u8]) -> Result<Description, Refusal> {
     let (columns, tag): (&[_], _) = match Statement::parse(sql)? {
         Statement::Explain(_) => (&["name", "value"], "EXPLAIN"),
         Statement::Status => (&["name", "value"], "SHOW"),
+        Statement::Config => (&["config"], "SHOW"),
         Statement::Groups => (&["group", "kind", "definition"], "SHOW"),
-        Statement::Tables => (&["table", "zone", "rows", "bytes"], "SHOW"),
+        Statement::Tables => {
+            (&["table", "zone", "rows", "bytes", "cached", "why", "remedy"], "SHOW")
+        }
         Statement::Values => (&["column", "value", "loaded", "last_used", "hits"], "SHOW"),
         Statement::Queries => (&show::QUERY_COLUMNS, "SHOW"),
         Statement::Load(_) => (&[], "CACHE LOAD"),
@@ -69,9 +77,10 @@ pub async fn run(statement: Statement<'_>, proxy: &Proxy, is_admin: bool) -> Res
             return Err(Refusal("42501", message.into()));
         }
         Statement::Explain(_) => Ok(()),
+        Statement::Config => return Ok(show::config(&proxy.config())),
         Statement::Groups => return Ok(show::groups(&proxy.config(), &generation()?.graph)),
-        Statement::Tables => return Ok(show::tables(&*generation()?.index.read().await)),
-        Statement::Queries => return Ok(show::queries(&proxy.cache.queries)),
+        Statement::Tables => return Ok(show::tables(tables(proxy, &*generation()?).await)),
+        Statement::Queries => return Ok(show::queries(proxy).await),
         Statement::Values => {
             generation()?;
             return ask(writer, TIMEOUT, Command::List).await.map(show::values);
@@ -126,14 +135,16 @@ async fn ask<Request, T>(
     })
 }
 
-/// The fill values that a statement names.
+/// The fill values that a statement names. In a whole table, any value stands for all its rows.
 fn resolve(
     Selection { column, values }: &Selection,
     generation: &Generation,
 ) -> Result<Vec<Value>, Refusal> {
     let Generation { catalog, graph, .. } = generation;
     let fill_columns = || {
-        graph.key_ids().filter(|&key| !graph[key].fill.is_empty() && !graph[key].columns.is_empty())
+        let is_filled = |key: KeyId| !graph[key].fill.is_empty() && !graph[key].columns.is_empty();
+        let is_in_whole = |key: KeyId| graph[key].named && graph.is_in_whole_table(key);
+        graph.key_ids().filter(move |&key| is_filled(key) || is_in_whole(key))
     };
     let relation = catalog.resolve(&column.table, &catalog.search_path);
     let key = fill_columns().find(|&key| {
@@ -153,10 +164,14 @@ fn resolve(
             .filter(|value| parts.len() == classes.len() && graph[key].could_have(value, catalog))
         {
             Some(value) if graph[key].fills(&value) => Ok((key, value)),
-            Some(value) => Err(Refusal(
-                "22023",
-                format!("{value} is left out of {column} by its only or except list"),
-            )),
+            Some(value) => {
+                graph[graph[key].table].whole.map(|it| (it, Key::default())).ok_or_else(|| {
+                    Refusal(
+                        "22023",
+                        format!("{value} is left out of {column} by its only or except list"),
+                    )
+                })
+            }
             None => {
                 Err(Refusal("22P02", format!("{} is not a value of {column}", parts.join(", "))))
             }

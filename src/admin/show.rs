@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use super::outcome::Rows;
+use super::remedies::remedies;
 use super::status::Status;
-use crate::cache::{Index, Queries, Query, Timing};
+use super::tables::TableReport;
+use crate::cache::{Query, Timing};
 use crate::catalog::Key;
 use crate::config::Config;
 use crate::group::{Cycle, Graph};
@@ -25,7 +27,6 @@ pub async fn status(proxy: &Proxy, is_admin: bool) -> Rows {
     let (cache, counters) = (&proxy.cache, &proxy.cache.counters);
     let Status { state, reason, lag, clients, contents, suspended, uncached, distrusted } =
         Status::read(cache).await;
-    let (memo_hits, store_hits) = (counters.memo_hits.get(), counters.store_hits.get());
     let mut lines = vec![
         ("state", state.into()),
         ("reason", reason),
@@ -35,9 +36,10 @@ pub async fn status(proxy: &Proxy, is_admin: bool) -> Rows {
     ];
     let numbers = [
         ("clients", clients),
-        ("hits", memo_hits + store_hits),
-        ("memo_hits", memo_hits),
-        ("store_hits", store_hits),
+        ("hits", counters.hits()),
+        ("memo_hits", counters.memo_hits.get()),
+        ("store_hits", counters.store_hits.get()),
+        ("kept_hits", counters.kept_hits.get()),
         ("misses", counters.misses.get()),
         ("relayed", counters.relayed.get()),
         ("fills", counters.fills.get()),
@@ -65,10 +67,12 @@ pub const QUERY_COLUMNS: [&str; 8] =
     ["query", "calls", "hits", "hit_rate", "hit_ms", "miss_ms", "reason", "remedy"];
 
 #[expect(clippy::cast_precision_loss, reason = "a rate has three digits")]
-pub fn queries(queries: &Queries) -> Rows {
+pub async fn queries(proxy: &Proxy) -> Rows {
+    let queries = proxy.cache.queries.list();
+    let remedies = remedies(proxy, &queries).await;
     let mean =
         |timing: &Timing| timing.mean().map(|time| format!("{:.3}", time.as_secs_f64() * 1e3));
-    let each = |query: Arc<Query>| {
+    let each = |(query, remedy): (Arc<Query>, _)| {
         let (hits, calls, reason) = (query.hits.count(), query.calls(), query.reason());
         vec![
             Some(query.text.to_string()),
@@ -78,10 +82,10 @@ pub fn queries(queries: &Queries) -> Rows {
             mean(&query.hits),
             mean(&query.misses),
             reason.as_ref().map(Reason::to_string),
-            reason.as_ref().and_then(Reason::remedy),
+            remedy,
         ]
     };
-    queries.list().into_iter().map(each).collect()
+    queries.into_iter().zip(remedies).map(each).collect()
 }
 
 pub fn groups(config: &Config, graph: &Graph) -> Rows {
@@ -91,6 +95,7 @@ pub fn groups(config: &Config, graph: &Graph) -> Rows {
         let lines = (suspended.map(|(_, problem)| ("suspended", problem.message.clone())))
             .chain(group.fill.iter().map(|fill| ("fill", fill.column.to_string())))
             .chain(group.whole.iter().map(|(table, _)| ("whole", table.to_string())))
+            .chain(group.watch.iter().map(|(table, _)| ("watch", table.to_string())))
             .chain(
                 group.rccs.iter().map(|rcc| ("rcc", format!("{} -> {}", rcc.source, rcc.target))),
             );
@@ -110,18 +115,22 @@ pub fn groups(config: &Config, graph: &Graph) -> Rows {
     rows
 }
 
-pub fn tables(index: &Index) -> Rows {
-    let graph = &index.graph;
-    let tables = graph.zones.iter().flat_map(|zone| &zone.tables).map(|&table| {
-        let (rows, bytes) = index.size(table);
-        row([
-            graph[table].relation.label().to_string(),
-            (graph[table].zone + 1).to_string(),
-            rows.to_string(),
-            bytes.to_string(),
-        ])
-    });
-    tables.collect()
+/// The groups in force, as one value.
+pub fn config(config: &Config) -> Rows {
+    let groups: Vec<_> = config.groups.iter().map(|group| group.to_toml() + "\n").collect();
+    let none = || "# No group has been learned yet.\n".into();
+    vec![row([if groups.is_empty() { none() } else { groups.join("\n") }])]
+}
+
+pub fn tables(tables: Vec<TableReport>) -> Rows {
+    let each = |TableReport { table, stored, cached, verdict }| {
+        let zone = stored.map(|(zone, ..)| zone.to_string());
+        let (_, rows, bytes) = stored.unwrap_or_default();
+        let [table, rows, bytes, cached, why] =
+            [table, rows.to_string(), bytes.to_string(), cached.into(), verdict.why].map(Some);
+        vec![table, zone, rows, bytes, cached, why, verdict.remedy]
+    };
+    tables.into_iter().map(each).collect()
 }
 
 pub fn values(values: Vec<(String, Key, Usage)>) -> Rows {

@@ -4,12 +4,13 @@ use super::outcome::Refusal;
 use crate::config::ColumnName;
 use crate::sql::lexer::{self, Kind, Token};
 
-const USAGE: &str = "EXPLAIN CACHE statement; SHOW CACHE STATUS, GROUPS, TABLES, VALUES or QUERIES; \
+const USAGE: &str = "EXPLAIN CACHE statement; SHOW CACHE STATUS, CONFIG, GROUPS, TABLES, VALUES or QUERIES; \
     CACHE LOAD or EVICT table.column = value or IN (values); CACHE FLUSH, PAUSE, RESUME, RELOAD or VERIFY";
 
 pub enum Statement<'a> {
     Explain(&'a str),
     Status,
+    Config,
     Groups,
     Tables,
     Values,
@@ -62,6 +63,7 @@ impl<'a> Statement<'a> {
             Some(match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
                 ["explain", "cache", _, ..] => Self::Explain(&text[tokens[2].start..]),
                 ["show", "cache", "status"] => Self::Status,
+                ["show", "cache", "config"] => Self::Config,
                 ["show", "cache", "groups"] => Self::Groups,
                 ["show", "cache", "tables"] => Self::Tables,
                 ["show", "cache", "values"] => Self::Values,

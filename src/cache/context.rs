@@ -16,9 +16,14 @@ pub struct Profile {
     pub mirrored: Vec<(&'static str, String)>,
     /// `lc_*`. The store's system may lack the locale, so only plans that need these get them.
     pub locales: Vec<(&'static str, String)>,
+    /// The language of notices, unless `client_min_messages` hides them.
+    pub notices: Option<String>,
+    /// If replies are kept: the values of the settings that shape only what the backend computes.
+    pub for_kept: Option<Vec<String>>,
 }
 
 /// A [`Profile`] that all sessions with the same settings share.
+#[expect(clippy::struct_excessive_bools, reason = "each is a setting of its own")]
 pub struct Context {
     pub id: u64,
     pub asker: Asker,
@@ -28,6 +33,9 @@ pub struct Context {
     pub zone: String,
     /// `standard_conforming_strings`.
     pub standard_strings: bool,
+    pub gets_notices: bool,
+    /// Whether the backend's replies are kept. Only then do its sessions agree in all that shapes those.
+    pub keeps_replies: bool,
     settings: Arc<Settings>,
     with_locales: Arc<Settings>,
 }
@@ -48,6 +56,8 @@ impl Context {
                 .mirrored
                 .iter()
                 .any(|(name, value)| *name == "standard_conforming_strings" && value == "on"),
+            gets_notices: profile.notices.is_some(),
+            keeps_replies: profile.for_kept.is_some(),
             utc: matches!(zone.as_str(), "utc" | "etc/utc" | "gmt"),
             zone,
             settings: settings(&[]),

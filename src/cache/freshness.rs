@@ -1,5 +1,6 @@
 //! How far the cache has come, how old it may be, and waiting for it.
 
+use std::collections::VecDeque;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -15,6 +16,9 @@ use crate::catalog::Lsn;
 
 /// How long a reader or a writer waits for the cache, on top of two round trips to the backend.
 const PATIENCE: Duration = Duration::from_millis(50);
+
+/// How many heartbeats can wait to be settled. Beyond that, each takes the place of the one before.
+const MAX_UNSETTLED: usize = 64;
 
 /// The backend's WAL positions, as read by a query that was sent at `sent`.
 #[derive(Debug, Clone, Copy, Default)]
@@ -37,6 +41,10 @@ pub struct Freshness {
     applied: AtomicU64,
     /// The cache has every change and every change of the catalog from before this moment.
     fresh_as_of: AtomicU64,
+    /// The same, but counting the commits that the backend showed then and had not flushed.
+    settled_as_of: AtomicU64,
+    /// When each later heartbeat was sent, and the insert position that it found.
+    unsettled: Mutex<VecDeque<(Moment, Lsn)>>,
     /// No `session` or `strong` hit may be older than this position. It is raised when a write is
     /// acknowledged before the cache has it.
     floor: AtomicU64,
@@ -60,6 +68,8 @@ pub struct Freshness {
     pub wants_heartbeat: Notify,
     pub wants_marker: Notify,
     pub wants_commit: Notify,
+    /// Has the next heartbeat compute the catalog's fingerprint, even with no sign of a change.
+    pub wants_fingerprint: AtomicBool,
 }
 
 /// The writer's side.
@@ -78,6 +88,7 @@ impl Freshness {
             &self.received,
             &self.applied,
             &self.fresh_as_of,
+            &self.settled_as_of,
             &self.floor,
             &self.awaited,
             &self.overdue,
@@ -85,6 +96,7 @@ impl Freshness {
             value.store(0, SeqCst);
         }
         *self.positions.lock() = WalPositions::default();
+        self.unsettled.lock().clear();
     }
 
     pub fn set_received(&self, position: Lsn) {
@@ -104,6 +116,13 @@ impl Freshness {
         self.fresh_as_of.fetch_max(moment.0, SeqCst);
     }
 
+    /// Notes the insert position of a heartbeat that has found the catalog unchanged.
+    pub fn note_inserted(&self, sent: Moment, position: Lsn) {
+        let mut unsettled = self.unsettled.lock();
+        unsettled.truncate(MAX_UNSETTLED - 1);
+        unsettled.push_back((sent, position.reachable()));
+    }
+
     pub fn set_positions(&self, positions: WalPositions) {
         let mut latest = self.positions.lock();
         if latest.sent < positions.sent {
@@ -121,8 +140,16 @@ impl Freshness {
     }
 
     pub fn wake(&self) {
+        let (applied, fresh_as_of) = (self.applied(), self.fresh_as_of());
+        // The catalog that a heartbeat compared with is the running generation's only once the writer
+        // has come to that heartbeat.
+        let is_settled = |it: &mut (Moment, Lsn)| it.0 <= fresh_as_of && it.1 <= applied;
+        let mut unsettled = self.unsettled.lock();
+        while let Some((sent, _)) = unsettled.pop_front_if(is_settled) {
+            self.settled_as_of.fetch_max(sent.0, SeqCst);
+        }
+        drop(unsettled);
         self.progress.notify_waiters();
-        let applied = self.applied();
         let is_over = |(position, waiter): &mut (Lsn, oneshot::Sender<()>)| {
             *position <= applied || waiter.is_closed()
         };
@@ -167,6 +194,10 @@ impl Freshness {
 
     pub fn fresh_as_of(&self) -> Moment {
         Moment(self.fresh_as_of.load(SeqCst))
+    }
+
+    pub fn settled_as_of(&self) -> Moment {
+        Moment(self.settled_as_of.load(SeqCst))
     }
 
     pub fn positions(&self) -> WalPositions {
@@ -266,6 +297,21 @@ impl Freshness {
         self.wait(self.patience(), || self.positions().sent >= moment)
             .await
             .then(|| self.positions())
+    }
+
+    /// Waits briefly until the cache is settled as of `moment`.
+    pub async fn settle(&self, moment: Moment) -> bool {
+        let position = || self.unsettled.lock().iter().find(|it| it.0 >= moment).map(|it| it.1);
+        if position().is_none() {
+            self.wants_heartbeat.notify_one();
+        }
+        let is_settled = || {
+            if let Some(position) = position() {
+                self.expect(position);
+            }
+            self.settled_as_of() >= moment
+        };
+        self.wait(self.patience(), is_settled).await
     }
 
     /// Waits until the backend shows every commit up to `batch`.

@@ -113,7 +113,7 @@ impl Generation {
         let lasting = self.graph.uncached(&self.catalog).into_iter().map(|(subject, why, help)| {
             (subject, [why].into_iter().chain(help).collect::<Vec<_>>().join("; "))
         });
-        let tables = self.graph.tables.iter().map(|table| &table.relation);
+        let tables = self.graph.published();
         let waiting = tables.filter(|table| !self.catalog.is_streamed(table)).map(|table| {
             let why = "it waits to be published: a migration or a lock is in the way, \
                 or accache check prints what its owner must run";

@@ -99,6 +99,17 @@ impl Index {
         std::iter::successors(head, next).map(RowId)
     }
 
+    /// How many rows a value of `key` has on average, in sixteenths.
+    pub fn density(&self, key: KeyId) -> usize {
+        16 * self.size(self.graph[key].table).0 / self.columns[key.0].heads.len().max(1)
+    }
+
+    /// If the table is cached whole and its rows are loaded, the batch that loaded them.
+    pub fn loaded_whole(&self, table: TableId) -> Option<BatchNumber> {
+        let entry = self.entry(self.graph[table].whole?, &Key::default())?;
+        entry.complete.then_some(entry.since)
+    }
+
     pub fn all_rows(&self, table: TableId) -> impl Iterator<Item = RowId> {
         self.columns[self.graph[table].identity.0].heads.iter().copied().map(RowId)
     }
@@ -224,11 +235,15 @@ impl Index {
         self.tables.iter().map(|rows| rows.bytes).sum::<u64>() + entries as u64 * ENTRY_BYTES
     }
 
-    /// The values by which a query can arrive at a row.
+    /// The values by which a query can arrive at a row. In a whole table, those are all that it has.
     pub fn ways_in(&self, table: TableId, row: RowId) -> impl Iterator<Item = Value> {
-        let keys = self.graph[table].keys.iter().filter(|&&key| self.graph[key].can_probe());
-        keys.filter_map(move |&key| Some((key, self.value(key, row)?)))
-            .filter(|(key, value)| self.graph[*key].unique || self.entry(*key, value).is_some())
+        let is_whole = self.graph[table].whole.is_some();
+        self.graph
+            .stamped_keys(table)
+            .filter_map(move |key| Some((key, self.value(key, row)?)))
+            .filter(move |(key, value)| {
+                is_whole || self.graph[*key].unique || self.entry(*key, value).is_some()
+            })
     }
 
     /// Visits the values in `open`, and every value from which a query can reach one of those along RCCs.

@@ -1,13 +1,14 @@
 //! Replies kept in memory.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{BatchNumber, GenerationId, Prepared, Stamps, Stripe, Value};
+use super::{BatchNumber, Freshness, GenerationId, Moment, Prepared, Stamps, Stripe, Value};
 
-/// The store's reply to one execution.
+/// The reply to one execution.
 #[derive(Clone)]
 pub struct Reply {
     /// A `RowDescription`, the `DataRow`s and a `CommandComplete`.
@@ -19,15 +20,34 @@ pub struct Reply {
 }
 
 /// A reply, and what tells whether it is still right.
+#[derive(Clone)]
 pub struct Memo {
     pub prepared: Arc<Prepared>,
     pub reply: Reply,
     pub stripes: Box<[Stripe]>,
-    /// The reply is that of the store after this batch.
+    /// The reply is that of the cache's state after this batch.
     pub as_of: BatchNumber,
     /// The last batch that had a part in it.
     pub changed: BatchNumber,
-    pub credit: Arc<Credit>,
+    pub source: Source,
+}
+
+/// Who computed a memo.
+#[derive(Clone)]
+pub enum Source {
+    Store(Arc<Credit>),
+    /// It is a kept reply ([`super::capture`]).
+    Backend(Arc<Kept>),
+}
+
+pub struct Kept {
+    /// A moment after the backend took the reply's snapshot.
+    pub answered: Moment,
+    /// How long the backend took.
+    pub cost: Duration,
+    was_read: AtomicBool,
+    /// Whether it has ended before it was settled ([`super::unsettled`]).
+    is_void: AtomicBool,
 }
 
 /// What the hit counter needs of a memo. It is kept apart, so that the counter keeps no reply alive.
@@ -39,9 +59,42 @@ pub struct Credit {
     pub hits: AtomicU64,
 }
 
+impl Kept {
+    pub(super) fn new(answered: Moment, cost: Duration) -> Arc<Self> {
+        Arc::new(Self { answered, cost, was_read: false.into(), is_void: false.into() })
+    }
+
+    pub(super) fn void(&self) {
+        self.is_void.store(true, SeqCst);
+    }
+
+    pub fn was_read(&self) -> bool {
+        self.was_read.load(Relaxed)
+    }
+
+    pub(super) fn note_read(&self) {
+        if !self.was_read() {
+            self.was_read.store(true, Relaxed);
+        }
+    }
+}
+
 impl Memo {
+    pub fn is_kept(&self) -> bool {
+        matches!(self.source, Source::Backend(_))
+    }
+
+    /// Whether the stamps have every change that the reply may show. Ask this before [`Self::holds`].
+    pub fn is_settled(&self, freshness: &Freshness) -> bool {
+        match &self.source {
+            Source::Store(_) => true,
+            Source::Backend(kept) => freshness.settled_as_of() >= kept.answered,
+        }
+    }
+
     pub fn holds(&self, stamps: &Stamps) -> bool {
         stamps.latest(&self.stripes) <= self.as_of
+            && !matches!(&self.source, Source::Backend(kept) if kept.is_void.load(SeqCst))
     }
 
     pub fn description(&self) -> &[u8] {
@@ -54,10 +107,10 @@ impl Memo {
     }
 
     pub fn bytes(&self) -> usize {
-        size_of::<Self>()
-            + self.reply.capacity
-            + size_of_val(&*self.stripes)
-            + size_of::<Credit>()
-            + size_of_val(&*self.credit.entries)
+        let source = match &self.source {
+            Source::Store(credit) => size_of::<Credit>() + size_of_val(&*credit.entries),
+            Source::Backend(_) => size_of::<Kept>(),
+        };
+        size_of::<Self>() + self.reply.capacity + size_of_val(&*self.stripes) + source
     }
 }

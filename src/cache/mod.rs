@@ -8,6 +8,7 @@
 
 mod alarm;
 mod bounded;
+mod capture;
 mod context;
 mod counters;
 mod exceptions;
@@ -15,14 +16,17 @@ mod freshness;
 mod generation;
 mod id;
 mod index;
+mod keeping;
 mod memo;
 mod moment;
+mod notices;
 mod prepared;
 mod probe;
 mod queries;
 mod sample;
 mod sampler;
 mod stamps;
+mod unsettled;
 mod watcher;
 mod zones;
 
@@ -35,17 +39,20 @@ use tokio::sync::Notify;
 
 pub use alarm::Alarm;
 pub use bounded::Found;
+pub use capture::{Capture, Keep};
 pub use context::{Context, Profile};
 pub use counters::{Counter, Latency, Timing};
 pub use freshness::{Freshness, WalPositions};
 pub use generation::Generation;
 pub use id::GenerationId;
 pub use index::{Entry, Index, Row, RowId, Value};
-pub use memo::{Credit, Memo, Reply};
+pub use keeping::Waste;
+pub use memo::{Credit, Memo, Reply, Source};
 pub use moment::Moment;
-pub use prepared::{Bound, Layout, Prepared};
+pub use notices::{Listener, Notices};
+pub use prepared::{Bound, InStore, Layout, Prepared};
 pub use probe::{Miss, Proof, probe};
-pub use queries::{Latencies, Queries, Query};
+pub use queries::{Latencies, Queries, Query, Specimen};
 pub use sample::Sample;
 pub use stamps::{BatchNumber, Stamps, Stripe};
 pub use watcher::Watcher;
@@ -61,13 +68,17 @@ pub struct Cache {
     pub paused: AtomicBool,
     pub stamps: Stamps,
     pub freshness: Freshness,
+    pub unsettled: unsettled::Unsettled,
     pub counters: Counters,
     pub queries: Queries,
     pub latencies: Latencies,
     pub watcher: OnceLock<Arc<dyn Watcher>>,
     pub exceptions: exceptions::Exceptions,
     pub sampler: sampler::Sampler,
+    pub allowance: keeping::Allowance,
     pub zones: zones::Zones,
+    /// The backend's replies to the `SET`s with which sessions begin.
+    pub set_replies: bounded::Bounded<bytes::Bytes>,
     /// It is notified when a session finds that it is on another server than the cache.
     pub suspects_switchover: Notify,
     /// The memos that were hit since the hit counter last looked.
@@ -78,6 +89,7 @@ pub struct Cache {
 pub struct Counters {
     pub memo_hits: Counter,
     pub store_hits: Counter,
+    pub kept_hits: Counter,
     /// Queries of a cacheable shape that were relayed.
     pub misses: Counter,
     /// All statements that were relayed.
@@ -91,6 +103,12 @@ pub struct Counters {
     pub disconnections: Counter,
 }
 
+impl Counters {
+    pub fn hits(&self) -> u64 {
+        self.memo_hits.get() + self.store_hits.get() + self.kept_hits.get()
+    }
+}
+
 impl Cache {
     pub fn new(max_staleness: Duration) -> Self {
         Self {
@@ -99,13 +117,16 @@ impl Cache {
             paused: AtomicBool::new(false),
             stamps: Stamps::default(),
             freshness: Freshness::new(max_staleness),
+            unsettled: unsettled::Unsettled::default(),
             counters: Counters::default(),
             queries: Queries::default(),
             latencies: Latencies::default(),
             watcher: OnceLock::new(),
             exceptions: exceptions::Exceptions::default(),
             sampler: sampler::Sampler::default(),
+            allowance: keeping::Allowance::default(),
             zones: zones::Zones::default(),
+            set_replies: bounded::Bounded::new(2 << 20),
             suspects_switchover: Notify::new(),
             used: Mutex::default(),
         }
@@ -149,20 +170,28 @@ impl Cache {
     pub fn count_hit(&self, memo: &Memo, computed: bool, time: Duration) {
         /// With this many waiting, the writer is far behind in crediting hits, and more are dropped.
         const MAX_USED: usize = 100_000;
-        let (counter, latency) = if computed {
-            (&self.counters.store_hits, &self.latencies.store)
-        } else {
-            (&self.counters.memo_hits, &self.latencies.memo)
+        let (counters, latencies, query) = (&self.counters, &self.latencies, &memo.prepared.query);
+        let (counter, latency) = match memo.source {
+            Source::Store(_) if computed => (&counters.store_hits, &latencies.store),
+            Source::Store(_) => (&counters.memo_hits, &latencies.memo),
+            Source::Backend(_) => (&counters.kept_hits, &latencies.kept),
         };
         counter.add(1);
         latency.add(time);
-        memo.prepared.query.hits.add(time);
-        if memo.credit.hits.fetch_add(1, Relaxed) == 0 {
-            let mut used = self.used.lock();
-            if used.len() < MAX_USED {
-                used.push(Arc::clone(&memo.credit));
-            } else {
-                memo.credit.hits.store(0, Relaxed);
+        query.hits.add(time);
+        match &memo.source {
+            Source::Store(credit) if credit.hits.fetch_add(1, Relaxed) == 0 => {
+                let mut used = self.used.lock();
+                if used.len() < MAX_USED {
+                    used.push(Arc::clone(credit));
+                } else {
+                    credit.hits.store(0, Relaxed);
+                }
+            }
+            Source::Store(_) => {}
+            Source::Backend(kept) => {
+                kept.note_read();
+                query.keeping.count_hit();
             }
         }
     }

@@ -1,14 +1,29 @@
-//! Probing: whether the store has, right now, all the rows that one execution of a plan needs.
+//! Probing: whether the store has, right now, all the rows that one execution of a plan needs,
+//! and which stripes say when those rows change.
+//!
+//! A whole table has all its rows, so there the question is only the second. Take
+//! `post JOIN author ON author.id = post.author_id WHERE post.id = 3`, with both tables whole. The
+//! answer depends on the stripe of `post.id = 3`. The index has that row's cells, and so shows that
+//! its author is 7, which adds the stripe of `author.id = 7`. If the post gets another author, the
+//! first stripe ends the answer, so the second cannot be outdated.
+//!
+//! Along an RCC it is the writer that walks, from a changed row upwards. Here the reader does, so any
+//! equi-join will do, also one that the configuration does not name or that forms a cycle.
 
 use hashbrown::HashSet;
 
 use super::{BatchNumber, Index, RowId, Stripe, Value};
 use crate::catalog::Key;
 use crate::group::KeyId;
-use crate::sql::{Lookup, MAX_VALUES, Occurrence, Reason, Way};
+use crate::sql::{Lookup, MAX_VALUES, Narrowing, Occurrence, Reason, Way};
 
 /// Looking for a pending value gives up after this many rows of one table.
 const MAX_ROWS: usize = 50_000;
+
+/// A join narrows a whole table only if it starts from fewer rows than this, and leads to no more
+/// values than that. Each hit on the memo must look at a stripe for every value.
+const MAX_JOINED_ROWS: usize = 256;
+const MAX_JOINED_VALUES: usize = 100;
 
 #[derive(Default, Clone)]
 pub struct Proof {
@@ -16,7 +31,7 @@ pub struct Proof {
     pub stripes: Vec<Stripe>,
     /// The last batch that made one of the entry points complete.
     pub since: BatchNumber,
-    /// The entry points' values.
+    /// The entry points' values, other than those in whole tables.
     pub entries: Vec<Value>,
     /// For each place where the query reads a table, the index of the [`Way`] that anchors it.
     pub ways: Vec<usize>,
@@ -34,6 +49,12 @@ struct Anchored {
     entries: std::ops::Range<usize>,
 }
 
+/// Values to which an occurrence of a whole table can be narrowed.
+struct Candidate {
+    at: usize,
+    values: Vec<Value>,
+}
+
 /// `keys` gives the values that a lookup stands for in this execution.
 pub fn probe(
     index: &Index,
@@ -43,18 +64,15 @@ pub fn probe(
     let anchored = occurrences.iter().map(|_| None).collect();
     let mut prober = Prober { index, occurrences, anchored, proof: Proof::default(), miss: None };
     // Joins are tried before other entry points, so that a query hangs on as few values as it can,
-    // and whole tables last, since any change to one ends every answer that hangs on it.
+    // and whole tables last, since all that is anchored by then may narrow them.
     let mut wishes = Vec::new();
-    for at in 0..occurrences.len() {
-        prober.enter(at, &keys, &mut wishes);
-        prober.spread();
-    }
     for (at, occurrence) in occurrences.iter().enumerate() {
-        if let (None, Some(Way::Whole(key))) = (&prober.anchored[at], occurrence.ways.last()) {
-            let _ = prober.try_entry(at, occurrence.ways.len() - 1, vec![(*key, Key::default())]);
+        if index.loaded_whole(occurrence.table).is_none() {
+            prober.enter(at, &keys, &mut wishes);
             prober.spread();
         }
     }
+    prober.anchor_whole_tables(&keys);
     let Prober { anchored, mut proof, miss, .. } = prober;
     if anchored.iter().any(Option::is_none) {
         wishes.retain(|(at, _)| anchored[*at].is_none());
@@ -65,10 +83,19 @@ pub fn probe(
         let stripe =
             |(key, value): &Value| Stripe::of_value(&index.graph, *key, value, occurrence.table);
         proof.stripes.extend(proof.entries[anchored.entries].iter().map(stripe));
-        proof.stripes.push(Stripe::of_table(&index.graph[occurrence.table]));
+        proof.stripes.push(Stripe::of_table(index.graph[occurrence.table].relation.oid));
         proof.ways.push(anchored.way);
     }
+    proof.entries.retain(|(key, _)| index.loaded_whole(index.graph[*key].table).is_none());
     Ok(proof)
+}
+
+/// The values that `lookups` stand for, unless they are too many or some have no certain form.
+fn values_of(lookups: &[Lookup], keys: impl Fn(&Lookup) -> Option<Vec<Key>>) -> Option<Vec<Value>> {
+    lookups.iter().try_fold(Vec::new(), |mut values: Vec<Value>, lookup| {
+        values.extend(keys(lookup)?.into_iter().map(|value| (lookup.key, value)));
+        (values.len() <= MAX_VALUES).then_some(values)
+    })
 }
 
 struct Prober<'a> {
@@ -90,11 +117,7 @@ impl Prober<'_> {
         let graph = &self.index.graph;
         for (number, way) in self.occurrences[at].ways.iter().enumerate() {
             let (Way::Entry(lookups), None) = (way, &self.anchored[at]) else { continue };
-            let add = |mut values: Vec<Value>, lookup: &Lookup| {
-                values.extend(keys(lookup)?.into_iter().map(|value| (lookup.key, value)));
-                (values.len() <= MAX_VALUES).then_some(values)
-            };
-            let Some(values) = lookups.iter().try_fold(Vec::new(), add) else {
+            let Some(values) = values_of(lookups, &keys) else {
                 self.miss.get_or_insert_with(|| Reason::Value(graph.label(lookups[0].key)));
                 continue;
             };
@@ -127,11 +150,67 @@ impl Prober<'_> {
                 .get_or_insert_with(|| Reason::Incomplete { column: graph.label(*key), loads });
             return Err(missing);
         };
-        self.proof.since = self.proof.since.max(latest);
+        self.anchor(at, way, values, latest);
+        Ok(())
+    }
+
+    fn anchor(&mut self, at: usize, way: usize, values: Vec<Value>, since: BatchNumber) {
+        self.proof.since = self.proof.since.max(since);
         let start = self.proof.entries.len();
         self.proof.entries.extend(values);
         self.anchored[at] = Some(Anchored { way, entries: start..self.proof.entries.len() });
-        Ok(())
+    }
+
+    /// Anchors the occurrences of whole tables, each to as few rows as it can.
+    ///
+    /// The narrowest goes first, since it may narrow others in turn. In `post JOIN author … WHERE
+    /// post.id = 3 AND author.active`, the answer then hangs on one author and not on all active ones.
+    fn anchor_whole_tables(&mut self, keys: impl Fn(&Lookup) -> Option<Vec<Key>>) {
+        let (index, occurrences) = (self.index, self.occurrences);
+        let mut open: Vec<_> = (occurrences.iter().enumerate())
+            .flat_map(|(at, occurrence)| occurrence.narrowings.iter().map(move |it| (at, it)))
+            .collect();
+        let mut candidates = Vec::new();
+        loop {
+            let is_open = |at: usize| {
+                self.anchored[at].is_none() && index.loaded_whole(occurrences[at].table).is_some()
+            };
+            candidates.retain(|it: &Candidate| is_open(it.at));
+            open.retain(|&(at, narrowing)| {
+                let values = match narrowing {
+                    _ if !is_open(at) => None,
+                    Narrowing::Entry(lookups) => values_of(lookups, &keys),
+                    Narrowing::Join { from, .. } if self.anchored[*from].is_none() => return true,
+                    Narrowing::Join { from, cells, target } => self
+                        .references(*from, cells, MAX_JOINED_ROWS)
+                        .filter(|values| values.len() <= MAX_JOINED_VALUES)
+                        .map(|values| values.into_iter().map(|value| (*target, value)).collect()),
+                };
+                candidates.extend(values.map(|values| Candidate { at, values }));
+                false
+            });
+            let rows = |it: &Candidate| -> usize {
+                it.values.iter().map(|(key, _)| index.density(*key)).sum()
+            };
+            let narrowest = (0..candidates.len()).min_by_key(|&at| rows(&candidates[at]));
+            // Failing that, the answer hangs on all of the smallest table, whose rows may be few
+            // enough to narrow the others.
+            let smallest = || {
+                let open = (0..occurrences.len()).filter(|&at| is_open(at));
+                let at = open.min_by_key(|&at| index.size(occurrences[at].table).0)?;
+                let whole = index.graph[occurrences[at].table].whole?;
+                Some(Candidate { at, values: vec![(whole, Key::default())] })
+            };
+            let next = narrowest.map(|at| candidates.remove(at)).or_else(smallest);
+            let Some(Candidate { at, values }) = next else { break };
+            let since = index.loaded_whole(occurrences[at].table).unwrap_or_default();
+            self.anchor(at, occurrences[at].ways.len() - 1, values, since);
+            self.spread();
+        }
+        let mut unanchored = occurrences.iter().zip(&self.anchored).filter(|(_, it)| it.is_none());
+        if let Some(whole) = unanchored.find_map(|(it, _)| index.graph[it.table].whole) {
+            self.miss = Some(Reason::Incomplete { column: index.graph.label(whole), loads: true });
+        }
     }
 
     /// Anchors everything that joins along an RCC to what is anchored.
@@ -158,23 +237,26 @@ impl Prober<'_> {
 
     /// Whether no row of an anchored occurrence refers to a pending value.
     fn all_complete(&self, from: usize, source: KeyId, target: KeyId) -> bool {
-        let values = self.references(from, source);
+        let values = self.references(from, &self.index.graph[source].cells, MAX_ROWS);
         values
             .is_some_and(|values| values.iter().all(|value| self.index.is_complete(target, value)))
     }
 
-    /// The values in `source` of the rows that an anchored occurrence can read.
-    fn references(&self, at: usize, source: KeyId) -> Option<HashSet<Key>> {
-        let anchored = self.anchored[at].as_ref()?;
-        let values: Vec<Value> = match self.occurrences[at].ways[anchored.way] {
-            Way::Join { from, source, target } => {
-                self.references(from, source)?.into_iter().map(|value| (target, value)).collect()
-            }
-            _ => self.proof.entries[anchored.entries.clone()].to_vec(),
+    /// The values in `cells` of the rows that an anchored occurrence can read. `None` if it, or one
+    /// that it is joined from, has `limit` rows or more.
+    fn references(&self, at: usize, cells: &[usize], limit: usize) -> Option<HashSet<Key>> {
+        let (anchored, occurrence) = (self.anchored[at].as_ref()?, &self.occurrences[at]);
+        let joined: Vec<Value>;
+        let values = if let Way::Join { from, source, target } = occurrence.ways[anchored.way] {
+            let values = self.references(from, &self.index.graph[source].cells, limit)?;
+            joined = values.into_iter().map(|value| (target, value)).collect();
+            &joined
+        } else {
+            &self.proof.entries[anchored.entries.clone()]
         };
         let rows = values.iter().flat_map(|(key, value)| self.index.rows(*key, value));
-        let rows: Vec<RowId> = rows.take(MAX_ROWS).collect();
-        (rows.len() < MAX_ROWS)
-            .then(|| rows.into_iter().filter_map(|row| self.index.value(source, row)).collect())
+        let rows: Vec<RowId> = rows.take(limit).collect();
+        let value = |row| self.index.row(occurrence.table, row).cells.project(cells);
+        (rows.len() < limit).then(|| rows.into_iter().filter_map(value).collect())
     }
 }

@@ -17,15 +17,21 @@
 //! `(orders.id, 500, line)` and `(customer.id, 7, line)` with 41. B now has a stamp that is later
 //! than 40, and is computed again. A and C still hold.
 //!
+//! A whole table has no RCCs that lead to it. A change of its row stamps the old and the new value in
+//! each of its keys, and the reader finds out which of them it depends on (`probe.rs`).
+//!
 //! Triples are hashed to a million *stripes*, each of which holds the last batch that stamped it, so
 //! the memory is fixed. A collision costs a needless recomputation, and never a wrong answer. Tables
 //! are hashed by their OIDs, so that a stamp means the same under every graph.
+//!
+//! A reply that the backend computed may depend on rows that are not in the store. For those, each
+//! published table has one more stripe, [`Stripe::of_any_change`].
 
 use std::hash::BuildHasher;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crate::catalog::Key;
-use crate::group::{CacheTable, Graph, KeyId, TableId};
+use crate::group::{Graph, KeyId, TableId};
 
 /// Counts the batches in which the writer changes the store.
 pub type BatchNumber = u64;
@@ -35,13 +41,27 @@ const STRIPES: usize = 1 << 20;
 /// The first stripes stand for whole tables. Every query depends on those of its tables.
 const TABLE_STRIPES: usize = 1 << 16;
 
+/// As many again stand for any change of a table. These two kinds can be held.
+const HELD_STRIPES: usize = 2 * TABLE_STRIPES;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stripe(u32);
 
 #[expect(clippy::cast_possible_truncation, reason = "stripe numbers are below 2^20")]
 impl Stripe {
-    pub fn of_table(table: &CacheTable) -> Self {
-        Self((table.relation.oid as usize % TABLE_STRIPES) as u32)
+    /// The stripe that ends all that was computed from a table's rows in the store.
+    pub fn of_table(oid: u32) -> Self {
+        Self((oid as usize % TABLE_STRIPES) as u32)
+    }
+
+    /// The stripe of all of a published table's rows on the backend, cached or not.
+    ///
+    /// Every streamed change stamps it, and so does whatever may have changed rows unseen: a
+    /// migration, joining or leaving the graph or the publication, a restart and `CACHE FLUSH`.
+    /// Fills and evictions do not. It is held for as long as the stream may miss changes of the
+    /// table. It says nothing of a table that is not among [`Graph::published`].
+    pub fn of_any_change(oid: u32) -> Self {
+        Self((TABLE_STRIPES + oid as usize % TABLE_STRIPES) as u32)
     }
 
     /// The stripe of the rows of `table` that a query reaches from `value` in `key`.
@@ -49,20 +69,20 @@ impl Stripe {
         let [entered, reached] = [graph[key].table, table].map(|table| graph[table].relation.oid);
         let triple = (entered, &graph[key].columns, value.as_bytes(), reached);
         let hash = foldhash::quality::FixedState::default().hash_one(triple);
-        Self((TABLE_STRIPES + hash as usize % (STRIPES - TABLE_STRIPES)) as u32)
+        Self((HELD_STRIPES + hash as usize % (STRIPES - HELD_STRIPES)) as u32)
     }
 }
 
 pub struct Stamps {
     stripes: Box<[AtomicU64]>,
-    /// For each table stripe, how many reasons there are to serve nothing from its table.
+    /// For each stripe of a table, how many reasons there are to serve nothing that depends on it.
     holds: Box<[AtomicU64]>,
 }
 
 impl Default for Stamps {
     fn default() -> Self {
         let zeros = |count| (0..count).map(|_| AtomicU64::new(0)).collect();
-        Self { stripes: zeros(STRIPES), holds: zeros(TABLE_STRIPES) }
+        Self { stripes: zeros(STRIPES), holds: zeros(HELD_STRIPES) }
     }
 }
 
@@ -81,13 +101,14 @@ impl Stamps {
         stripes.iter().map(latest).max().unwrap_or(0)
     }
 
-    /// Stops hits on a table until [`Self::release`] is called, without ending its memos.
-    pub fn hold(&self, table: &CacheTable) {
-        self.holds[Stripe::of_table(table).0 as usize].fetch_add(1, SeqCst);
+    /// Stops the hits that depend on a stripe of a table until [`Self::release`] is called, without
+    /// ending their memos.
+    pub fn hold(&self, stripe: Stripe) {
+        self.holds[stripe.0 as usize].fetch_add(1, SeqCst);
     }
 
-    pub fn release(&self, table: &CacheTable) {
-        self.holds[Stripe::of_table(table).0 as usize].fetch_sub(1, SeqCst);
+    pub fn release(&self, stripe: Stripe) {
+        self.holds[stripe.0 as usize].fetch_sub(1, SeqCst);
     }
 
     pub fn release_all(&self) {

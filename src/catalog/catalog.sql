@@ -48,7 +48,9 @@ used(oid) AS (
   WHERE attrelid IN (TABLE named) AND attnum > 0 AND NOT attisdropped
   UNION
   SELECT inside FROM used JOIN pg_type t USING (oid), LATERAL (
-    VALUES (t.typbasetype), (t.typelem)
+    VALUES (t.typbasetype), (t.typelem),
+      -- The parameter of `mood = ANY ($1)` is an array of the column's type.
+      (CASE WHEN t.oid >= 16384 AND t.typtype IN ('b', 'e') THEN t.typarray END)
     UNION ALL
     SELECT atttypid FROM pg_attribute WHERE attrelid = t.typrelid AND attnum > 0
   ) i(inside)
@@ -96,22 +98,53 @@ columns(relation, list) AS (
     AND attrelid IN (TABLE named UNION SELECT typrelid FROM pg_type JOIN used USING (oid))
   GROUP BY attrelid
 ),
+-- These are maps by a relation's OID, since a scan of a list for each relation would take quadratic time.
+columns_of(map) AS (SELECT jsonb_object_agg(relation, list) FROM columns),
+entry_of(map) AS (SELECT jsonb_object_agg(prrelid, oid) FROM listed),
+-- The domains whose constraints call a user's function or operator, and the types that hold one.
+active_types(oid) AS (
+  SELECT contypid FROM pg_constraint c
+  WHERE contypid >= 16384 AND EXISTS (
+    SELECT FROM pg_depend WHERE (classid, objid) = ('pg_constraint'::regclass, c.oid)
+      AND refclassid IN ('pg_proc'::regclass, 'pg_operator'::regclass)
+      AND (refclassid, refobjid) NOT IN (SELECT classid, objid FROM members WHERE classid = 'pg_operator'::regclass))
+  UNION
+  SELECT coalesce(reltype, objid) FROM active_types a
+  JOIN pg_depend ON (refclassid, refobjid) = ('pg_type'::regclass, a.oid)
+  LEFT JOIN pg_class c ON (classid, objid) = ('pg_class'::regclass, c.oid)
+  WHERE classid = 'pg_type'::regclass OR relkind = 'c'
+),
 exclusive(oid) AS (
   SELECT oid FROM pg_type t
   WHERE oid >= 16384 AND typtype IN ('b', 'e') AND typcategory <> 'A'
     AND NOT EXISTS (SELECT FROM pg_cast WHERE casttarget = t.oid AND castcontext = 'i')
 ),
-overloads(name, namespace, class, oid, immutable, arguments) AS (
+overloads(name, namespace, class, oid, immutable, arguments, takes_row, body) AS (
   SELECT proname, pronamespace, 'pg_proc'::regclass, oid, provolatile = 'i' AND proacl IS NULL,
-    proargtypes::oid[]
-  FROM pg_proc WHERE oid >= 16384 AND prorettype <> 'trigger'::regtype
+    proargtypes::oid[],
+    pronargs - pronargdefaults <= 1 AND EXISTS (
+      SELECT FROM pg_type t WHERE t.oid IN (proargtypes[0], provariadic) AND typtype IN ('c', 'd', 'p')),
+    CASE WHEN prolang = (SELECT oid FROM pg_language WHERE lanname = 'sql') AND prokind = 'f'
+      AND provolatile <> 'v' AND NOT prosecdef AND proconfig IS NULL
+      AND oid NOT IN (SELECT objid FROM members WHERE classid = 'pg_proc'::regclass)
+    THEN (
+      SELECT json_build_object(
+        'text', coalesce(pg_get_function_sqlbody(f.oid), prosrc), 'is_parsed', prosqlbody IS NOT NULL,
+        'is_immutable', provolatile = 'i',
+        'not_granted', ARRAY(
+          SELECT rolname FROM pg_roles r WHERE proacl IS NOT NULL AND NOT has_function_privilege(r.oid, f.oid, 'EXECUTE')),
+        'defaults', pg_get_expr(proargdefaults, 0),
+        'types', coalesce(array_agg(t.oid::int8) FILTER (WHERE typrelid = 0), '{}'),
+        'row_types', coalesce(array_agg(typrelid::int8) FILTER (WHERE typrelid <> 0), '{}'))
+      FROM pg_type t WHERE t.oid = ANY (coalesce(proallargtypes, proargtypes::oid[]) || prorettype)) END
+  FROM pg_proc f WHERE oid >= 16384 AND prorettype <> 'trigger'::regtype
   UNION ALL
   SELECT oprname, oprnamespace, 'pg_operator'::regclass, oid, false,
-    array_remove(ARRAY[oprleft, oprright], 0)
+    array_remove(ARRAY[oprleft, oprright], 0), false, NULL
   FROM pg_operator WHERE oid >= 16384
   UNION ALL
   -- With a type of that name, `length(name)` can be a cast to it and not a call.
-  SELECT typname, typnamespace, 'pg_type'::regclass, oid, false, '{0}'
+  SELECT typname, typnamespace, 'pg_type'::regclass, oid, false, '{0}', false, NULL
   FROM pg_type WHERE oid >= 16384 AND typrelid = 0 AND typname IN (SELECT proname FROM pg_proc)
     AND oid NOT IN (SELECT objid FROM members WHERE classid = 'pg_type'::regclass)
 ),
@@ -127,6 +160,18 @@ catalog(document) AS (SELECT json_build_object(
   'fingerprint', (TABLE table_fingerprint) || '/' || (TABLE rest_fingerprint),
   'table_fingerprint', (TABLE table_fingerprint),
   'versions', (TABLE versions),
+  'editions', ARRAY(
+    SELECT coalesce(bit_xor(hashtextextended(version, id)), 0) FROM generate_series(0, 2) vocabulary LEFT JOIN (
+      SELECT 0, xmin::text, oid::int8 FROM pg_proc WHERE oid >= 16384 AND prorettype <> 'trigger'::regtype
+      UNION ALL
+      SELECT 1, xmin::text, oid::int8 FROM pg_ts_config
+      UNION ALL
+      SELECT 1, xmin::text, oid::int8 FROM pg_ts_dict
+      UNION ALL
+      SELECT 1, xmin::text, mapcfg::int8 << 24 | maptokentype << 8 | mapseqno FROM pg_ts_config_map
+      UNION ALL
+      SELECT 2, enumlabel::text, oid::int8 FROM pg_enum
+    ) lines(vocabulary, version, id) USING (vocabulary) GROUP BY vocabulary ORDER BY vocabulary),
   'server', json_build_object(
     'major', current_setting('server_version_num')::int / 10000,
     'minor', current_setting('server_version_num')::int % 10000,
@@ -141,6 +186,7 @@ catalog(document) AS (SELECT json_build_object(
     'settings_visible', (
       SELECT bool_and(has_function_privilege('public', function, 'EXECUTE'))
       FROM unnest('{pg_show_all_settings,pg_postmaster_start_time,pg_current_xact_id_if_assigned}'::regproc[]) function),
+    'schemas_visible', has_table_privilege('public', 'pg_namespace', 'SELECT'),
     'fences_allowed', (
       SELECT bool_and(has_function_privilege('public', function, 'EXECUTE'))
       FROM unnest('{pg_current_wal_flush_lsn,pg_current_wal_insert_lsn,pg_postmaster_start_time}'::regproc[]) function)),
@@ -178,10 +224,12 @@ catalog(document) AS (SELECT json_build_object(
       'storage', parts.files,
       'membership', (
         SELECT concat_ws(' ', version, schema_entries, ARRAY(
-          SELECT oid FROM listed
-          WHERE prrelid = c.oid OR prrelid IN (SELECT ancestor FROM ancestry WHERE oid = c.oid) ORDER BY 1))
+          SELECT entry::oid
+          FROM unnest(c.oid || ARRAY(SELECT ancestor FROM ancestry WHERE oid = c.oid)) member,
+            jsonb_extract_path_text((TABLE entry_of), member::text) entry
+          WHERE entry IS NOT NULL ORDER BY 1))
         FROM publication),
-      'columns', coalesce((SELECT list FROM columns WHERE relation = c.oid), '[]'),
+      'columns', coalesce((TABLE columns_of) -> c.oid::text, '[]'),
       'indexes', ARRAY(
         SELECT json_build_object(
           'columns', (indkey::int2[])[0:indnkeyatts - 1],
@@ -192,13 +240,14 @@ catalog(document) AS (SELECT json_build_object(
           'orders_by', ARRAY(
             SELECT DISTINCT oprname FROM pg_opclass o
             JOIN pg_amop ON amopfamily = opcfamily AND amoppurpose = 'o' JOIN pg_operator r ON r.oid = amopopr
-            WHERE o.oid = ANY (indclass)),
+            WHERE o.oid = ANY (indclass) AND amname <> 'btree'),
           'definition', CASE WHEN c.oid NOT IN (SELECT oid FROM blocked)
             THEN substring(pg_get_indexdef(indexrelid) FROM ' (USING \w+ \(.*)$') END)
         FROM pg_index JOIN pg_class i ON i.oid = indexrelid JOIN pg_am am ON am.oid = i.relam
         WHERE indrelid = c.oid AND indisvalid ORDER BY indexrelid),
       'definition', CASE WHEN c.relkind = 'v' AND c.oid NOT IN (SELECT oid FROM blocked) THEN pg_get_viewdef(c.oid) END)
     FROM pg_class c JOIN named USING (oid) JOIN pg_namespace n ON n.oid = c.relnamespace, LATERAL (
+      WITH RECURSIVE part(oid) AS (SELECT c.oid UNION SELECT inhrelid FROM pg_inherits JOIN part ON inhparent = part.oid)
       SELECT count(*),
         bool_and(p.relpersistence = 'p' AND p.relkind <> 'f') AS logged,
         bool_and(p.oid = c.oid OR p.relkind = 'p' OR p.relreplident = 'f'
@@ -211,7 +260,7 @@ catalog(document) AS (SELECT json_build_object(
             SELECT (indexrelid, xmin)::text FROM pg_index
             WHERE indrelid = p.oid AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL
             ORDER BY 1)), ',' ORDER BY p.oid) AS files
-      FROM tree JOIN pg_class p USING (oid) WHERE root = c.oid
+      FROM pg_class p WHERE p.oid = ANY (ARRAY(TABLE part))
     ) parts
     ORDER BY c.oid),
   'namesakes', coalesce((
@@ -224,10 +273,7 @@ catalog(document) AS (SELECT json_build_object(
     SELECT relname FROM pg_class
     WHERE oid >= 16384 AND relpersistence <> 't' AND (relkind IN ('v', 'f') OR relrowsecurity)
     UNION ALL
-    SELECT typname FROM pg_constraint c JOIN pg_type t ON t.oid = c.contypid
-    WHERE EXISTS (
-      SELECT FROM pg_depend
-      WHERE (classid, objid, refclassid) = ('pg_constraint'::regclass, c.oid, 'pg_proc'::regclass))),
+    SELECT typname FROM pg_type WHERE oid = ANY (ARRAY(TABLE active_types))),
   'types', coalesce((
     SELECT json_object_agg(t.oid, json_build_object(
       'schema', n.nspname, 'name', t.typname,
@@ -236,7 +282,7 @@ catalog(document) AS (SELECT json_build_object(
         ELSE (SELECT e.oid::int8 FROM pg_type e WHERE e.oid = t.typelem AND e.typarray = t.oid) END,
       'base_spelled', CASE WHEN t.typtype = 'd' THEN format_type(t.typbasetype, t.typtypmod) END,
       'labels', ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder),
-      'fields', coalesce((SELECT list FROM columns WHERE relation = t.typrelid), '[]'),
+      'fields', coalesce((TABLE columns_of) -> t.typrelid::text, '[]'),
       'extension', (
         SELECT json_build_object('name', extname, 'schema', nspname, 'version', extversion)
         FROM members WHERE classid = 'pg_type'::regclass AND objid = t.oid)))
@@ -247,6 +293,11 @@ catalog(document) AS (SELECT json_build_object(
       FROM pg_type t JOIN pg_namespace n ON n.oid = t.typnamespace
       WHERE typname IN (SELECT typname FROM pg_type JOIN used USING (oid) WHERE oid >= 16384)
       GROUP BY typname) s), '{}'),
+  'extension_types', coalesce((
+    SELECT json_object_agg(typname, json_build_object('name', extname, 'schema', nspname, 'version', extversion))
+    FROM members JOIN pg_type t ON (classid, objid) = ('pg_type'::regclass, t.oid)
+    WHERE typtype = 'b' AND typcategory <> 'A'
+      AND NOT EXISTS (SELECT FROM pg_type other WHERE other.typname = t.typname AND other.oid <> t.oid)), '{}'),
   'built_in_calls', ARRAY(SELECT name FROM built_in UNION SELECT oprname FROM pg_operator WHERE oid < 16384),
   'immutable_functions', ARRAY(SELECT name FROM built_in WHERE immutable),
   'volatile_functions', ARRAY(SELECT name FROM built_in WHERE volatile),
@@ -254,6 +305,7 @@ catalog(document) AS (SELECT json_build_object(
     SELECT json_object_agg(name, list) FROM (
       SELECT o.name, json_agg(json_build_object(
         'schema', n.nspname, 'extension', m.extname, 'immutable', o.immutable,
+        'takes_row', o.takes_row, 'body', o.body,
         'exclusive', ARRAY(
           SELECT CASE WHEN type IN (TABLE exclusive) THEN type::int8 END
           FROM unnest(arguments) WITH ORDINALITY a(type, place) ORDER BY place))) AS list
@@ -263,7 +315,8 @@ catalog(document) AS (SELECT json_build_object(
       GROUP BY o.name) s), '{}'),
   'casts', ARRAY(
     SELECT json_build_object(
-      'source', castsource::int8, 'target', casttarget::int8, 'extension', m.extname)
+      'source', castsource::int8, 'target', casttarget::int8, 'extension', m.extname,
+      'is_of_row', (SELECT typrelid <> 0 FROM pg_type WHERE oid = castsource))
     FROM pg_cast c LEFT JOIN members m ON (m.classid, m.objid) = ('pg_cast'::regclass, c.oid)
     WHERE c.oid >= 16384),
   'hidden_settings', EXISTS (

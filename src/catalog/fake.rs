@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::relation::Index;
 use super::{Catalog, Column, Mirrored, Relation, Type, oid};
 
-/// Builds a catalog from lines such as `film: id, title text, code unique`. The first column is
+/// Builds a catalog from lines such as `film: id, title text, code unique, year indexed`. The first column is
 /// the primary key, and a column without a type is an integer.
 pub fn catalog(tables: &str) -> Catalog {
     let types = [("int4", oid::INT4), ("text", oid::TEXT), ("date", oid::DATE), ("float8", 701)];
@@ -42,9 +42,16 @@ pub fn catalog(tables: &str) -> Catalog {
                 types.into_iter().find(|(name, _)| words[1..].contains(name)).unwrap_or(types[0]);
             let (name, spelled) = (words[0].into(), spelled.into());
             relation.columns.push(Column { number, name, type_oid, spelled, ..Column::default() });
-            if number == 1 || words.contains(&"unique") {
+            let unique = number == 1 || words.contains(&"unique");
+            if unique || words.contains(&"indexed") {
                 let (columns, primary) = (vec![number], number == 1);
-                relation.indexes.push(Index { columns, unique: true, primary, ..Index::default() });
+                relation.indexes.push(Index {
+                    columns,
+                    unique,
+                    primary,
+                    method: "btree".into(),
+                    ..Index::default()
+                });
             }
         }
         catalog.table_names.push(relation.name.clone());

@@ -13,6 +13,7 @@ use jiff::tz::Offset;
 use jiff::{SignedDuration, Timestamp};
 use smallvec::SmallVec;
 
+use super::case::CaseMap;
 use super::oid;
 use crate::wire::frame::Fields;
 use crate::wire::request::Argument;
@@ -28,6 +29,8 @@ pub enum KeyClass {
     Text,
     /// `char(n)`, which ignores trailing spaces.
     Padded,
+    /// `citext`, which ignores case.
+    Folded(CaseMap),
     Uuid,
     Boolean,
     Date,
@@ -37,8 +40,8 @@ pub enum KeyClass {
 }
 
 impl KeyClass {
-    pub const SUPPORTED: &str =
-        "integers, numeric, text, varchar, char(n), uuid, boolean, date, timestamps and enums";
+    pub const SUPPORTED: &str = "integers, numeric, text, varchar, char(n), uuid, boolean, date, timestamps, enums, \
+        and citext in a UTF8 database that does not use ICU";
 
     pub fn of_built_in(type_oid: u32) -> Option<Self> {
         Some(match type_oid {
@@ -55,17 +58,36 @@ impl KeyClass {
         })
     }
 
+    /// Whether its values are strings, in binary as in text.
+    pub fn is_textual(self) -> bool {
+        matches!(self, Self::Text | Self::Padded | Self::Folded(_) | Self::Enum(_))
+    }
+
     /// Whether a column of this class equals an `operand` only if their canonical forms are equal.
     ///
-    /// A `varchar` compared with a `char(n)` is not such a case: `'a '` then equals `'a'`.
+    /// A `varchar` compared with a `char(n)` is not such a case: `'a '` then equals `'a'`. A
+    /// `citext` compared with `text` is: that comparison minds case, and so finds some of the rows
+    /// that have the folded value.
     pub fn compares_with(self, operand: Self) -> bool {
-        use KeyClass::{Integer, Numeric, Padded, Text};
+        use KeyClass::{Folded, Integer, Numeric, Padded, Text};
         self == operand
-            || matches!((self, operand), (Integer, Numeric) | (Numeric, Integer) | (Padded, Text))
+            || matches!(
+                (self, operand),
+                (Integer, Numeric) | (Numeric, Integer) | (Padded | Folded(_), Text)
+            )
     }
 
     /// The canonical form of a value as the backend printed it for us.
-    pub fn canonical(self, printed: &str) -> &str {
+    pub fn canonical(self, printed: &str) -> Cow<'_, str> {
+        match self {
+            Self::Folded(map) => map.fold(printed),
+            _ => self.trimmed(printed).into(),
+        }
+    }
+
+    /// A printed value without the spaces or zeros at its end that equality ignores. For all classes
+    /// that can name a row, this is the canonical form.
+    pub fn trimmed(self, printed: &str) -> &str {
         match self {
             Self::Padded => printed.trim_end_matches(' '),
             Self::Numeric if printed.contains('.') => {
@@ -79,8 +101,8 @@ impl KeyClass {
     /// UTC only if `utc` says so.
     pub fn normalise(self, text: &str, utc: bool) -> Option<Cow<'_, str>> {
         let owned = match self {
-            Self::Text | Self::Enum(_) | Self::Padded => {
-                return (!text.contains('\0')).then(|| self.canonical(text).into());
+            Self::Text | Self::Enum(_) | Self::Padded | Self::Folded(_) => {
+                return (!text.contains('\0')).then(|| self.canonical(text));
             }
             Self::Integer => decimal(text)?.parse::<i64>().ok()?.to_string(),
             Self::Numeric => decimal(text)?,
@@ -115,7 +137,7 @@ impl KeyClass {
     /// `None` for NULL, and for a value whose canonical form is not certain.
     pub fn read(self, sent: Self, argument: Argument<'_>, utc: bool) -> Option<Cow<'_, str>> {
         let bytes = argument.bytes.filter(|_| self.compares_with(sent))?;
-        if !argument.binary || matches!(sent, Self::Text | Self::Padded | Self::Enum(_)) {
+        if !argument.binary || sent.is_textual() {
             return self.normalise(str::from_utf8(bytes).ok()?, utc);
         }
         let integer = || match bytes.len() {

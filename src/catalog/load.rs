@@ -1,42 +1,32 @@
 //! Reading the catalog and its fingerprint from the backend.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use anyhow::Context;
 use arc_swap::ArcSwap;
+use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{Client, Statement};
 
+use super::case::CaseMap;
+use super::dialect::for_version;
 use super::drift::Drift;
-use super::{Catalog, Lsn, Scope, Snapshot};
+use super::plain::PlainNames;
+use super::pulse::{Pulse, Question, RELATIONS_SQL, Sign};
+use super::{Catalog, Scope};
 use crate::config::{Config, TableName};
 use crate::wire::connect_daemon;
 
 /// The query that gives the current database's [`super::Locale`] as JSON.
 pub const LOCALE_SQL: &str = include_str!("locale.sql");
 
-/// The backend's state as one heartbeat read it: the catalog's fingerprint, the current snapshot,
-/// and the WAL's flush and insert positions.
-pub struct Pulse {
-    pub fingerprint: String,
-    pub snapshot: Snapshot,
-    pub flushed: Lsn,
-    pub inserted: Lsn,
-    /// `synchronous_standby_names`.
-    pub standbys: String,
-}
-
-/// The last fingerprint that was computed, and the conditions under which it is still valid.
+/// The last fingerprint that was computed. It holds while the scope and the sign stay the same.
 struct LastFingerprint {
-    /// The snapshot, and the time when `postgresql.conf` was loaded. While both stay the same, no
-    /// transaction has ended and no setting was reloaded, so the fingerprint cannot have changed.
-    moment: String,
+    sign: Sign,
     scope: Scope,
     fingerprint: String,
-    /// A hash of the names of all relations.
-    names: String,
+    /// The version of [`Catalog::plain_names`].
+    plain_version: String,
 }
 
 /// A connection to the backend that reads its catalog.
@@ -47,10 +37,11 @@ pub struct CatalogReader {
     search_path: Vec<String>,
     /// Our role's `search_path` as it is written, including the schemas that the role may not use.
     pub written_path: Vec<String>,
-    pulse: Statement,
+    /// It is prepared by the first pulse.
+    question: Option<Question>,
     known: Option<LastFingerprint>,
     drift: Drift,
-    plain_names: Arc<ArcSwap<HashSet<String>>>,
+    plain_names: Arc<ArcSwap<PlainNames>>,
 }
 
 impl CatalogReader {
@@ -62,26 +53,18 @@ impl CatalogReader {
         let facts = client.query_one(facts, &[]).await?;
         let written = facts.try_get::<_, &str>(1)?.split(',').filter_map(TableName::parse);
         let major = facts.try_get::<_, &str>(2)?.parse::<u32>()? / 10_000;
+        anyhow::ensure!(
+            major >= 14,
+            "cannot read the catalog; accache needs PostgreSQL 14 or later"
+        );
         // With only `pg_catalog` on the path, PostgreSQL qualifies every other name that it prints,
         // and no user's function can run under our role. The lock timeout is there because printing
         // a definition takes a lock, which a migration may hold for long.
         let settings = "SET search_path = pg_catalog; SET lock_timeout = '500ms'; \
             SET plan_cache_mode = force_generic_plan; SET max_parallel_workers_per_gather = 0";
         client.batch_execute(settings).await?;
-        // The subqueries in a `CASE` run only if their arm is taken, so the fingerprint is computed
-        // only if the moment differs from the last one, which is `$4`.
-        let pulse = format!(
-            "{} SELECT moment, pg_current_snapshot()::text, pg_current_wal_flush_lsn()::text, \
-             pg_current_wal_insert_lsn()::text, current_setting('synchronous_standby_names'), \
-             CASE WHEN moment <> $4 THEN ARRAY[(TABLE table_fingerprint) || '/' || (TABLE rest_fingerprint), \
-               (SELECT concat(every) FROM name_hashes)] END \
-             FROM concat(pg_current_snapshot(), ' ', pg_conf_load_time()) moment",
-            fingerprints()
-        );
-        let pulse = client.prepare(&for_version(&pulse, major)).await;
         Ok(Self {
-            pulse: pulse
-                .context("cannot read the catalog; accache needs PostgreSQL 14 or later")?,
+            question: None,
             client,
             major,
             search_path: facts.try_get(0)?,
@@ -124,13 +107,16 @@ impl CatalogReader {
         catalog.search_path.clone_from(&self.search_path);
         (catalog.scope, catalog.plain_names) = (scope, Arc::clone(&self.plain_names));
         catalog.drifted = self.drift.find(&self.client, &catalog).await?;
+        if catalog.citext().is_some() {
+            catalog.case_map = CaseMap::read(&self.client, &catalog.server.locale).await?;
+        }
         Ok(catalog)
     }
 
     /// Runs a query with one column of text, and replaces what has no form in UTF-8 by U+FFFD. A
     /// name in a `SQL_ASCII` database may be any bytes, and even `WIN1252` has some that are no
     /// character. If the server's conversion fails on one, all bytes beyond ASCII are replaced.
-    async fn texts(
+    pub async fn texts(
         &self,
         sql: &str,
         arguments: &[&(dyn ToSql + Sync)],
@@ -158,38 +144,69 @@ impl CatalogReader {
     }
 
     /// Reads the backend's WAL positions and its catalog's fingerprint. The fingerprint is computed
-    /// only if a transaction has ended or the settings were reloaded since the last call, so an
-    /// idle backend has next to no work.
+    /// only if there is a sign of a change ([`super::pulse`]).
     pub async fn pulse(&mut self, config: &Config) -> anyhow::Result<Pulse> {
+        self.pulse_with(config, false).await
+    }
+
+    /// The same, but with `insists` the fingerprint is computed in any case.
+    pub async fn pulse_with(&mut self, config: &Config, insists: bool) -> anyhow::Result<Pulse> {
         let scope = self.scope(config);
-        let known = self.known.take().filter(|known| known.scope == scope);
-        let moment = known.as_ref().map_or("", |known| &known.moment);
-        let arguments: [&(dyn ToSql + Sync); 4] =
-            [&scope.names, &config.name, &scope.schemas, &moment];
-        let row = self.client.query_one(&self.pulse, &arguments).await?;
-        let hashes: Option<Vec<String>> = row.try_get(5)?;
-        let known = if let Some(Ok([fingerprint, names])) = hashes.map(<[String; 2]>::try_from) {
-            if known.is_none_or(|known| known.names != names) {
-                self.read_plain_names().await?;
-            }
-            LastFingerprint { moment: row.try_get(0)?, scope, fingerprint, names }
-        } else {
-            known.context("the catalog has no fingerprint")?
+        let mut question = match self.question.take() {
+            Some(question) => question,
+            None => Question::prepare(&self.client, self.major, Vec::new()).await?,
         };
-        Ok(Pulse {
-            fingerprint: self.known.insert(known).fingerprint.clone(),
-            snapshot: row.try_get::<_, &str>(1)?.parse()?,
-            flushed: row.try_get::<_, &str>(2)?.parse()?,
-            inserted: row.try_get::<_, &str>(3)?.parse()?,
-            standbys: row.try_get(4)?,
-        })
+        let (mut pulse, sign) = question.ask(&self.client, &config.name).await?;
+        pulse.is_stirred = self.known.as_ref().is_none_or(|known| known.sign != sign);
+        let known = match self.known.take() {
+            Some(known) if !pulse.is_stirred && !insists && known.scope == scope => known,
+            earlier => {
+                let (known, relations) = self.fingerprint(config, scope, sign).await?;
+                pulse.is_thorough = true;
+                pulse.is_stirred |= earlier.as_ref().is_some_and(|it| it.sign != known.sign);
+                if earlier.is_none_or(|earlier| earlier.plain_version != known.plain_version) {
+                    self.read_plain_names().await?;
+                }
+                // The new question gives a new sign, so the next pulse sees what has happened to
+                // these relations before it was prepared.
+                if relations != question.relations {
+                    question = Question::prepare(&self.client, self.major, relations).await?;
+                }
+                known
+            }
+        };
+        self.question = Some(question);
+        Ok(Pulse { fingerprint: self.known.insert(known).fingerprint.clone(), ..pulse })
+    }
+
+    /// Computes the fingerprint, after `sign` was read. Also returns the relations whose changes must
+    /// show in later signs.
+    async fn fingerprint(
+        &self,
+        config: &Config,
+        scope: Scope,
+        sign: Sign,
+    ) -> anyhow::Result<(LastFingerprint, Vec<u32>)> {
+        // The hash is taken again in this snapshot. A function that was created since the sign was read,
+        // and is dropped before the next, would otherwise stay in the fingerprint.
+        let sql = format!(
+            "{} SELECT (TABLE table_fingerprint) || '/' || (TABLE rest_fingerprint), ({}), ({}), \
+             ARRAY({RELATIONS_SQL})",
+            fingerprints(),
+            include_str!("plain_version.sql"),
+            include_str!("glance.sql"),
+        );
+        let arguments: [&(dyn ToSql + Sync); 3] = [&scope.names, &config.name, &scope.schemas];
+        let row = self.client.query_one(&for_version(&sql, self.major), &arguments).await?;
+        let sign = Sign { glance: row.try_get(2)?, ..sign };
+        let (fingerprint, plain_version) = (row.try_get(0)?, row.try_get(1)?);
+        Ok((LastFingerprint { sign, scope, fingerprint, plain_version }, row.try_get(3)?))
     }
 
     /// Refreshes [`Catalog::plain_names`], which all catalogs from this reader share.
     async fn read_plain_names(&self) -> anyhow::Result<()> {
-        let sql = "SELECT DISTINCT relname::text FROM pg_class WHERE relpersistence <> 't' \
-            AND NOT relrowsecurity AND (relkind IN ('r', 'p', 'm', 'S') OR (relkind = 'v' AND oid < 16384))";
-        self.plain_names.store(Arc::new(self.texts(sql, &[]).await?.into_iter().collect()));
+        let names = PlainNames::read(&self.texts(include_str!("plain.sql"), &[]).await?)?;
+        self.plain_names.store(Arc::new(names));
         Ok(())
     }
 
@@ -216,19 +233,13 @@ pub fn table_fingerprint_sql(major: u32) -> String {
     for_version(include_str!("tables.sql"), major)
 }
 
-/// Adapts one of our catalog queries to a server of this major version.
-fn for_version(sql: &str, major: u32) -> String {
-    // PostgreSQL 14 cannot publish whole schemas, so an empty table stands in for their catalog.
-    let none = "(SELECT 0::oid AS oid, 0::oid AS pnpubid, 0::oid AS pnnspid WHERE false)";
-    if major < 15 { sql.replace("pg_publication_namespace", none) } else { sql.into() }
-}
-
 /// The `WITH` clause that defines both halves of the fingerprint. It takes the same parameters as
 /// [`table_fingerprint_sql`].
 fn fingerprints() -> String {
     format!(
-        "WITH RECURSIVE {}, table_fingerprint(hash) AS ({}), rest_fingerprint(hash) AS ({})",
+        "WITH RECURSIVE {}, {}, table_fingerprint(hash) AS ({}), rest_fingerprint(hash) AS ({})",
         include_str!("named.sql"),
+        include_str!("global.sql"),
         include_str!("tables.sql"),
         include_str!("rest.sql")
     )

@@ -1,9 +1,12 @@
 //! Facts about the backend: its tables, types, functions and roles, and how keys compare.
 //!
 //! A [`Catalog`] is read in one snapshot, together with a fingerprint of everything in it. The
-//! heartbeat reads the fingerprint again and again, and a new one makes us read a new catalog.
+//! heartbeat watches the fingerprint ([`pulse`]), and a new one makes us read a new catalog.
 
+mod case;
+mod dialect;
 mod drift;
+mod editions;
 mod encoding;
 #[cfg(test)]
 pub mod fake;
@@ -11,8 +14,10 @@ mod key;
 mod load;
 mod mirrored;
 pub mod oid;
+mod plain;
 mod position;
 mod publication;
+mod pulse;
 mod relation;
 mod server;
 mod trust;
@@ -25,19 +30,21 @@ use std::sync::Arc;
 use arc_swap::ArcSwap;
 use serde::Deserialize;
 
+pub use editions::{Editions, Vocabulary};
 pub use encoding::Encoding;
 pub use key::{Key, KeyClass};
 pub use load::{CatalogReader, LOCALE_SQL, met_a_migration, table_fingerprint_sql};
 pub use mirrored::Mirrored;
+pub use plain::{PlainNames, Reach, Verbs};
 pub use position::{Lsn, Snapshot};
 pub use publication::{Publication, Published};
 pub use relation::{Column, Generated, Relation};
 pub use server::{Locale, STARTED_SQL, Server};
 pub use trust::{among, is_exact_index, is_listed_call, is_self_contained};
-pub use types::{Cast, Overload, Type};
+pub use types::{Body, Cast, Overload, Type};
 pub use versions::Dependency;
 
-use crate::config::TableName;
+use crate::config::{TableName, quote};
 
 /// Objects from this OID on were made after `initdb`, so their OIDs differ between servers.
 pub const FIRST_USER_OID: u32 = 16384;
@@ -52,6 +59,7 @@ pub struct Catalog {
     /// fill reads it again in its own snapshot, and fails if it differs.
     pub table_fingerprint: String,
     pub versions: versions::Versions,
+    pub editions: Editions,
     pub server: Server,
     /// The relations that the configuration's names can mean, and the views over those.
     pub relations: Vec<Arc<Relation>>,
@@ -61,17 +69,20 @@ pub struct Catalog {
     /// The names of users' tables, from which an error message suggests one for a misspelled name.
     pub table_names: Vec<String>,
     /// Names that may run users' code when used: of views, foreign tables, tables under row
-    /// security, and domains whose constraints call a function.
+    /// security, domains whose constraints call a function, and the types that hold such a domain.
     pub active_names: HashSet<String>,
-    /// The names of the relations that can be read without running a user's code. The heartbeat
-    /// updates this set in place, outside the fingerprint, so that creating an unrelated table does
-    /// not end the generation.
+    /// The names of the relations that can be read without running a user's code, with what a write to
+    /// each sets off. The heartbeat updates them in place, outside the fingerprint, so that creating an
+    /// unrelated table does not end the generation.
     #[serde(skip)]
-    pub plain_names: Arc<ArcSwap<HashSet<String>>>,
+    pub plain_names: Arc<ArcSwap<PlainNames>>,
     /// The types of the columns of `relations`, and the types inside those.
     pub types: HashMap<u32, Type>,
     /// The schemas that have a type of each name in `types`.
     pub type_schemas: HashMap<String, Vec<String>>,
+    /// The extensions' base types, whether a column has them or not, unless another type shares the
+    /// name.
+    pub extension_types: HashMap<String, types::Extension>,
     /// The names of all built-in functions and operators.
     pub built_in_calls: HashSet<String>,
     /// Built-in functions whose every overload is immutable and open to all.
@@ -95,6 +106,9 @@ pub struct Catalog {
     /// The expressions of generated columns that may not give the values that the rows have.
     #[serde(skip)]
     pub drifted: HashSet<u32>,
+    /// How `citext` folds case, if a column has that type and it can be a key.
+    #[serde(skip)]
+    pub case_map: Option<case::CaseMap>,
     /// What the store can reproduce. [`crate::store`] fills this in.
     #[serde(skip)]
     pub mirrored: Mirrored,
@@ -114,6 +128,13 @@ impl Catalog {
         let homes = self.namesakes.get(&name.name)?;
         let schema = schemas.iter().find(|schema| homes.contains(schema))?;
         self.relations.iter().find(|found| found.schema == *schema && found.name == name.name)
+    }
+
+    /// How to write a table's full name in a file. The schema is left out only if it is `public` and the
+    /// bare name means this very table.
+    pub fn shortest_name(&self, table: &TableName) -> TableName {
+        let meant = self.resolve(&table.short(), &self.search_path).map(|it| it.full_name());
+        if meant.as_ref() == Some(table) { table.short() } else { table.clone() }
     }
 
     pub fn encoding(&self) -> Encoding {
@@ -144,6 +165,7 @@ impl Catalog {
         let base = self.base_type(oid);
         match self.types.get(&base) {
             Some(Type { kind: 'e', .. }) => Some(KeyClass::Enum(base)),
+            Some(found) if found.is_citext() => self.case_map.map(KeyClass::Folded),
             _ => KeyClass::of_built_in(base),
         }
     }
@@ -156,6 +178,12 @@ impl Catalog {
             KeyClass::Numeric => "numeric".into(),
             KeyClass::Text => "text COLLATE \"default\"".into(),
             KeyClass::Padded => "bpchar COLLATE \"default\"".into(),
+            KeyClass::Folded(_) => {
+                format!(
+                    "{} COLLATE \"default\"",
+                    self.citext().map(Type::quoted).unwrap_or_default()
+                )
+            }
             KeyClass::Uuid => "uuid".into(),
             KeyClass::Boolean => "bool".into(),
             KeyClass::Date => "date".into(),
@@ -163,6 +191,25 @@ impl Catalog {
             KeyClass::Timestamptz => "timestamptz".into(),
             KeyClass::Enum(oid) => self.types.get(&oid).map(Type::quoted).unwrap_or_default(),
         }
+    }
+
+    /// The operator, as SQL, that compares two values of the class with only `pg_catalog` on the
+    /// `search_path`. A plain `=` would compare `citext` as `text` there.
+    pub fn equality(&self, class: KeyClass) -> String {
+        match matches!(class, KeyClass::Folded(_)).then(|| self.citext()).flatten() {
+            Some(citext) => format!("OPERATOR({}.=)", quote(&citext.schema)),
+            None => "=".into(),
+        }
+    }
+
+    fn citext(&self) -> Option<&Type> {
+        self.types.values().find(|found| found.is_citext())
+    }
+
+    /// The class by which a column of a replica identity names a row. A `citext` names it as it is
+    /// spelled, since the store may lack the type or fold it otherwise, and must still find the row.
+    pub fn identity_class(&self, column: &Column) -> Option<KeyClass> {
+        self.key_class(column).filter(|class| !matches!(class, KeyClass::Folded(_)))
     }
 
     /// How the column's values compare, if it can be part of a key.

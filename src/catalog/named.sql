@@ -22,10 +22,4 @@ namesakes AS (
   SELECT relname, relnamespace FROM pg_class
   WHERE relpersistence <> 't' AND relname = ANY (
     $1::text[]::name[] || ARRAY(SELECT relname FROM pg_class WHERE oid = ANY (ARRAY(TABLE named))))
-),
--- One pass over users' relations gives a hash of the names that may run code, and one of all names.
-name_hashes(active, every) AS (
-  SELECT sum(hash) FILTER (WHERE relkind IN ('v', 'f') OR relrowsecurity), sum(hash)
-  FROM pg_class, LATERAL (SELECT hashnameextended(relname, 0)) h(hash)
-  WHERE oid >= 16384 AND relpersistence <> 't' AND relkind IN ('r', 'p', 'm', 'S', 'v', 'f')
 )

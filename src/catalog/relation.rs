@@ -64,8 +64,25 @@ impl Relation {
 
     /// The name as messages show it, without the schema if that is `public`.
     pub fn label(&self) -> TableName {
-        let schema = (self.schema != "public").then(|| self.schema.clone());
-        TableName { schema, name: self.name.clone() }
+        self.full_name().short()
+    }
+
+    pub fn full_name(&self) -> TableName {
+        TableName { schema: Some(self.schema.clone()), name: self.name.clone() }
+    }
+
+    /// Whether the backend can find the rows with a value in this column by an index.
+    pub fn leads_an_index(&self, column: &str) -> bool {
+        let number = self.columns.iter().find(|it| it.name == column).map(|it| it.number);
+        self.indexes.iter().any(|it| it.finds_equal_rows() && it.columns.first().copied() == number)
+    }
+
+    /// The statement that creates an index on these columns.
+    pub fn index_sql<'a>(&self, columns: impl Iterator<Item = &'a String>) -> String {
+        // PostgreSQL cannot create an index concurrently on a partitioned table.
+        let concurrently = if self.kind == 'p' { "" } else { " CONCURRENTLY" };
+        let columns: Vec<_> = columns.map(|name| quote(name)).collect();
+        format!("CREATE INDEX{concurrently} ON {} ({});", self.quoted(), columns.join(", "))
     }
 
     /// The positions in `columns` of an index's key, unless it has an expression.
@@ -164,4 +181,12 @@ pub struct Index {
     pub orders_by: Vec<String>,
     /// The definition from `USING` on. `None` while the table is locked.
     pub definition: Option<String>,
+}
+
+impl Index {
+    /// Whether it finds all rows with given values in its first columns. A partial one does not.
+    pub fn finds_equal_rows(&self) -> bool {
+        matches!(&*self.method, "btree" | "hash")
+            && !self.definition.as_ref().is_some_and(|it| it.contains(") WHERE "))
+    }
 }

@@ -1,5 +1,5 @@
 -- A hash of everything else that the catalog holds, or that decides who may read what.
-SELECT concat(sum(hashtextextended(version, id)), '/', (SELECT active FROM name_hashes), '/',
+SELECT concat_ws('/', sum(hashtextextended(version, id)), (TABLE global_hash),
   (SELECT sum(hashnameextended(relname, relnamespace::int8)) FROM namesakes))
 FROM (SELECT ARRAY(TABLE named), ARRAY(TABLE named EXCEPT TABLE configured) OFFSET 0) list(oids, views), LATERAL (
   SELECT xmin::text, oid::int8 FROM pg_class WHERE oid = ANY (views)
@@ -9,28 +9,11 @@ FROM (SELECT ARRAY(TABLE named), ARRAY(TABLE named EXCEPT TABLE configured) OFFS
   UNION ALL
   SELECT xmin::text, indexrelid::int8 FROM pg_index WHERE indrelid = ANY (oids)
   UNION ALL
-  SELECT xmin::text, oid::int8 FROM pg_constraint WHERE contypid >= 16384
-  UNION ALL
   SELECT xmin::text, oid::int8 FROM pg_rewrite WHERE ev_class = ANY (oids)
   UNION ALL
-  SELECT xmin::text, oid::int8 FROM pg_proc WHERE oid >= 16384 OR proacl IS NOT NULL
+  SELECT xmin::text, oid::int8 FROM pg_policy WHERE polrelid = ANY (oids)
   UNION ALL
-  SELECT xmin::text, oid::int8 FROM pg_type WHERE oid >= 16384 AND typrelid = 0 AND typelem = 0
-  UNION ALL
-  SELECT xmin::text, oid::int8 FROM pg_enum
-  UNION ALL
-  SELECT xmin::text, oid::int8 FROM pg_operator WHERE oid >= 16384
-  UNION ALL
-  SELECT xmin::text, oid::int8 FROM pg_cast WHERE oid >= 16384
-  UNION ALL
-  SELECT xmin::text, oid::int8 FROM pg_extension
-  UNION ALL
-  SELECT xmin::text, oid::int8 FROM pg_namespace WHERE nspname NOT LIKE 'pg\_%temp\_%'
-  UNION ALL
-  SELECT concat_ws(' ', rolname, rolsuper, rolinherit, rolbypassrls), oid::int8 FROM pg_roles
-  UNION ALL
-  SELECT concat_ws(' ', member, xmin), roleid::int8 FROM pg_auth_members
-  UNION ALL
-  -- Reloading postgresql.conf changes sessions' settings without a word to them.
-  SELECT pg_conf_load_time()::text, datdba::int8 FROM pg_database WHERE datname = current_database()
+  -- The names that may run code.
+  SELECT relname::text, 0 FROM pg_class
+  WHERE (relkind IN ('v', 'f') OR relrowsecurity) AND oid >= 16384 AND relpersistence <> 't'
 ) lines(version, id)

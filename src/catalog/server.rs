@@ -7,6 +7,7 @@ pub const STARTED_SQL: &str = "(extract(epoch FROM pg_catalog.pg_postmaster_star
 
 /// The backend's version and state, and the role as which we are connected to it.
 #[derive(Deserialize, Default, Clone)]
+#[expect(clippy::struct_excessive_bools, reason = "independent facts")]
 pub struct Server {
     pub major: u32,
     pub minor: u32,
@@ -27,6 +28,8 @@ pub struct Server {
     pub fences_allowed: bool,
     /// Whether every role may call the functions by which we read a session's state.
     pub settings_visible: bool,
+    /// Whether every role may read `pg_namespace`.
+    pub schemas_visible: bool,
 }
 
 impl Server {

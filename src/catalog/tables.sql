@@ -21,7 +21,8 @@ FROM list, LATERAL (
   SELECT member.* FROM pg_publication p, LATERAL (
     SELECT p.xmin::text, p.oid::int8
     UNION ALL
-    SELECT xmin::text, oid::int8 FROM pg_publication_rel WHERE prpubid = p.oid
+    -- Other tables are left out, so that publishing them ahead of their groups disturbs no hit or fill.
+    SELECT xmin::text, oid::int8 FROM pg_publication_rel WHERE prpubid = p.oid AND prrelid = ANY (oids)
     UNION ALL
     SELECT 's', s.oid::int8 FROM pg_publication_namespace s WHERE pnpubid = p.oid
   ) member

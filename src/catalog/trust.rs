@@ -245,6 +245,10 @@ impl Catalog {
     pub fn assume_like_store(&mut self) {
         let listed = self.types.keys().filter(|&&oid| self.is_listed(oid));
         self.mirrored.types = listed.map(|&oid| (oid, oid)).collect();
+        let extensions =
+            self.mirrored.types.keys().filter_map(|oid| self.types[oid].extension.as_ref());
+        self.mirrored.extensions = extensions.map(|extension| extension.name.clone()).collect();
+        (self.mirrored.default_collation, self.mirrored.major) = (true, self.server.major);
         let columns =
             || self.relations.iter().flat_map(|it| it.columns.iter().map(move |c| (it, c)));
         let collations = columns().filter_map(|(_, column)| column.collation.as_ref());

@@ -24,6 +24,10 @@ pub struct Type {
 }
 
 impl Type {
+    pub fn is_citext(&self) -> bool {
+        self.name == "citext" && self.extension.as_ref().is_some_and(|it| it.name == "citext")
+    }
+
     pub fn quoted(&self) -> String {
         format!("{}.{}", quote(&self.schema), quote(&self.name))
     }
@@ -47,6 +51,29 @@ pub struct Overload {
     /// converted implicitly. Only an operand of that very type, or an untyped literal, can then
     /// match. `None` means that any operand might.
     pub exclusive: Vec<Option<u32>>,
+    /// Whether it can be called with a row alone, which `t.f` does if `t` has no column `f`.
+    pub takes_row: bool,
+    pub body: Option<Body>,
+}
+
+/// The definition of a user's SQL function that is not volatile, and that runs with its caller's role
+/// and settings. It then reads in the snapshot of the query that calls it.
+#[derive(Deserialize, Default, Clone)]
+pub struct Body {
+    pub text: String,
+    /// Whether its names were looked up when it was created. The text then has them all qualified,
+    /// and starts with `RETURN` or `BEGIN ATOMIC`.
+    pub is_parsed: bool,
+    /// Whether it is declared `IMMUTABLE`, so that a plan may hold its result as a constant.
+    pub is_immutable: bool,
+    /// The roles that lack `EXECUTE` on it.
+    pub not_granted: Vec<String>,
+    /// The defaults of its arguments, as a list of expressions.
+    pub defaults: Option<String>,
+    /// The types of its arguments and results, apart from the row types of relations.
+    pub types: Vec<u32>,
+    /// The relations that give their row types to the others.
+    pub row_types: Vec<u32>,
 }
 
 /// A user's cast.
@@ -54,5 +81,7 @@ pub struct Overload {
 pub struct Cast {
     pub source: u32,
     pub target: u32,
+    /// Whether the source is a composite type or the row type of a relation.
+    pub is_of_row: bool,
     pub extension: Option<String>,
 }

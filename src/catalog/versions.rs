@@ -10,11 +10,14 @@ use serde::Deserialize;
 /// Something whose change can make the backend refuse a query, or answer it differently.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Dependency {
-    /// Operators, casts, extensions, the privileges on built-in functions, and `postgresql.conf`.
+    /// Operators, casts, collations, text search configurations and dictionaries, extensions, the
+    /// privileges on built-in functions, and `postgresql.conf`.
     Server,
-    /// A table or a view, by its OID: its columns, owner, privileges and definition.
+    /// A table or a view, by its OID: its columns, owner, privileges, policies and definition.
     Relation(u32),
     Type(u32),
+    /// All of users' functions that have this name.
+    Function(String),
     /// The privileges on a schema. What is created in it does not count.
     Schema(String),
     /// A role's attributes and its direct memberships.
@@ -27,6 +30,7 @@ pub struct Versions {
     server: String,
     relations: HashMap<u32, String>,
     types: HashMap<u32, String>,
+    functions: HashMap<String, String>,
     schemas: HashMap<String, String>,
     roles: HashMap<String, String>,
     /// For each role, those that it is a direct member of.
@@ -40,6 +44,7 @@ impl Versions {
             Dependency::Server => Some(&self.server),
             Dependency::Relation(oid) => self.relations.get(oid),
             Dependency::Type(oid) => self.types.get(oid),
+            Dependency::Function(name) => self.functions.get(name),
             Dependency::Schema(name) => self.schemas.get(name),
             Dependency::Role(name) => self.roles.get(name),
         }
@@ -58,11 +63,17 @@ impl Versions {
         all
     }
 
+    /// The names of all schemas but the temporary ones.
+    pub fn schemas(&self) -> impl Iterator<Item = &String> {
+        self.schemas.keys()
+    }
+
     /// All that has a version.
     pub fn all(&self) -> impl Iterator<Item = Dependency> {
         std::iter::once(Dependency::Server)
             .chain(self.relations.keys().copied().map(Dependency::Relation))
             .chain(self.types.keys().copied().map(Dependency::Type))
+            .chain(self.functions.keys().cloned().map(Dependency::Function))
             .chain(self.schemas.keys().cloned().map(Dependency::Schema))
             .chain(self.roles.keys().cloned().map(Dependency::Role))
     }

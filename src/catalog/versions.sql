@@ -1,26 +1,20 @@
 -- A version of each thing that a plan can depend on. Most are made of the xmin of catalog rows, which
 -- changes with every update.
 versions(document) AS (SELECT json_build_object(
-  -- What any query may use without naming it, such as the function behind an operator or a cast.
   'server', (
     SELECT sum(hashtextextended(version, id))::text FROM (
       SELECT xmin::text, oid::int8 FROM pg_proc
       WHERE CASE WHEN oid < 16384 THEN proacl IS NOT NULL
         ELSE oid IN (SELECT objid FROM members WHERE classid = 'pg_proc'::regclass) END
       UNION ALL
-      SELECT xmin::text, oid::int8 FROM pg_operator WHERE oid >= 16384
-      UNION ALL
-      SELECT xmin::text, oid::int8 FROM pg_cast WHERE oid >= 16384
-      UNION ALL
-      SELECT xmin::text, oid::int8 FROM pg_extension
-      UNION ALL
       SELECT xmin::text, oid::int8 FROM pg_namespace WHERE nspname = 'pg_catalog'
       UNION ALL
-      SELECT pg_conf_load_time()::text, datdba::int8 FROM pg_database WHERE datname = current_database()
+      TABLE server_lines
     ) lines(version, id)),
   'relations', coalesce((
     SELECT json_object_agg(c.oid, md5(concat(c.xmin,
       ARRAY(SELECT xmin::text FROM pg_attribute WHERE attrelid = c.oid ORDER BY attnum),
+      ARRAY(SELECT xmin::text FROM pg_policy WHERE polrelid = c.oid ORDER BY oid),
       ARRAY(SELECT xmin::text FROM pg_rewrite WHERE ev_class = c.oid ORDER BY oid))))
     FROM pg_class c JOIN named USING (oid)), '{}'),
   'types', coalesce((
@@ -29,6 +23,11 @@ versions(document) AS (SELECT json_build_object(
       ARRAY(SELECT xmin::text FROM pg_constraint WHERE contypid = t.oid ORDER BY oid),
       ARRAY(SELECT xmin::text FROM pg_attribute WHERE attrelid = t.typrelid ORDER BY attnum))))
     FROM pg_type t JOIN used USING (oid)), '{}'),
+  'functions', coalesce((
+    SELECT json_object_agg(proname, version) FROM (
+      SELECT proname, sum(hashtextextended(xmin::text, oid::int8))::text AS version
+      FROM pg_proc WHERE oid >= 16384 AND oid NOT IN (SELECT objid FROM members WHERE classid = 'pg_proc'::regclass)
+      GROUP BY proname) f), '{}'),
   'schemas', (
     SELECT json_object_agg(nspname, concat(oid, ' ', xmin))
     FROM pg_namespace WHERE nspname NOT LIKE 'pg\_%temp\_%'),

@@ -6,16 +6,15 @@ mod demo;
 mod init;
 mod interruption;
 mod serve;
-mod statistics;
 mod uninstall;
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use clap::Parser;
+use clap::{Args, Parser};
 use tracing_subscriber::EnvFilter;
 
-use crate::config::Config;
+use crate::config::{Config, Invocation};
 
 /// A PostgreSQL proxy that caches rows, and proves by constraints that they answer a query.
 #[derive(Parser)]
@@ -27,7 +26,7 @@ enum Command {
         #[arg(long)]
         tour: bool,
     },
-    /// Print a configuration whose cache groups follow the backend's foreign keys.
+    /// Print a configuration with cache groups for the backend's past statements, or its keys.
     Init {
         /// The backend, as postgres://user@host:5432/database.
         url: String,
@@ -36,36 +35,68 @@ enum Command {
         fill: Vec<String>,
     },
     /// Validate a configuration against the backend, and change nothing.
-    Check {
-        #[arg(default_value = "accache.toml")]
-        config: PathBuf,
-    },
+    Check(Setup),
     /// Run a workload directly and through the cache, and report both.
     Bench(bench::Arguments),
-    /// Run the proxy.
-    Serve {
-        #[arg(default_value = "accache.toml")]
-        config: PathBuf,
-    },
-    /// Remove the publication from the backend, and the store.
-    Uninstall {
-        #[arg(default_value = "accache.toml")]
-        config: PathBuf,
-    },
+    /// Run the proxy. Given only a URL, it learns what to cache.
+    Serve(Setup),
+    /// Undo what the proxy has done to the backend, and remove the store.
+    Uninstall(Target),
+}
+
+#[derive(Args)]
+struct Target {
+    /// A configuration file, or the backend, as postgres://user@host:5432/database.
+    #[arg(value_name = "FILE|URL", default_value = "accache.toml")]
+    target: PathBuf,
+}
+
+#[derive(Args)]
+struct Setup {
+    #[command(flatten)]
+    target: Target,
+    /// Where clients connect [default: 127.0.0.1:6432].
+    #[arg(long, value_name = "HOST:PORT")]
+    listen: Option<String>,
+    /// How much to cache, such as 512MB [default: 1GB].
+    #[arg(long, value_name = "SIZE")]
+    max_size: Option<String>,
+    /// Serve metrics and the dashboard here, such as 127.0.0.1:9432.
+    #[arg(long, value_name = "HOST:PORT")]
+    monitor: Option<String>,
+    /// Allow altering tables that have no primary key, so that they can be learned.
+    #[arg(long)]
+    set_replica_identity: bool,
+}
+
+impl Target {
+    fn load(self) -> anyhow::Result<Config> {
+        Config::load(&Invocation { target: self.target, ..Invocation::default() })
+    }
+}
+
+impl Setup {
+    fn load(self) -> anyhow::Result<Config> {
+        let Self { target: Target { target }, listen, max_size, monitor, set_replica_identity } =
+            self;
+        Config::load(&Invocation { target, listen, max_size, monitor, set_replica_identity })
+    }
 }
 
 pub fn run() -> anyhow::Result<()> {
     let command = Command::parse();
-    start_logs(if matches!(command, Command::Serve { .. }) { "info" } else { "warn" })?;
-    // This thread only accepts connections. Sessions and the upkeep have threads of their own.
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
+    start_logs(if matches!(command, Command::Serve(_)) { "info" } else { "warn" })?;
+    // This thread accepts connections and learns, and its blocking threads analyse statements for that.
+    // Sessions and the upkeep have threads of their own.
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.thread_stack_size(crate::sql::STACK_SIZE).enable_all().build()?.block_on(async {
         match command {
-            Command::Demo { tour } => demo::run(tour).await,
+            Command::Demo { tour } => Box::pin(demo::run(tour)).await,
             Command::Init { url, fill } => init::run(&url, &fill).await,
-            Command::Uninstall { config } => uninstall::run(&Config::load(&config)?).await,
-            Command::Check { config } => check::run(&Config::load(&config)?).await,
+            Command::Uninstall(target) => uninstall::run(&target.load()?).await,
+            Command::Check(setup) => check::run(&setup.load()?).await,
             Command::Bench(arguments) => bench::run(&arguments).await,
-            Command::Serve { config } => serve::run(Config::load(&config)?).await,
+            Command::Serve(setup) => Box::pin(serve::run(setup.load()?)).await,
         }
     })
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::config::Config;
+use crate::config::{Config, Learn};
 use crate::server::{self, Server};
 
 /// How long open transactions get to end. Container platforms usually kill after 30 seconds.
@@ -17,6 +17,9 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         signal(SignalKind::hangup())?,
     );
     server::validate_start(&config).await?;
+    if let Some(learn) = &config.learn {
+        tracing::info!("{}", announcement(&config, learn));
+    }
     let server = Server::start(config)?;
     tracing::info!("listening on {}", server.address()?);
     let hangups = async {
@@ -36,4 +39,25 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     };
     server.stop_after(grace).await;
     Ok(())
+}
+
+/// What a proxy that learns will do to the backend, and how to undo it.
+fn announcement(config: &Config, learn: &Learn) -> String {
+    let identities = if learn.set_replica_identity {
+        "A table without a primary key may be given a replica identity by ALTER TABLE."
+    } else {
+        "No table is altered, so those without a primary key stay out; --set-replica-identity changes that."
+    };
+    let target = match config.invocation.url() {
+        Some(_) => "URL".into(),
+        None => config.source.path.display().to_string(),
+    };
+    format!(
+        "learning what to cache. Tables will join the publication {} on {} as they are read, and their \
+         rows may be copied to this host: {}. They leave it when they are no longer read, and when the \
+         proxy stops. {identities} To undo everything, run: accache uninstall {target}",
+        config.name,
+        config.backend,
+        learn.scope(),
+    )
 }

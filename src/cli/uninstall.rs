@@ -12,12 +12,13 @@ use super::check::is_proxy_running;
 use crate::catalog::{CatalogReader, Publication};
 use crate::config::{Config, quote};
 use crate::store::{ExternalStore, Home};
-use crate::upkeep::Standbys;
+use crate::upkeep::{Record, Standbys, Undoing};
 
 /// How long the backend may take to notice that a proxy has stopped.
 const LINGER: Duration = Duration::from_secs(3);
 
-/// Removes the store and the publication, unless a proxy of this name is still running.
+/// Removes the store and the publication, and undoes the replica identities that the proxy has set,
+/// unless a proxy of this name is still running.
 pub async fn run(config: &Config) -> anyhow::Result<()> {
     let dir = &config.store.dir;
     // Claiming the store's folder keeps a proxy from starting on it while it is being removed.
@@ -53,7 +54,10 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
             config.name
         );
     }
-    let configured = |oid| catalog.relations.iter().any(|relation| relation.oid == oid);
+    undo_identities(&reader.client, &config.name).await?;
+    // After a crash, the publication of a proxy that learns may have any table.
+    let configured =
+        |oid| config.learn.is_some() || catalog.relations.iter().any(|it| it.oid == oid);
     match &catalog.publication {
         None => println!("there is no publication {}", config.name),
         Some(publication) if is_ours(publication, configured) => {
@@ -78,6 +82,27 @@ fn is_ours(publication: &Publication, configured: impl Fn(u32) -> bool) -> bool 
         && !publication.unlisted
         && tables.iter().all(|table| !table.filtered)
         && (tables.is_empty() || tables.iter().any(|table| configured(table.oid)))
+}
+
+/// If this fails, the publication must stay, since its comment is the record of what is left to undo.
+async fn undo_identities(client: &Client, name: &str) -> anyhow::Result<()> {
+    for table in Record::read(client, name).await?.map(|it| it.tables).unwrap_or_default() {
+        match table.undo(client, name).await {
+            Ok(Undoing::Done(sql)) => println!("ran {sql}"),
+            Ok(Undoing::Needless) => {}
+            Ok(Undoing::Needed(sql)) => println!(
+                "kept the replica identity of {}, which another publication needs\n  \
+                 help: once none has the table, run: {sql}",
+                table.quoted()
+            ),
+            Err(error) => bail!(
+                "kept publication {name}, since the replica identity of {} cannot be undone: {error:#}\n  \
+                 help: run this again as the table's owner, when no long transaction is using it",
+                table.quoted()
+            ),
+        }
+    }
+    Ok(())
 }
 
 async fn drop_publication(client: &Client, name: &str) -> anyhow::Result<()> {

@@ -25,7 +25,16 @@ pub struct File {
     pub tls: Option<Spanned<Tls>>,
     pub monitor: Option<Monitor>,
     pub web: Option<Spanned<super::web::Written>>,
+    pub learn: Option<Learn>,
     pub group: Vec<Spanned<Group>>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct Learn {
+    pub include: Option<Vec<Spanned<String>>>,
+    pub exclude: Vec<Spanned<String>>,
+    pub set_replica_identity: bool,
 }
 
 #[derive(Deserialize, Default)]
@@ -60,6 +69,7 @@ pub struct Group {
     pub fill: Vec<Spanned<Value>>,
     pub rcc: Vec<Spanned<String>>,
     pub whole: Vec<Spanned<String>>,
+    pub watch: Vec<Spanned<String>>,
     pub max_fill_rows: Option<Spanned<i64>>,
     pub recursive: bool,
 }

@@ -1,4 +1,4 @@
-//! The `[[group]]` sections: fill columns, RCCs and whole tables, still by name.
+//! The `[[group]]` sections: fill columns, RCCs, whole and watched tables, still by name.
 
 use toml::{Spanned, Value};
 
@@ -7,19 +7,27 @@ use super::names::{ColumnName, TableName};
 use super::problem::{Place, Problem};
 use super::value::count;
 
-/// A cache group as written. The `group` module resolves its names.
+const MAX_FILL_ROWS: usize = 100_000;
+
+/// A cache group as written or learned. The `group` module resolves its names.
+#[derive(Clone, PartialEq, Eq)]
 pub struct Group {
     pub name: String,
     pub place: Place,
     pub fill: Vec<FillColumn>,
     pub rccs: Vec<Rcc>,
     pub whole: Vec<(TableName, Place)>,
+    /// The tables that are published and stamped, but have no rows in the store.
+    pub watch: Vec<(TableName, Place)>,
     pub max_fill_rows: usize,
     /// Whether the group permits a heterogeneous cycle.
     pub recursive: bool,
+    /// Whether the proxy chose the group itself. Its places then point nowhere.
+    pub learned: bool,
 }
 
 /// A fill column as written, with the lists that restrict which of its values are loaded.
+#[derive(Clone, PartialEq, Eq)]
 pub struct FillColumn {
     pub column: ColumnName,
     pub place: Place,
@@ -29,6 +37,7 @@ pub struct FillColumn {
 }
 
 /// An RCC as written: every value of `source` in the store is to be complete in `target`.
+#[derive(Clone, PartialEq, Eq)]
 pub struct Rcc {
     pub source: ColumnName,
     pub target: ColumnName,
@@ -36,10 +45,27 @@ pub struct Rcc {
 }
 
 impl Group {
-    pub(super) fn tables(&self) -> impl Iterator<Item = &TableName> {
+    pub fn empty(name: String) -> Self {
+        let (fill, rccs, whole, watch) = Default::default();
+        let (place, max_fill_rows) = (Place(0), MAX_FILL_ROWS);
+        Self {
+            name,
+            place,
+            fill,
+            rccs,
+            whole,
+            watch,
+            max_fill_rows,
+            recursive: false,
+            learned: false,
+        }
+    }
+
+    /// Every table that the group names, with repetitions.
+    pub fn tables(&self) -> impl Iterator<Item = &TableName> {
         let fill = self.fill.iter().map(|fill| &fill.column.table);
         let rccs = self.rccs.iter().flat_map(|rcc| [&rcc.source.table, &rcc.target.table]);
-        fill.chain(rccs).chain(self.whole.iter().map(|(table, _)| table))
+        fill.chain(rccs).chain(self.whole.iter().chain(&self.watch).map(|(table, _)| table))
     }
 }
 
@@ -49,7 +75,7 @@ pub fn check(written: Spanned<file::Group>, index: usize) -> Result<Group, Probl
     let place = Place::of(&written);
     let written = written.into_inner();
     let name = written.name.unwrap_or_else(|| format!("group{}", index + 1));
-    if written.fill.is_empty() && written.rcc.is_empty() && written.whole.is_empty() {
+    if written.fill.len() + written.rcc.len() + written.whole.len() + written.watch.len() == 0 {
         let help = "give it a fill column, as in fill = [\"customer.id\"], or a whole table";
         return Err(Problem::at(place, format!("group {name} is empty"), help));
     }
@@ -58,17 +84,22 @@ pub fn check(written: Spanned<file::Group>, index: usize) -> Result<Group, Probl
         place,
         fill: written.fill.iter().map(fill_column).collect::<Result<_, _>>()?,
         rccs: written.rcc.iter().map(rcc).collect::<Result<_, _>>()?,
-        whole: written.whole.iter().map(whole).collect::<Result<_, _>>()?,
-        max_fill_rows: count(written.max_fill_rows, "max_fill_rows", 100_000)?,
+        whole: tables("whole", &written.whole)?,
+        watch: tables("watch", &written.watch)?,
+        max_fill_rows: count(written.max_fill_rows, "max_fill_rows", MAX_FILL_ROWS)?,
         recursive: written.recursive,
+        learned: false,
     })
 }
 
-fn whole(written: &Spanned<String>) -> Result<(TableName, Place), Problem> {
-    let (text, place) = (written.get_ref(), Place::of(written));
-    let help = "write table or schema.table";
-    let invalid = || Problem::at(place, format!("whole {text:?} is not a table name"), help);
-    Ok((TableName::parse(text).ok_or_else(invalid)?, place))
+fn tables(key: &str, written: &[Spanned<String>]) -> Result<Vec<(TableName, Place)>, Problem> {
+    let table = |written: &Spanned<String>| {
+        let (text, place) = (written.get_ref(), Place::of(written));
+        let help = "write table or schema.table";
+        let invalid = || Problem::at(place, format!("{key} {text:?} is not a table name"), help);
+        Ok((TableName::parse(text).ok_or_else(invalid)?, place))
+    };
+    written.iter().map(table).collect()
 }
 
 fn rcc(written: &Spanned<String>) -> Result<Rcc, Problem> {

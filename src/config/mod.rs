@@ -2,7 +2,10 @@
 
 mod file;
 mod group;
+mod invocation;
+mod learn;
 mod names;
+mod print;
 mod problem;
 mod units;
 mod value;
@@ -10,7 +13,7 @@ pub mod web;
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,9 +21,12 @@ use tokio_rustls::rustls::ServerConfig;
 use toml::Spanned;
 
 pub use group::{FillColumn, Group, Rcc};
+pub use invocation::Invocation;
+pub use learn::Learn;
 pub use names::{ColumnName, TableName, quote, quote_if_needed, quote_literal};
+pub use print::toml_string;
 pub use problem::{Place, Problem, Source, suggest};
-pub use units::parse_duration;
+pub use units::{format_size, parse_duration};
 
 use crate::wire::{Address, tls};
 use value::{count, listen_address, setting};
@@ -55,8 +61,11 @@ impl Consistency {
 
 /// The checked configuration, with all defaults filled in. `docs/configuration.md` describes its
 /// keys.
+#[derive(Clone)]
 pub struct Config {
     pub source: Source,
+    /// What a reload starts from.
+    pub invocation: Invocation,
     pub backend: Address,
     pub listen: SocketAddr,
     pub name: String,
@@ -75,10 +84,17 @@ pub struct Config {
     /// Where metrics and the dashboard are served.
     pub monitor: Option<SocketAddr>,
     pub web: Option<web::Web>,
+    /// It is `None` if the proxy does not learn.
+    pub learn: Option<Learn>,
+    /// The written groups, followed by those that have been learned.
     pub groups: Vec<Group>,
+    /// Names that tables in several schemas have. The catalog covers them although no group may, so that
+    /// sessions which use them read their `search_path`, and the learner finds out which is meant.
+    pub noticed: Vec<String>,
 }
 
 /// The `[store]` section.
+#[derive(Clone)]
 pub struct Store {
     pub dir: PathBuf,
     /// A database to use in place of a cluster of our own.
@@ -90,14 +106,31 @@ pub struct Store {
 }
 
 /// The `[tls]` section, which is about connections from clients.
+#[derive(Clone)]
 pub struct Tls {
     pub server: Arc<ServerConfig>,
     pub required: bool,
 }
 
 impl Config {
-    pub fn load(path: &Path) -> anyhow::Result<Self> {
-        Self::from_source(&Source::read(path)?, std::env::var("ACCACHE_BACKEND").ok())
+    /// Reads the file, if there is one, and lets the flags override it.
+    pub fn load(invocation: &Invocation) -> anyhow::Result<Self> {
+        let flags = invocation.flags()?;
+        let (source, backend) = invocation.read()?;
+        let mut config = Self::from_source(&source, backend)?;
+        config.invocation = invocation.clone();
+        config.listen = flags.listen.unwrap_or(config.listen);
+        config.store.max_size = flags.max_size.unwrap_or(config.store.max_size);
+        config.monitor = flags.monitor.or(config.monitor);
+        match &mut config.learn {
+            Some(learn) => learn.set_replica_identity |= invocation.set_replica_identity,
+            None => anyhow::ensure!(
+                !invocation.set_replica_identity,
+                "--set-replica-identity is for a proxy that learns\n  help: add [learn] to {}",
+                source.path.display()
+            ),
+        }
+        Ok(config)
     }
 
     /// Checks the text of a file. `backend`, if given, takes the place of the file's backend URL.
@@ -116,10 +149,8 @@ impl Config {
             }
             groups.push(group);
         }
-        if groups.is_empty() {
-            let help = "add one, such as:\n[[group]]\nfill = [\"customer.id\"]";
-            return Err(Problem::at(Place(0), "the file has no cache group", help));
-        }
+        let learn = file.learn.map(learn::check).transpose()?;
+        let learn = learn.or_else(|| groups.is_empty().then(Learn::default));
         let size = |given, default| {
             let help = "write a size such as \"64MB\" or \"2GB\"";
             setting(given, default, help, units::parse_size)
@@ -165,18 +196,34 @@ impl Config {
                 .map(|given| listen_address(given.listen, "127.0.0.1:9432"))
                 .transpose()?,
             web: file.web.map(web::check).transpose()?,
+            learn,
             groups,
+            noticed: Vec::new(),
+            invocation: Invocation { target: source.path.clone(), ..Invocation::default() },
             source: source.clone(),
         })
     }
 
-    /// The names of all tables that the groups mention, without their schemas.
+    /// The names of all tables that the groups mention or that have been noticed, without their schemas.
     pub fn table_names(&self) -> Vec<String> {
         let mut names: Vec<String> =
             self.groups.iter().flat_map(Group::tables).map(|table| table.name.clone()).collect();
+        names.extend(self.noticed.iter().cloned());
         names.sort();
         names.dedup();
         names
+    }
+
+    /// Whether replies are kept. A file that neither learns nor watches a table does without.
+    pub fn keeps_replies(&self) -> bool {
+        self.learn.is_some() || self.groups.iter().any(|group| !group.watch.is_empty())
+    }
+
+    /// `wanted`, with a number after it if a group has that name.
+    pub fn unused_group_name(&self, wanted: &str) -> String {
+        let numbered = (2..=self.groups.len() + 2).map(|number| format!("{wanted}_{number}"));
+        let mut names = std::iter::once(wanted.to_owned()).chain(numbered);
+        names.find(|name| self.groups.iter().all(|it| it.name != *name)).unwrap_or_default()
     }
 
     /// The schemas that the groups name.

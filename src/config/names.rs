@@ -2,15 +2,17 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 /// `[schema.]table`.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TableName {
     pub schema: Option<String>,
     pub name: String,
 }
 
 /// `[schema.]table.column` or `[schema.]table(a, b)`.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ColumnName {
     pub table: TableName,
     pub columns: Vec<String>,
@@ -21,6 +23,14 @@ impl TableName {
         let mut reader = Reader(text);
         let table = Self::from_path(reader.separated(".")?)?;
         reader.at_end().then_some(table)
+    }
+
+    /// The name as messages show it, without the schema if that is `public`.
+    pub fn short(&self) -> Self {
+        Self {
+            schema: self.schema.clone().filter(|schema| schema != "public"),
+            name: self.name.clone(),
+        }
     }
 
     /// Takes the parts of a dotted name, of which there must be one or two.

@@ -47,7 +47,7 @@ impl Source {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
         let bytes = std::fs::read(path).map_err(|error| {
             let help =
-                "name a configuration file, or write one with: accache init URL > accache.toml";
+                "give the backend's URL, name a configuration file, or write one with: accache init URL > accache.toml";
             anyhow!("cannot read {}: {error}\n  help: {help}", path.display())
         })?;
         let text = decode(&bytes).with_context(|| format!("cannot read {}", path.display()))?;

@@ -18,6 +18,12 @@ pub fn parse_size(text: &str) -> Option<u64> {
     Some(digits.checked_mul(scale)? / 10_u64.checked_pow(fraction.len().try_into().ok()?)?)
 }
 
+/// A size in the largest unit that leaves a number of at least ten.
+pub fn format_size(bytes: u64) -> String {
+    let power = (1..UNITS.len()).take_while(|power| bytes >> (10 * power) >= 10).count();
+    format!("{}{}", bytes >> (10 * power), UNITS[power])
+}
+
 pub fn parse_duration(text: &str) -> Option<Duration> {
     // Folding the case also keeps "5M" from meaning five months.
     humantime::parse_duration(&text.trim().to_ascii_lowercase()).ok()

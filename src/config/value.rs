@@ -24,7 +24,11 @@ pub fn listen_address(
     default: &str,
 ) -> Result<SocketAddr, Problem> {
     let help = format!("write an address and a port, such as {default:?}");
-    setting(given, default, &help, |text| text.trim().to_socket_addrs().ok()?.next())
+    setting(given, default, &help, socket_address)
+}
+
+pub fn socket_address(text: &str) -> Option<SocketAddr> {
+    text.trim().to_socket_addrs().ok()?.next()
 }
 
 /// Checks a number that must be positive. `key` is its name in the error.

@@ -14,12 +14,22 @@ use super::{Cycle, Graph, KeyId, TableId};
 pub struct Statistics(pub HashMap<u32, TableStatistics>);
 
 /// A table's number of rows, and the statistics of its columns by name.
-#[derive(Default)]
+#[derive(Default, Clone)]
 pub struct TableStatistics {
     pub rows: f64,
+    /// The bytes that one row takes in the store.
+    pub width: f64,
     pub columns: HashMap<String, ColumnStatistics>,
     /// Whether the figures come from the first rows of a large table that was never analysed.
     pub rough: bool,
+}
+
+impl TableStatistics {
+    /// The bytes that all its rows take in the store.
+    #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "it saturates")]
+    pub fn bytes(&self) -> u64 {
+        (self.rows * self.width) as u64
+    }
 }
 
 /// How a column's values are distributed.
@@ -41,6 +51,23 @@ pub struct Estimate {
 impl Estimate {
     pub fn total(&self) -> f64 {
         self.tables.iter().map(|(_, rows)| rows).sum()
+    }
+
+    /// Puts it into words, as in "about 51 rows (customer 1, orders 10, line 40)".
+    pub fn describe(&self, graph: &Graph) -> String {
+        if self.open_ended {
+            return "up to max_fill_rows, through a heterogeneous cycle".into();
+        }
+        let each = self.tables.iter().map(|&(table, rows)| {
+            let digits = usize::from(rows > 0.05 && rows < 0.95);
+            format!("{} {rows:.digits$}", graph[table].relation.label())
+        });
+        let total = format!("{:.0}", self.total().abs());
+        let unit = if total == "1" { "row" } else { "rows" };
+        match self.tables.len() {
+            1 => format!("about {total} {unit}"),
+            _ => format!("about {total} {unit} ({})", each.collect::<Vec<_>>().join(", ")),
+        }
     }
 }
 

@@ -4,9 +4,11 @@
 //!
 //! ```sql
 //! WITH v0(k0) AS (SELECT s0::int8 FROM unnest($1) s(s0)),
-//!      r0 AS (SELECT ROW(…)::text AS line, id AS c0 FROM customer WHERE id IN (TABLE v0)),
+//!      r0 AS (SELECT ROW(…)::text AS line, id AS c0 FROM customer
+//!             WHERE EXISTS (SELECT FROM v0 WHERE id = k0)),
 //!      v2(k0) AS (SELECT c0 FROM r0),
-//!      r1 AS (SELECT ROW(…)::text AS line FROM orders WHERE customer_id IN (TABLE v2))
+//!      r1 AS (SELECT ROW(…)::text AS line FROM orders
+//!             WHERE EXISTS (SELECT FROM v2 WHERE customer_id = k0))
 //! SELECT 0, line FROM r0 UNION ALL SELECT 1, line FROM r1
 //! ```
 //!
@@ -96,6 +98,13 @@ impl Writer<'_> {
         })
     }
 
+    /// The conditions that the key's columns in the table aliased `t` equal these values.
+    fn equal(&self, key: KeyId, values: impl Iterator<Item = String>) -> Vec<String> {
+        let operators = self.graph[key].classes.iter().map(|&class| self.catalog.equality(class));
+        let test = |((column, operator), value)| format!("{column} {operator} {value}");
+        self.columns(key).zip(operators).zip(values).map(test).collect()
+    }
+
     /// Casts each part to the widest type of its class. An `int8` value may refer to an `int4`
     /// column, and a cast to that could fail.
     fn typed(&self, key: KeyId, parts: impl Iterator<Item = String>) -> String {
@@ -163,10 +172,7 @@ impl Writer<'_> {
                 starts.extend(self.inputs(key).iter().map(start));
             }
             let table = graph[key].table;
-            let equal = self
-                .columns(key)
-                .zip(names(key))
-                .map(|(column, name)| format!("{column} = z.{name}"));
+            let equal = self.equal(key, names(key).map(|name| format!("z.{name}")));
             let tests: Vec<_> = [format!("z.n = {}", key.0)].into_iter().chain(equal).collect();
             for (source, target) in
                 graph.rccs_from(table).filter(|(_, target)| keys.contains(target))
@@ -215,11 +221,10 @@ impl Writer<'_> {
             vec![select]
         } else {
             let arm = |&key: &KeyId| {
-                format!(
-                    "({select} WHERE ({}) IN (TABLE v{}) LIMIT {most})",
-                    list(self.columns(key)),
-                    key.0
-                )
+                let names = || (0..self.graph[key].columns.len()).map(|at| format!("k{at}"));
+                let equal = self.equal(key, names().map(|name| format!("v.{name}"))).join(" AND ");
+                let values = format!("v{} v({})", key.0, list(names()));
+                format!("({select} WHERE EXISTS (SELECT FROM {values} WHERE {equal}) LIMIT {most})")
             };
             keys.iter().map(arm).collect()
         };

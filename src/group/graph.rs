@@ -1,6 +1,6 @@
 //! The graph's tables, keys and zones, and the questions that the rest of the proxy asks of them.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ops::Index;
 use std::sync::Arc;
 
@@ -15,10 +15,15 @@ pub struct TableId(pub usize);
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct KeyId(pub usize);
 
-/// The cached tables, their keys, and the RCCs between those keys.
+/// The cached tables, their keys, and the RCCs between those keys; and the watched tables.
 #[derive(Default)]
 pub struct Graph {
     pub tables: Vec<CacheTable>,
+    /// The tables that are published and stamped, but have no rows in the store. A table that is
+    /// also cached is only in `tables`.
+    pub watched: Vec<Arc<Relation>>,
+    /// Where each of `tables` and `watched` is, by its OID.
+    pub(super) by_oid: HashMap<u32, Published>,
     pub keys: Vec<KeyColumn>,
     /// In topological order, from the top.
     pub zones: Vec<AtomicZone>,
@@ -30,7 +35,15 @@ pub struct Graph {
     pub encoding: Encoding,
 }
 
+/// A place in [`Graph::tables`] or in [`Graph::watched`].
+#[derive(Clone, Copy)]
+pub(super) enum Published {
+    Cached(TableId),
+    Watched(usize),
+}
+
 /// A table that is left out of the graph, with the reason and the remedy.
+#[derive(Clone)]
 pub struct Exclusion {
     pub relation: Arc<Relation>,
     pub why: String,
@@ -51,11 +64,14 @@ pub struct CacheTable {
     pub keys: Vec<KeyId>,
     /// The key of no columns, if the table is cached whole.
     pub whole: Option<KeyId>,
+    /// Whether it is cached whole only because a learned group says so.
+    pub learned: bool,
     /// Its index in [`Graph::zones`].
     pub zone: usize,
 }
 
-/// A tuple of one table's columns that is a fill column, one end of an RCC, or unique.
+/// A tuple of one table's columns that is a fill column, one end of an RCC or unique, or that starts
+/// an index of a whole table.
 pub struct KeyColumn {
     pub table: TableId,
     /// Positions among the relation's columns.
@@ -66,6 +82,9 @@ pub struct KeyColumn {
     /// which queries therefore cannot probe.
     pub classes: Vec<KeyClass>,
     pub unique: bool,
+    /// Whether a group names it as a fill column or as the target of an RCC. In a whole table that
+    /// leaves no other trace, since nothing needs to be loaded there.
+    pub named: bool,
     /// One entry for each group that fills it.
     pub fill: Vec<FillColumn>,
     /// The sources of the RCCs that end here.
@@ -130,7 +149,12 @@ impl KeyColumn {
 
     /// Whether a value of it can be known to be complete.
     pub fn can_probe(&self) -> bool {
-        (self.is_control() || self.unique) && self.classes.len() == self.columns.len()
+        (self.is_control() || self.unique) && self.has_classes()
+    }
+
+    /// Whether a query's values can be compared with it.
+    pub fn has_classes(&self) -> bool {
+        self.classes.len() == self.columns.len()
     }
 
     /// Whether `value` is valid input for the key's types. It need not be if it comes from a client
@@ -163,6 +187,26 @@ impl KeyColumn {
 }
 
 impl Graph {
+    /// A graph that has every table of the catalog, and no key. It is good only for analysing
+    /// statements as if their tables were cached.
+    pub fn of_all(catalog: &Catalog) -> Self {
+        let mut graph = Self::default();
+        for relation in catalog.relations.iter().filter(|it| matches!(it.kind, 'r' | 'p')) {
+            graph.by_oid.insert(relation.oid, Published::Cached(TableId(graph.tables.len())));
+            graph.tables.push(CacheTable {
+                relation: Arc::clone(relation),
+                tracked: Vec::new(),
+                copied: Vec::new(),
+                identity: KeyId(0),
+                keys: Vec::new(),
+                whole: None,
+                learned: false,
+                zone: 0,
+            });
+        }
+        graph
+    }
+
     pub fn table_ids(&self) -> impl DoubleEndedIterator<Item = TableId> + use<> {
         (0..self.tables.len()).map(TableId)
     }
@@ -177,16 +221,44 @@ impl Graph {
     }
 
     pub fn table_of(&self, relation: u32) -> Option<TableId> {
-        self.table_ids().find(|&table| self[table].relation.oid == relation)
+        match self.by_oid.get(&relation)? {
+            Published::Cached(table) => Some(*table),
+            Published::Watched(_) => None,
+        }
     }
 
+    /// The tables that belong in the publication: the cached and the watched ones.
+    pub fn published(&self) -> impl Iterator<Item = &Arc<Relation>> {
+        self.tables.iter().map(|table| &table.relation).chain(&self.watched)
+    }
+
+    /// The cached or watched table with this OID.
+    pub fn relation(&self, oid: u32) -> Option<&Arc<Relation>> {
+        Some(match *self.by_oid.get(&oid)? {
+            Published::Cached(table) => &self[table].relation,
+            Published::Watched(at) => &self.watched[at],
+        })
+    }
+
+    /// The key of these columns. If the replica identity and another key have them, it is the other.
     pub fn key_of(&self, table: TableId, columns: &[usize]) -> Option<KeyId> {
-        self[table].keys.iter().copied().find(|&key| self[key].columns == columns)
+        self[table].keys.iter().copied().rfind(|&key| self[key].columns == columns)
     }
 
     /// The keys of `table` that have a control table.
     pub fn controls(&self, table: TableId) -> impl Iterator<Item = KeyId> {
         self[table].keys.iter().copied().filter(|&key| self[key].is_control())
+    }
+
+    /// The keys of `table` on whose values an answer can depend, and that a change therefore stamps.
+    pub fn stamped_keys(&self, table: TableId) -> impl Iterator<Item = KeyId> {
+        let is_whole = self[table].whole.is_some();
+        let is_stamped = move |key: &KeyColumn| key.can_probe() || (is_whole && key.has_classes());
+        self[table].keys.iter().copied().filter(move |&key| is_stamped(&self[key]))
+    }
+
+    pub fn is_in_whole_table(&self, key: KeyId) -> bool {
+        self[self[key].table].whole.is_some()
     }
 
     /// The RCCs that start in `table`, as source and target.
@@ -235,10 +307,14 @@ impl Graph {
 
     /// Whether it is a control column that no index of the backend starts with.
     pub fn lacks_index(&self, key: KeyId) -> bool {
+        self[key].is_control() && self.needs_index_in_store(key)
+    }
+
+    /// Whether queries are expected to enter by it, although no index of the backend starts with it.
+    pub fn needs_index_in_store(&self, key: KeyId) -> bool {
         let (key, relation) = (&self[key], &self[self[key].table].relation);
         let mut indexed = relation.indexes.iter().filter_map(|index| relation.positions(index));
-        key.is_control()
-            && !key.columns.is_empty()
+        key.named
             && !indexed
                 .any(|columns| columns.first().is_some_and(|first| key.columns.contains(first)))
     }

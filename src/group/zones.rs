@@ -4,21 +4,20 @@ use petgraph::algo::{astar, tarjan_scc};
 use petgraph::graph::{DiGraph, NodeIndex};
 
 use super::graph::{AtomicZone, Cycle, Graph, KeyId, TableId};
-use crate::config::{self, Place, Problem};
+use super::misfit::{Line, Misfit};
+use crate::config::{Group, Problem};
 
-/// An RCC with the group that wrote it.
-pub struct WrittenRcc<'a> {
+/// An RCC, with the indexes of the group that wrote it and of its line there.
+pub struct WrittenRcc {
     pub source: KeyId,
     pub target: KeyId,
-    pub group: &'a config::Group,
-    pub place: Place,
+    pub group: usize,
+    pub line: usize,
 }
 
-/// A problem, and the group that is suspended because of it.
-pub type GroupProblem<'a> = (&'a config::Group, Problem);
-
-/// Divides the tables into zones. Refuses a heterogeneous cycle that a group does not permit.
-pub fn assign<'a>(graph: &mut Graph, rccs: &[WrittenRcc<'a>]) -> Result<(), GroupProblem<'a>> {
+/// Divides the tables into zones. Refuses a heterogeneous cycle that a group does not permit, and
+/// blames its last RCC in such a group.
+pub fn assign(graph: &mut Graph, groups: &[Group], rccs: &[WrittenRcc]) -> Result<(), Misfit> {
     let mut tables = DiGraph::<(), usize>::new();
     graph.tables.iter().for_each(|_| _ = tables.add_node(()));
     for (index, rcc) in rccs.iter().enumerate() {
@@ -39,7 +38,7 @@ pub fn assign<'a>(graph: &mut Graph, rccs: &[WrittenRcc<'a>]) -> Result<(), Grou
             },
         );
         if let (Some((into, out)), Some(rcc)) =
-            (turn, inside.iter().rfind(|rcc| !rcc.group.recursive))
+            (turn, inside.iter().rfind(|rcc| !groups[rcc.group].recursive))
         {
             let message = format!("heterogeneous cycle: {}", path(graph, &tables, rccs, into, out));
             let help = format!(
@@ -47,9 +46,10 @@ pub fn assign<'a>(graph: &mut Graph, rccs: &[WrittenRcc<'a>]) -> Result<(), Grou
                  remove one of these rccs, or set recursive = true in group {}",
                 graph.label(into.target),
                 graph.label(out.source),
-                rcc.group.name
+                groups[rcc.group].name
             );
-            return Err((rcc.group, Problem::at(rcc.place, message, help)));
+            let problem = Problem::at(groups[rcc.group].rccs[rcc.line].place, message, help);
+            return Err(Misfit { group: rcc.group, line: Line::Rcc(rcc.line), problem });
         }
         let cycle = match turn {
             Some(_) => Some(Cycle::Heterogeneous),
@@ -72,9 +72,9 @@ fn node(graph: &Graph, key: KeyId) -> NodeIndex {
 fn path(
     graph: &Graph,
     tables: &DiGraph<(), usize>,
-    rccs: &[WrittenRcc<'_>],
-    into: &WrittenRcc<'_>,
-    out: &WrittenRcc<'_>,
+    rccs: &[WrittenRcc],
+    into: &WrittenRcc,
+    out: &WrittenRcc,
 ) -> String {
     let goal = node(graph, into.source);
     let found = astar(tables, node(graph, out.target), |node| node == goal, |_| 1, |_| 0);

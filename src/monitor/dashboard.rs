@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::history::History;
 use super::sizes::table_sizes;
-use crate::admin::Status;
+use crate::admin::{self, Status, TableReport};
 use crate::cache::{Generation, Query};
 use crate::config::quote_if_needed;
 use crate::group::{Cycle, Graph, KeyId, TableId};
@@ -13,17 +13,20 @@ use crate::proxy::Proxy;
 use crate::sql::Reason;
 
 const MAX_MISSES: usize = 10;
+const MAX_TABLES: usize = 300;
 
 pub async fn snapshot(proxy: &Proxy, history: &History) -> Value {
     let (cache, config) = (&proxy.cache, proxy.config());
     let Status { state, reason, lag, clients, contents, suspended, uncached, distrusted } =
         Status::read(cache).await;
-    let graph = match cache.generation() {
-        Ok(generation) => graph(&generation).await,
-        Err(_) => json!({ "zones": [], "rccs": [] }),
+    let (graph, tables) = match cache.generation() {
+        Ok(generation) => (graph(&generation).await, admin::tables(proxy, &generation).await),
+        Err(_) => (json!({ "zones": [], "rccs": [] }), Vec::new()),
     };
-    let queries = cache.queries.list();
-    let missed = queries.iter().filter(|query| query.misses.count() > 0).take(MAX_MISSES);
+    let mut missed = cache.queries.list();
+    missed.retain(|query| query.misses.count() > 0);
+    missed.truncate(MAX_MISSES);
+    let remedies = admin::remedies(proxy, &missed).await;
     json!({
         "name": config.name,
         "backend": config.backend.to_string(),
@@ -37,7 +40,7 @@ pub async fn snapshot(proxy: &Proxy, history: &History) -> Value {
         "lag": lag.map(|lag| lag.as_secs_f64()),
         "maxStaleness": config.max_staleness.as_secs_f64(),
         "clients": clients,
-        "hits": cache.counters.memo_hits.get() + cache.counters.store_hits.get(),
+        "hits": cache.counters.hits(),
         "relayed": cache.counters.relayed.get(),
         "values": contents.values,
         "pending": contents.pending,
@@ -46,7 +49,9 @@ pub async fn snapshot(proxy: &Proxy, history: &History) -> Value {
         "maxBytes": config.store.max_size,
         "graph": graph,
         "history": history.samples(),
-        "misses": missed.map(|query| miss(query)).collect::<Vec<_>>(),
+        "misses": missed.iter().zip(remedies).map(|(query, remedy)| miss(query, remedy.as_deref())).collect::<Vec<_>>(),
+        "tables": tables.iter().take(MAX_TABLES).map(table).collect::<Vec<_>>(),
+        "moreTables": tables.len().saturating_sub(MAX_TABLES),
     })
 }
 
@@ -57,7 +62,18 @@ fn headline(fault: &str) -> String {
     end.map_or(fault.into(), |end| format!("{} (the log has more)", fault[..end].trim_end()))
 }
 
-fn miss(query: &Query) -> Value {
+fn table(TableReport { table, stored, cached, verdict }: &TableReport) -> Value {
+    json!({
+        "name": table,
+        "cached": cached,
+        "rows": stored.map(|(_, rows, _)| rows),
+        "bytes": stored.map(|(.., bytes)| bytes),
+        "why": verdict.why,
+        "remedy": verdict.remedy,
+    })
+}
+
+fn miss(query: &Query, remedy: Option<&str>) -> Value {
     let reason = query.reason().map(|reason| match reason {
         Reason::Down(fault) => Reason::Down(headline(&fault)),
         other => other,
@@ -68,7 +84,7 @@ fn miss(query: &Query) -> Value {
         "hits": query.hits.count(),
         "seconds": query.misses.mean().map(|mean| mean.as_secs_f64()),
         "reason": reason.as_ref().map(Reason::to_string),
-        "remedy": reason.as_ref().and_then(Reason::remedy),
+        "remedy": remedy,
     })
 }
 

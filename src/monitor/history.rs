@@ -16,7 +16,7 @@ const STEPS: usize = 300;
 /// The figures of one second.
 #[derive(Serialize, Clone)]
 pub struct Sample {
-    /// Statements per second: from a memo, from the store, and relayed.
+    /// Statements per second: from a memo or a kept reply, from the store, and relayed.
     rates: [f64; 3],
     /// Their mean times in seconds, in the same order.
     latencies: [Option<f64>; 3],
@@ -36,15 +36,21 @@ struct Reading {
 impl Reading {
     fn of(cache: &Cache) -> Self {
         let (counters, latencies) = (&cache.counters, &cache.latencies);
-        let timed = |it: &Latency| (it.buckets().map(|(_, count)| count).sum(), it.total());
+        let timed =
+            |it: &Latency| -> (u64, _) { (it.buckets().map(|(_, count)| count).sum(), it.total()) };
+        let [memo, kept] = [&latencies.memo, &latencies.kept].map(timed);
         Self {
             at: Instant::now(),
             statements: [
-                counters.memo_hits.get(),
+                counters.memo_hits.get() + counters.kept_hits.get(),
                 counters.store_hits.get(),
                 counters.relayed.get(),
             ],
-            timed: [&latencies.memo, &latencies.store, &latencies.backend].map(timed),
+            timed: [
+                (memo.0 + kept.0, memo.1 + kept.1),
+                timed(&latencies.store),
+                timed(&latencies.backend),
+            ],
         }
     }
 

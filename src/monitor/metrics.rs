@@ -68,7 +68,11 @@ impl Scrape {
         let counters = &self.cache.counters;
         let help = "Queries answered from the cache.";
         let mut hits = encoder.encode_descriptor("hits", help, None, MetricType::Counter)?;
-        for (route, counter) in [("memo", &counters.memo_hits), ("store", &counters.store_hits)] {
+        for (route, counter) in [
+            ("memo", &counters.memo_hits),
+            ("store", &counters.store_hits),
+            ("kept", &counters.kept_hits),
+        ] {
             hits.encode_family(&[("route", route)])?
                 .encode_counter::<NoLabelSet, _, u64>(&counter.get(), None)?;
         }
@@ -143,9 +147,12 @@ impl Scrape {
         let (name, all) = ("query_duration_seconds", &self.cache.latencies);
         let help = "From a query's arrival to the end of its reply.";
         let mut histogram = encoder.encode_descriptor(name, help, None, MetricType::Histogram)?;
-        for (route, latency) in
-            [("memo", &all.memo), ("store", &all.store), ("backend", &all.backend)]
-        {
+        for (route, latency) in [
+            ("memo", &all.memo),
+            ("store", &all.store),
+            ("kept", &all.kept),
+            ("backend", &all.backend),
+        ] {
             let buckets = latency.buckets();
             let buckets: Vec<_> = buckets
                 .map(|(bound, count)| (bound.map_or(f64::INFINITY, |it| it.as_secs_f64()), count))

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::cache::{Bound, Memo, Proof, Sample};
+use crate::cache::{Bound, Capture, Memo, Proof, Sample};
 use crate::sql::{Control, Reason};
 
 #[derive(Clone, Copy)]
@@ -34,6 +34,7 @@ pub enum Purpose {
 }
 
 pub enum Route {
+    /// A reply that the store has computed earlier, or one of the backend's that was kept.
     Memo(Arc<Memo>),
     /// It has the store's reply if the purpose was [`Purpose::Answer`].
     Store(Option<Arc<Memo>>),
@@ -47,14 +48,38 @@ pub struct Decision {
     pub route: Route,
     /// The query's plan and constants, if the router had to look for them and they could be used.
     pub bound: Option<Arc<Bound>>,
-    /// For an explanation: the probes that showed the query's rows to be complete.
-    pub proof: Option<Box<Proof>>,
-    /// If the route is `Backend(Reason::Sampled)`: the answer to compare the backend's with.
-    pub sample: Option<Arc<Sample>>,
+    /// If the route is `Backend`: what needs the rows of the reply.
+    pub recording: Option<Recording>,
+    /// It is there if the purpose was [`Purpose::Explanation`].
+    pub evidence: Option<Box<Evidence>>,
+}
+
+pub enum Recording {
+    /// They are to be compared with the cache's answer.
+    Sample(Arc<Sample>),
+    /// They are to be kept.
+    Capture(Arc<Capture>),
+}
+
+#[derive(Default)]
+pub struct Evidence {
+    /// The probes that showed the query's rows to be complete.
+    pub proof: Option<Proof>,
+    /// If the store will not answer it, and replies are kept at all: whether this one would be.
+    pub keeps: Option<Keeps>,
+}
+
+/// What becomes of the backend's reply to an execution that has no kept one.
+pub enum Keeps {
+    /// It is kept, as far as can be told beforehand. The capture is missing in an explanation, and
+    /// while one of its tables has only just changed.
+    Next(Option<Arc<Capture>>),
+    /// It is not, for this reason.
+    Not(Reason),
 }
 
 impl From<Route> for Decision {
     fn from(route: Route) -> Self {
-        Self { route, bound: None, proof: None, sample: None }
+        Self { route, bound: None, recording: None, evidence: None }
     }
 }

@@ -6,13 +6,14 @@ use std::sync::atomic::AtomicU64;
 use bytes::BytesMut;
 
 use super::Router;
-use super::decision::{Purpose, Route};
+use super::decision::{Evidence, Purpose, Route};
 use super::recency::Recency;
 use super::view::View;
 use crate::cache::{
-    BatchNumber, Bound, Cache, Context, Credit, Found, Memo, Miss, Prepared, Proof, Reply, probe,
+    BatchNumber, Bound, Cache, Context, Credit, Found, InStore, Memo, Miss, Prepared, Proof, Reply,
+    Source, probe,
 };
-use crate::sql::{Lookup, Parameters, Reason};
+use crate::sql::{Likeness, Lookup, Parameters, Reason};
 use crate::upkeep::Command;
 use crate::wire::reply;
 use crate::wire::request::{Argument, Arguments};
@@ -22,12 +23,12 @@ const TRIES: usize = 4;
 
 pub struct Execution<'a> {
     pub view: &'a View,
-    prepared: &'a Arc<Prepared>,
+    pub prepared: &'a Arc<Prepared>,
     /// The client's parameters, followed by the constants that were lifted out of the text.
-    arguments: Arguments<'a>,
+    pub arguments: Arguments<'a>,
     /// The two parts of the key under which its memo is kept.
     pub key: (u64, &'a [u8]),
-    purpose: Purpose,
+    pub purpose: Purpose,
 }
 
 impl<'a> Execution<'a> {
@@ -48,10 +49,18 @@ impl<'a> Execution<'a> {
         Ok(Self { view, prepared: &bound.prepared, arguments, key, purpose })
     }
 
-    pub fn parameters(&self) -> Parameters<'_> {
+    fn parameters<'s>(&'s self, in_store: &'s InStore) -> Parameters<'s> {
         let Context { utc, utf8, .. } = *self.view.context;
         let (catalog, values) = (&self.view.generation.catalog, &self.arguments.values);
-        Parameters { catalog, values, types: &self.prepared.types, utc, utf8 }
+        Parameters { catalog, values, types: &in_store.types, utc, utf8 }
+    }
+
+    /// What every right answer has in common with one of `row_count` rows, if anything.
+    pub fn likeness(&self, row_count: usize) -> Option<Likeness> {
+        match &self.prepared.in_store {
+            Ok(it) => self.parameters(it).likeness(&it.plan.certainty, row_count),
+            Err(_) => self.prepared.keepable.as_ref()?.likeness,
+        }
     }
 
     /// A memo of the store's `reply` after batch `as_of`, which `changed` was the last to touch.
@@ -65,13 +74,13 @@ impl<'a> Execution<'a> {
         let (generation, entries) = (self.view.generation.id, proof.entries.into());
         let credit = Arc::new(Credit { generation, entries, hits: AtomicU64::new(0) });
         let (prepared, stripes) = (Arc::clone(self.prepared), proof.stripes.into());
-        Arc::new(Memo { prepared, reply, stripes, as_of, changed, credit })
+        Arc::new(Memo { prepared, reply, stripes, as_of, changed, source: Source::Store(credit) })
     }
 
     /// Fails if the store might compute another answer than the backend from the very same rows.
-    fn check_trust(&self, cache: &Cache) -> Result<(), Reason> {
-        let (plan, parameters) = (&self.prepared.plan, self.parameters());
-        parameters.check(plan.casts_to_time)?;
+    fn check_trust(&self, in_store: &InStore, cache: &Cache) -> Result<(), Reason> {
+        let (plan, parameters) = (&in_store.plan, self.parameters(in_store));
+        parameters.check(plan)?;
         if self.prepared.query.is_distrusted() {
             return Err(Reason::Distrusted);
         }
@@ -84,10 +93,10 @@ impl<'a> Execution<'a> {
     }
 
     /// Probes the index. Returns the last batch that the store had committed then, and the proof.
-    async fn probe(&self, cache: &Cache) -> Result<(BatchNumber, Proof), Miss> {
+    async fn probe(&self, in_store: &InStore, cache: &Cache) -> Result<(BatchNumber, Proof), Miss> {
         let generation = &self.view.generation;
         let miss = |reason| Miss { reason, wishes: Vec::new() };
-        self.check_trust(cache).map_err(miss)?;
+        self.check_trust(in_store, cache).map_err(miss)?;
         let index = match generation.index.try_read() {
             Ok(index) => index,
             Err(_) => tokio::time::timeout(cache.freshness.patience(), generation.index.read())
@@ -99,9 +108,9 @@ impl<'a> Execution<'a> {
         if generation.is_retired() {
             return Err(miss(Reason::Busy));
         }
-        let parameters = self.parameters();
+        let parameters = self.parameters(in_store);
         let keys = |lookup: &Lookup| parameters.keys(lookup, &generation.graph[lookup.key].classes);
-        Ok((as_of, probe(&index, &self.prepared.plan.occurrences, keys)?))
+        Ok((as_of, probe(&index, &in_store.plan.occurrences, keys)?))
     }
 }
 
@@ -110,17 +119,18 @@ impl Router {
     pub(super) async fn execute(
         &mut self,
         execution: &Execution<'_>,
+        in_store: &InStore,
         recency: &mut Recency,
-        evidence: &mut Option<Box<Proof>>,
+        evidence: &mut Option<Box<Evidence>>,
     ) -> Result<Route, Reason> {
         let Execution { view, prepared, ref arguments, key: (id, bytes), purpose } = *execution;
         let (generation, cache) = (&view.generation, Arc::clone(&self.proxy.cache));
         let freshness = &cache.freshness;
         for tried in 0..TRIES {
-            let probed = execution.probe(&cache).await;
+            let probed = execution.probe(in_store, &cache).await;
             let (as_of, proof) = probed.map_err(|miss| self.load_missing(execution, miss))?;
-            if purpose == Purpose::Explanation {
-                *evidence = Some(Box::new(proof.clone()));
+            if let Some(evidence) = evidence {
+                evidence.proof = Some(proof.clone());
             }
             let admission = prepared.admission.get().ok_or(Reason::NotAdmitted)?;
             if !admission.can_send(&arguments.results, &generation.catalog) {
@@ -143,10 +153,12 @@ impl Router {
                 }
                 continue;
             }
-            let holds = |memo: &Arc<Memo>| memo.holds(&cache.stamps) && !generation.is_retired();
-            let route = match generation.memos.get(self.key(id, bytes), generation.id) {
+            let holds = |memo: &Memo| {
+                !memo.is_kept() && memo.holds(&cache.stamps) && !generation.is_retired()
+            };
+            let (route, new) = match generation.memos.get(self.key(id, bytes), generation.id) {
                 Found::Current(memo) if memo.changed <= changed && holds(&memo) => {
-                    Route::Memo(memo)
+                    (Route::Memo(memo), None)
                 }
                 // Its reply is still the store's after batch `as_of`, so it can be used with the new proof.
                 Found::Outdated(old, _)
@@ -154,22 +166,21 @@ impl Router {
                 {
                     changed = changed.max(old.changed);
                     let memo = execution.memo(old.reply.clone(), proof, as_of, changed);
-                    if !self.keep(execution, &memo) {
-                        continue;
-                    }
-                    Route::Memo(memo)
+                    (Route::Memo(Arc::clone(&memo)), Some(memo))
                 }
                 _ if generation.is_retired() => break,
-                _ if purpose == Purpose::Explanation => Route::Store(None),
+                _ if purpose == Purpose::Explanation => (Route::Store(None), None),
                 _ => {
-                    let reply = self.compute(execution, &admission.description).await?;
+                    let reply = self.compute(execution, in_store, &admission.description).await?;
                     let memo = execution.memo(reply, proof, as_of, changed);
-                    if !self.keep(execution, &memo) {
-                        continue;
-                    }
-                    Route::Store(Some(memo))
+                    (Route::Store(Some(Arc::clone(&memo))), Some(memo))
                 }
             };
+            match new {
+                Some(memo) if !holds(&memo) => continue,
+                Some(memo) => self.insert(execution, &memo),
+                None => {}
+            }
             // The answer was current after the query arrived, so it may be sent even if its rows
             // change again during this wait.
             if recency.may_show(changed, view.level, freshness)
@@ -185,32 +196,24 @@ impl Router {
     /// Runs the query in the store. `description` is the backend's `RowDescription` of it.
     async fn compute(
         &self,
-        Execution { view, prepared, arguments, .. }: &Execution<'_>,
+        Execution { view, arguments, .. }: &Execution<'_>,
+        in_store: &InStore,
         description: &[u8],
     ) -> Result<Reply, Reason> {
         let mut reply =
             reply::with_formats(description, &arguments.results).map_err(|_| Reason::Protocol)?;
         let rows_start = reply.len();
-        let query = view.generation.readers.run(&prepared.statement, arguments, &mut reply);
+        let query = view.generation.readers.run(&in_store.statement, arguments, &mut reply);
         let row_count = self.cancel.unless_requested(query).await.ok_or(Reason::Protocol)?;
         let row_count = row_count.map_err(|error| Reason::Store(error.to_string()))?;
         let bytes = without_spare_capacity(reply);
         Ok(Reply { capacity: bytes.capacity(), bytes: bytes.into(), rows_start, row_count })
     }
 
-    /// Keeps a new memo for later executions, if it still holds. Returns whether it does.
-    fn keep(&mut self, execution: &Execution<'_>, memo: &Arc<Memo>) -> bool {
+    /// Leaves a memo for later executions.
+    pub(super) fn insert(&mut self, execution: &Execution<'_>, memo: &Arc<Memo>) {
         let (generation, (id, bytes)) = (&execution.view.generation, execution.key);
-        let holds = memo.holds(&self.proxy.cache.stamps) && !generation.is_retired();
-        if holds {
-            generation.memos.insert(
-                self.key(id, bytes),
-                generation.id,
-                Arc::clone(memo),
-                memo.bytes(),
-            );
-        }
-        holds
+        generation.memos.insert(self.key(id, bytes), generation.id, Arc::clone(memo), memo.bytes());
     }
 
     /// Asks the writer to load the values that would have made a hit. Returns the miss's reason.

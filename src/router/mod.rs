@@ -1,4 +1,4 @@
-//! Who answers a query: a memo, the store or the backend.
+//! Who answers a query: a memo, the store, a kept reply or the backend.
 //!
 //! Sessions and `EXPLAIN CACHE` ask the same two functions, so an explanation shows the route that a
 //! simple query would take. A session may also relay a batch because of its messages. Every other
@@ -10,6 +10,7 @@
 //! | [`Router::route`] | `route.rs` | Is there a memo that still holds? If so, that is all. |
 //! | | `planner.rs` | What shape is it, and does that shape have a plan? |
 //! | | `execution.rs` | Are the rows for these values complete, and has the backend admitted the shape? |
+//! | | `kept.rs` | If the store will not answer it: does the backend's last reply still hold? |
 //! | | `recency.rs` | Is the cache as new as this session needs? |
 //!
 //! [`Reason`]: crate::sql::Reason
@@ -17,6 +18,7 @@
 mod cancel;
 mod decision;
 mod execution;
+mod kept;
 mod planner;
 mod recency;
 mod route;
@@ -25,7 +27,7 @@ mod view;
 use std::sync::Arc;
 
 pub use cancel::Cancel;
-pub use decision::{Decision, Purpose, Question, Route, Subject};
+pub use decision::{Decision, Keeps, Purpose, Question, Recording, Route, Subject};
 pub use planner::Meaning;
 pub use recency::Recency;
 pub use view::{Outlook, Standing, Terms, View, ViewId};

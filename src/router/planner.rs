@@ -1,12 +1,12 @@
 //! From the text of a statement to its plan, through the maps that all sessions share.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use super::Router;
 use super::view::View;
-use crate::cache::{Bound, Found, Prepared, Query};
+use crate::cache::{Bound, Found, Generation, InStore, Prepared};
 use crate::catalog::FIRST_USER_OID;
-use crate::sql::{self, Control, Reason, Shape, lexer, mentions_any};
+use crate::sql::{self, Control, Keepable, Reason, Shape, lexer, mentions_any};
 use crate::wire::request::Definition;
 use crate::wire::{ServerError, reply};
 
@@ -14,7 +14,7 @@ use crate::wire::{ServerError, reply};
 #[derive(Clone)]
 pub enum Meaning {
     Control(Control),
-    /// A query that has a plan, and hits whenever the rows for its values are complete.
+    /// A query that hits whenever the rows for its values are complete, or its reply is kept.
     Query(Arc<Bound>),
     /// A statement that only the backend can answer.
     Other(Reason),
@@ -102,26 +102,69 @@ impl Router {
         let earlier = match generation.plans.get(&self.key, generation.id) {
             Found::Current(known) => return known,
             Found::Outdated(Ok(earlier), made_in)
-                if generation.is_unchanged(&earlier.plan.dependencies, made_in) =>
+                if generation.is_unchanged(&earlier.dependencies(), made_in) =>
             {
                 Some(earlier)
             }
             Found::Outdated(..) | Found::Nothing => None,
         };
         let tokens = lexer::tokens(&shape.text).unwrap_or_default();
-        let prepared = prepare(view, shape, self.proxy.cache.queries.of(&tokens)).await;
-        let prepared = prepared.map(|mut prepared| {
-            if let Some(earlier) = earlier {
-                prepared.inherit(&earlier);
+        let in_store = prepare(view, shape).await;
+        let keepable = view
+            .context
+            .keeps_replies
+            .then(|| keepable(view, &tokens, &shape.types).ok())
+            .flatten();
+        let family = in_store.as_ref().ok().and_then(|_| family_key(view, shape, &tokens));
+        let prepared = match in_store {
+            Err(reason) if keepable.is_none() || matches!(reason, Reason::Down(_)) => Err(reason),
+            _ => {
+                let query = self.proxy.cache.queries.of(&tokens);
+                let is_noticed = |token: &&lexer::Token<'_>| {
+                    view.context.gets_notices && token.is_overlong_name()
+                };
+                let notices = tokens.iter().filter(is_noticed).count();
+                let mut prepared =
+                    Prepared::new(in_store, keepable, shape.own_parameters(), notices, query);
+                if let Some(earlier) = earlier {
+                    prepared.inherit(&earlier);
+                }
+                if let Some(sibling) =
+                    family.as_ref().and_then(|family| sibling(generation, family))
+                {
+                    prepared.share_admission(&sibling, &generation.catalog);
+                }
+                Ok(Arc::new(prepared))
             }
-            Arc::new(prepared)
-        });
+        };
         // The plan holds the text twice, and some hundred bytes for each value and table.
         let bytes = 2 * shape.text.len() + 128 * shape.types.len() + 1024;
-        match prepared {
+        let agreed = match prepared {
             Err(Reason::Down(_)) => prepared,
             _ => generation.plans.agree(&self.key, generation.id, prepared, bytes),
+        }?;
+        // The newest shape stands for its family. It is admitted already, or is about to be.
+        if let Some(family) = family {
+            generation.plans.insert(&family, generation.id, Ok(Arc::clone(&agreed)), bytes);
         }
+        Ok(agreed)
+    }
+}
+
+/// The key among the plans of the shapes that differ from this one only in the lengths of their lists.
+/// It is no shape's own key, since those have a zero byte after the text.
+fn family_key(view: &View, shape: &Shape, tokens: &[lexer::Token<'_>]) -> Option<Vec<u8>> {
+    Some([&view.context.id.to_le_bytes(), sql::family(shape, tokens)?.as_bytes()].concat())
+}
+
+/// The plan that stands for a family, unless something that it depends on has changed.
+fn sibling(generation: &Generation, family: &[u8]) -> Option<Arc<Prepared>> {
+    match generation.plans.get(family, generation.id) {
+        Found::Current(sibling) => sibling.ok(),
+        Found::Outdated(sibling, made_in) => {
+            sibling.ok().filter(|it| generation.is_unchanged(&it.dependencies(), made_in))
+        }
+        Found::Nothing => None,
     }
 }
 
@@ -131,12 +174,30 @@ fn compares_null(tokens: &[lexer::Token<'_>]) -> bool {
     tokens.windows(2).any(|pair| pair[1].is("null") && !pair[0].is_any(&["is", "not"]))
 }
 
+/// What the backend's replies to a statement depend on, if they can be kept.
+fn keepable(view: &View, tokens: &[lexer::Token<'_>], types: &[u32]) -> Result<Keepable, Reason> {
+    let View { generation, context, .. } = view;
+    let keepable = sql::keepable(tokens, &context.asker, &generation.catalog)?;
+    keepable.check_types(types)?;
+    let unwatched = keepable.tables.iter().find(|&&oid| generation.graph.relation(oid).is_none());
+    let Some(&unwatched) = unwatched else { return Ok(keepable) };
+    let table = generation.catalog.relations.iter().find(|relation| relation.oid == unwatched);
+    Err(table.map_or(Reason::NoTable, |table| Reason::NotCached(table.label().to_string())))
+}
+
+/// Why the replies to a simple query cannot be kept, if others can. The plans do not remember that.
+pub fn why_unkept(view: &View, sql: &[u8]) -> Option<Reason> {
+    let text = lexer::legible(sql, view.context.utf8, view.context.standard_strings);
+    let tokens = lexer::tokens(text.filter(|_| view.context.keeps_replies)?)?;
+    mentions_any(&tokens, &view.generation.catalog).ok()?;
+    keepable(view, &tokens, &[]).err()
+}
+
 /// Analyses a new shape, and has the store resolve its types.
 async fn prepare(
     View { generation, context, .. }: &View,
     shape: &Shape,
-    query: Arc<Query>,
-) -> Result<Prepared, Reason> {
+) -> Result<InStore, Reason> {
     let catalog = &generation.catalog;
     let plan = sql::plan(&shape.text, &shape.types, &context.asker, catalog, &generation.graph)?;
     // The definition of a view may bring in characters that the client's own text must not have.
@@ -159,14 +220,10 @@ async fn prepare(
         original.map_or(if oid < FIRST_USER_OID { oid } else { 0 }, |(original, _)| *original)
     };
     let columns = reply::columns(&description.columns).map_err(|_| Reason::Protocol)?;
-    Ok(Prepared {
-        lineage: statement.id,
+    Ok(InStore {
         plan,
         statement,
         types: description.parameters.into_iter().map(on_backend).collect(),
-        own_parameters: shape.own_parameters(),
         columns: columns.iter().map(|it| (it.name.into(), on_backend(it.type_oid))).collect(),
-        admission: OnceLock::new(),
-        query,
     })
 }

@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Router;
-use crate::cache::{Context, Generation, GenerationId};
+use crate::cache::{Context, Generation, GenerationId, Prepared};
 use crate::config::Consistency;
-use crate::sql::Reason;
+use crate::sql::{Reason, Targets};
 
 /// What a session knows of itself.
 pub enum Standing<'a> {
-    /// Its transaction has written or failed, or is above READ COMMITTED.
+    /// Its transaction may have written anything, has locked or failed, or is above READ COMMITTED.
     Barred,
     /// Its settings, or the isolation level of its transaction, must be read from the backend first.
     Unknown,
@@ -18,6 +18,8 @@ pub enum Standing<'a> {
         terms: &'a Terms,
         /// When the server that it is connected to was started. This identifies the server.
         server: Option<i64>,
+        /// What its transaction has written.
+        written: Option<&'a Targets>,
     },
 }
 
@@ -46,6 +48,8 @@ pub struct View {
     pub generation: Arc<Generation>,
     pub context: Arc<Context>,
     pub level: Consistency,
+    /// What the session's transaction has written. The cache has none of that.
+    pub written: Option<Targets>,
 }
 
 /// Tells views apart. A statement has one meaning under all views with the same id.
@@ -62,6 +66,28 @@ impl View {
     pub fn id(&self) -> ViewId {
         ViewId::of(&self.generation, &self.context)
     }
+
+    /// Fails if the transaction's own writes may have changed a table that the shape reads.
+    pub(super) fn check_written(&self, prepared: &Prepared) -> Result<(), Reason> {
+        let Some(written) = &self.written else { return Ok(()) };
+        let Generation { catalog, graph, .. } = &*self.generation;
+        // The catalog does not describe a temporary table or view, which may hide a plain table.
+        let temporary = &self.context.asker.temporary;
+        let reach =
+            written.reach(catalog).filter(|it| !temporary.iter().any(|name| it.contains_key(name)));
+        let reach = reach.ok_or(Reason::Transaction)?;
+        let occurrences = prepared.in_store.iter().flat_map(|it| &it.plan.occurrences);
+        let in_store = occurrences.map(|occurrence| Some(&graph[occurrence.table].relation));
+        let kept =
+            prepared.keepable.iter().flat_map(|it| &it.tables).map(|&oid| graph.relation(oid));
+        for table in in_store.chain(kept) {
+            let table = table.ok_or(Reason::Transaction)?;
+            if reach.contains_key(&table.name) {
+                return Err(Reason::Written(table.label().to_string()));
+            }
+        }
+        Ok(())
+    }
 }
 
 impl Router {
@@ -74,7 +100,7 @@ impl Router {
             Ok(_) if cache.paused.load(Relaxed) => return Outlook::Closed(Reason::Paused),
             Ok(generation) => generation,
         };
-        let terms = match standing(generation) {
+        let (terms, written) = match standing(generation) {
             Standing::Barred => return Outlook::Closed(Reason::Transaction),
             _ if !generation.catalog.server.settings_visible => {
                 let lacking = "EXECUTE on the functions that show its settings";
@@ -85,7 +111,7 @@ impl Router {
                 cache.suspects_switchover.notify_one();
                 return Outlook::Closed(Reason::OtherServer);
             }
-            Standing::Known { terms, .. } => terms,
+            Standing::Known { terms, written, .. } => (terms, written),
         };
         Outlook::Closed(match terms {
             Terms { level: Consistency::Off, .. } => Reason::Off,
@@ -94,7 +120,15 @@ impl Router {
             Terms { context: None, .. } => Reason::Encoding,
             Terms { context: Some(context), level, .. } => {
                 let (generation, context) = (Arc::clone(generation), Arc::clone(context));
-                return Outlook::Open(View { generation, context, level: *level });
+                // A write may have waited for another transaction, and what follows it may count on
+                // seeing that one's commit. So at every level a hit must be as new as the write was.
+                let level = written.map_or(*level, |_| Consistency::Session.max(*level));
+                return Outlook::Open(View {
+                    generation,
+                    context,
+                    level,
+                    written: written.cloned(),
+                });
             }
         })
     }

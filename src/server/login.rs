@@ -145,7 +145,9 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Progress> {
             tag::READY_FOR_QUERY => {
                 let greeting = client.output.split().freeze();
                 let [client, backend] = [client, backend].map(|it| Peer::new(it.socket, it.input));
-                let login = Login { client, backend, greeting, cancel_key, settings };
+                let startup_packet = Bytes::copy_from_slice(&packet);
+                let login =
+                    Login { client, backend, greeting, cancel_key, settings, startup_packet };
                 return Ok(Progress::Done(Outcome::Session(login.into())));
             }
             _ => {}

@@ -3,6 +3,7 @@
 mod clients;
 mod login;
 mod reload;
+mod steering;
 mod validation;
 pub mod workers;
 
@@ -13,14 +14,16 @@ use anyhow::Context;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{Mutex, mpsc};
 
-pub use validation::validate_start;
+pub use validation::{group_problems, validate_start};
 
 use crate::cache::Cache;
 use crate::config::Config;
-use crate::proxy::{Proxy, Reload};
+use crate::learner::Learner;
+use crate::proxy::Proxy;
 use crate::store::{Binaries, Home};
 use crate::upkeep::Upkeep;
 use clients::Clients;
+use steering::Steering;
 use workers::Workers;
 
 pub struct Server {
@@ -30,12 +33,12 @@ pub struct Server {
     listener: TcpListener,
     upkeep: Upkeep,
     clients: Arc<Clients>,
-    reloads: Mutex<mpsc::Receiver<Reload>>,
+    steering: Mutex<Steering>,
     workers: Workers,
 }
 
 impl Server {
-    pub fn start(config: Config) -> anyhow::Result<Self> {
+    pub fn start(mut config: Config) -> anyhow::Result<Self> {
         if config.store.url.is_none() {
             Binaries::find(config.store.bin_dir.as_deref(), None)?;
         }
@@ -45,42 +48,35 @@ impl Server {
         })?;
         raise_file_limit();
         let workers = Workers::start()?;
+        let learner = Learner::resume(home.learned(), &mut config);
         let (cache, config) = (Arc::new(Cache::new(config.max_staleness)), Arc::new(config));
         let upkeep = Upkeep::start(Arc::clone(&config), Arc::clone(&cache), home)?;
-        let (reloads, requests) = mpsc::channel(16);
+        let ((reload, reloads), (consult, consultations)) = (mpsc::channel(16), mpsc::channel(64));
+        let steering = Mutex::new(Steering { learner, reloads, consultations });
         let (commands, withdrawals) = (upkeep.commands.clone(), Arc::clone(&upkeep.withdrawals));
-        let proxy = Arc::new(Proxy::new(config, cache, commands, reloads, withdrawals));
+        let proxy = Arc::new(Proxy::new(config, cache, commands, reload, consult, withdrawals));
         let clients = Arc::new(Clients::new(Arc::clone(&proxy)));
         let monitor = crate::monitor::start(&proxy)?;
         crate::web::start(&proxy, listener.local_addr()?)?;
-        Ok(Self { proxy, monitor, listener, upkeep, clients, reloads: requests.into(), workers })
+        Ok(Self { proxy, monitor, listener, upkeep, clients, steering, workers })
     }
 
     pub fn address(&self) -> std::io::Result<SocketAddr> {
         self.listener.local_addr()
     }
 
-    /// Accepts clients and reloads for as long as it is polled.
+    /// Accepts clients, reloads and learns for as long as it is polled.
     pub async fn accept(&self) {
         let clients = Arc::clone(&self.clients);
         let accepting = self.workers.accept(&self.listener, move |tcp| clients.serve(tcp));
-        tokio::join!(accepting, self.accept_reloads());
-    }
-
-    async fn accept_reloads(&self) {
-        while let Some(asker) = self.reloads.lock().await.recv().await {
-            let result = reload::reload(&self.proxy, &self.upkeep).await;
-            match &result {
-                Ok(()) => tracing::info!("reloaded the configuration"),
-                Err(error) => tracing::warn!("the configuration stays as it was: {error:#}"),
-            }
-            let _ = asker.send(result);
-        }
+        let mut steering = self.steering.lock().await;
+        tokio::join!(accepting, steering.run(&self.proxy, &self.upkeep));
     }
 
     /// Stops accepting clients, lets open transactions end until `grace` does, and stops the store.
     pub async fn stop_after(self, grace: impl Future<Output = ()>) {
         drop(self.listener);
+        self.steering.into_inner().learner.save(&self.proxy.config());
         tokio::select! {
             () = self.clients.drain() => {}
             () = grace => {}

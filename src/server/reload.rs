@@ -7,6 +7,7 @@ use anyhow::{Context, bail};
 
 use super::validation;
 use crate::config::Config;
+use crate::learner::Learner;
 use crate::proxy::Proxy;
 use crate::upkeep::{Amendments, Upkeep};
 use crate::wire::connect_daemon;
@@ -14,24 +15,26 @@ use crate::wire::connect_daemon;
 /// How long the backend gets to validate the file, and then the writer to follow it.
 const PATIENCE: Duration = Duration::from_secs(30);
 
-/// Reads the file again and applies it. Nothing changes unless the whole file is good.
-pub async fn reload(proxy: &Proxy, upkeep: &Upkeep) -> anyhow::Result<()> {
+/// Reads the file again and applies it. Nothing changes unless the whole file is good. Without a
+/// file, this still picks up what the URL leaves to other files: the password and the certificates.
+pub async fn reload(proxy: &Proxy, upkeep: &Upkeep, learner: &mut Learner) -> anyhow::Result<()> {
     let running = proxy.config();
-    let mut config = Config::load(&running.source.path)?;
+    let mut config = Config::load(&running.invocation)?;
     if let Some(key) = fixed_key(&running, &config) {
         bail!("{key} has changed, which needs a restart");
     }
     config.backend.share_choice(&running.backend);
     let validated = tokio::time::timeout(PATIENCE, validate(&config)).await;
     validated.context("the backend does not answer")??;
+    learner.adopt(proxy, &mut config, PATIENCE).await;
     let (config, freshness) = (Arc::new(config), &proxy.cache.freshness);
     let serving = proxy.cache.generation().is_ok();
     proxy.set_config(Arc::clone(&config));
     freshness.set_max_staleness(config.max_staleness);
     upkeep.reconfigure(config);
-    // A heartbeat from after this moment is one under the new configuration.
-    freshness.raise_barrier();
-    freshness.wait(PATIENCE, || !serving || !freshness.has_barrier()).await;
+    if serving {
+        upkeep.await_config(PATIENCE).await;
+    }
     Ok(())
 }
 
@@ -39,12 +42,8 @@ async fn validate(config: &Config) -> anyhow::Result<()> {
     let (catalog, graph) = validation::validate(config).await?;
     let client = connect_daemon(&config.backend, &config.name).await?;
     client.batch_execute("SET search_path = pg_catalog").await?;
-    let amendments = Amendments::of(&config.name, &catalog, &graph);
-    if amendments.are_permitted(&client, &graph).await? {
-        Ok(())
-    } else {
-        Err(amendments.refusal())
-    }
+    let amendments = Amendments::of(config, &catalog, &graph);
+    if amendments.are_permitted(&client).await? { Ok(()) } else { Err(amendments.refusal()) }
 }
 
 /// The first key that differs, of those that a running proxy cannot change.

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use crate::catalog::{Catalog, CatalogReader};
-use crate::config::Config;
+use crate::config::{Config, Learn, Problem};
 use crate::group::{self, Graph};
+use crate::learner::Directory;
 use crate::store::ExternalStore;
 use crate::upkeep::check_server;
 use crate::wire::{ServerError, Unsuitable, connect_daemon};
@@ -14,16 +15,46 @@ const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Reads the backend's catalog, and fails with every problem of the configuration.
 pub async fn validate(config: &Config) -> anyhow::Result<(Catalog, Graph)> {
-    let catalog = CatalogReader::connect(config, "check").await?.catalog(config).await?;
-    let graph = group::bind(&config.groups, &catalog);
-    if !graph.suspended.is_empty() {
-        return Err(config
-            .source
-            .report(&graph.suspended.into_iter().map(|(_, problem)| problem).collect::<Vec<_>>()));
+    let reader = CatalogReader::connect(config, "check").await?;
+    let catalog = reader.catalog(config).await?;
+    let graph = group::bind_config(config, &catalog);
+    let problems = group_problems(&reader, config, &catalog, &graph).await?;
+    if !problems.is_empty() {
+        return Err(config.source.report(&problems));
     }
-    check_server(&catalog)?;
+    // A proxy that learns promises to relay whatever the backend lacks. The upkeep reports it.
+    if config.learn.is_none() {
+        check_server(&catalog)?;
+    }
     crate::web::validate(config, &catalog, &graph).await?;
     Ok((catalog, graph))
+}
+
+/// Why groups do not fit the backend: those that `graph` has suspended, or else those with a table
+/// whose partition or parent is excluded. The catalog does not have the names of these.
+pub async fn group_problems(
+    reader: &CatalogReader,
+    config: &Config,
+    catalog: &Catalog,
+    graph: &Graph,
+) -> anyhow::Result<Vec<Problem>> {
+    let mut problems: Vec<_> = graph.suspended.iter().map(|(_, problem)| problem.clone()).collect();
+    let exclude = config.learn.as_ref().map(|learn| learn.exclude.clone()).unwrap_or_default();
+    if !problems.is_empty() || exclude.is_empty() || config.groups.is_empty() {
+        return Ok(problems);
+    }
+    let (directory, learn) =
+        (Directory::read(reader).await?, Learn { exclude, ..Learn::default() });
+    for group in &config.groups {
+        let problem = |name| {
+            let table = catalog.resolve(name, &catalog.search_path)?;
+            let why = directory.prohibition(directory.get(table.oid)?, &learn)?;
+            let message = format!("group {} names table {name}, but {why}", group.name);
+            Some(Problem::at(group.place, message, "take it out of the group, or change exclude"))
+        };
+        problems.extend(group.tables().find_map(problem));
+    }
+    Ok(problems)
 }
 
 /// Fails if the backend answers and the configuration does not fit it. A backend that is down or slow

@@ -6,6 +6,7 @@ use std::io;
 use super::Session;
 use super::transaction::State;
 use crate::admin::{self, Refusal, Rows, Statement};
+use crate::cache::Specimen;
 use crate::router::{Outlook, Purpose, Question, Route, Subject};
 use crate::sql::Reason;
 use crate::wire::request::{self, Request};
@@ -58,10 +59,24 @@ impl Session {
                 };
                 let recency = &mut self.protocol.fence.recency;
                 let decision = self.router.route(&view, recency, question).await;
-                return Ok(admin::explain(&decision, Some(&view.generation.graph)));
+                let specimen = str::from_utf8(sql)
+                    .ok()
+                    .map(|sql| Specimen { sql: sql.into(), asker: view.context.asker.clone() });
+                let remedy = match &decision.route {
+                    Route::Backend(reason) => {
+                        admin::remedy(&self.router.proxy, reason, specimen).await
+                    }
+                    _ => None,
+                };
+                return Ok(admin::explain(
+                    &decision,
+                    Some(&view.generation.graph),
+                    remedy.as_deref(),
+                ));
             }
         };
-        Ok(admin::explain(&Route::Backend(reason).into(), None))
+        let remedy = reason.remedy();
+        Ok(admin::explain(&Route::Backend(reason).into(), None, remedy.as_deref()))
     }
 
     /// Whether the session's current role may administer the cache.

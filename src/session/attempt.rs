@@ -14,7 +14,9 @@ use super::batch::Notes;
 use super::protocol::Protocol;
 use super::statement::{Agreement, Statement, Trial};
 use crate::cache::{Bound, Memo};
-use crate::router::{Decision, Meaning, Purpose, Question, Route, Router, Subject, View};
+use crate::router::{
+    Decision, Meaning, Purpose, Question, Recording, Route, Router, Subject, View,
+};
 use crate::sql::{Begin, Control, Reason};
 use crate::wire::frame;
 use crate::wire::reply::{self, Status};
@@ -146,15 +148,19 @@ impl<'a> Attempt<'a> {
 
     async fn simple_query(&mut self, sql: &[u8]) -> Option<()> {
         let mut decision = self.route(Subject::Text(sql)).await;
-        // A simple query's trial also collects the rows of a sample.
+        // A simple query's trial also records its rows.
         if let Some(bound) = &decision.bound
-            && (decision.sample.is_some() || bound.prepared.admission.get().is_none())
+            && (decision.recording.is_some() || bound.prepared.admission.get().is_none())
         {
-            self.notes.trials.push((0, Trial::new(&bound.prepared, None, decision.sample.take())));
+            let trial = Trial::new(&bound.prepared, None, decision.recording.take());
+            self.notes.trials.push((0, trial));
         }
         match self.follow(decision)? {
             Content::Control(control) => self.control(control)?,
-            Content::Rows(memo) => self.say_rows(&memo, &memo.reply.bytes),
+            Content::Rows(memo) => {
+                self.say(memo.prepared.notices.frames().unwrap_or_default());
+                self.say_rows(&memo, &memo.reply.bytes);
+            }
             Content::Unread => {}
         }
         self.portals.has_dropped_unnamed = true;
@@ -178,11 +184,13 @@ impl<'a> Attempt<'a> {
         let statement = Statement::new(frame, client.settings.literals);
         self.notes.statements.push((at, Arc::clone(&statement)));
         if let Meaning::Query(bound) = self.meaning(&statement).await? {
-            let layout = bound.prepared.admission.get().map(|admission| admission.layout);
-            statement.state.lock().layout = layout;
+            let layout = bound.prepared.layout();
+            statement.state.lock().note_parse(&bound.prepared, layout);
+            statement.state.lock().editions = Some(self.view.generation.catalog.editions);
             // Only the backend can tell whether a shape that it has not admitted is valid.
             if layout.is_some() {
                 self.check_catalog().await;
+                self.say(bound.prepared.notices.frames().unwrap_or_default());
             } else {
                 self.has_missed = true;
             }
@@ -230,14 +238,22 @@ impl<'a> Attempt<'a> {
         bound: &Arc<Bound>,
         arguments: &[u8],
     ) -> Option<Content> {
-        let (is_typed, literals) = {
-            let state = statement.state.lock();
-            if state.is_missing_on(self.protocol.backend.number)
-                && state.agreement == Agreement::Agreed
-            {
-                self.told.push(Arc::clone(statement));
+        let (is_typed, literals, is_like_new) = {
+            let (mut state, editions) =
+                (statement.state.lock(), &self.view.generation.catalog.editions);
+            if state.is_missing_on(self.protocol.backend.number) {
+                state.editions = Some(*editions);
+                if state.agreement == Agreement::Agreed {
+                    self.told.push(Arc::clone(statement));
+                }
             }
-            (state.is_typed_as(bound), state.literals)
+            let is_typed = state.is_typed_as(bound);
+            if is_typed {
+                state.confirm_layout(&bound.prepared);
+            }
+            // A kept reply is also served behind a new Parse of the same text, which must lack no notice.
+            let is_like_new = !state.drew_notice && state.is_up_to_date(&bound.prepared, editions);
+            (is_typed, state.literals, is_like_new)
         };
         // The backend read `'2024-01-01'` in the time zone that the session had at the Parse, and
         // `'a\'` may have ended elsewhere. Its success then says nothing of the shape that we read.
@@ -245,10 +261,12 @@ impl<'a> Attempt<'a> {
             || (!bound.has_strings && statement.has_ascii_text());
         self.has_missed |= !is_read_alike || !is_typed;
         let mut decision = self.route(Subject::Bound { bound, arguments }).await;
-        let sample = decision.sample.take();
+        let may_keep = is_read_alike && is_like_new;
+        let recording =
+            decision.recording.take().filter(|it| may_keep || matches!(it, Recording::Sample(_)));
         let content = self.follow(decision)?;
-        if sample.is_some() || (is_read_alike && !is_typed) {
-            self.notes.trials.push((at, Trial::new(&bound.prepared, Some(statement), sample)));
+        if recording.is_some() || (is_read_alike && !is_typed) {
+            self.notes.trials.push((at, Trial::new(&bound.prepared, Some(statement), recording)));
         }
         Some(content)
     }

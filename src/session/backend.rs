@@ -72,6 +72,8 @@ pub struct Forecast {
     pub done: Does,
     /// What the current batch does.
     pub batch: Does,
+    /// Whether the block will have locked, or written beyond the tables that it names.
+    pub bars_hits: bool,
 }
 
 impl Forecast {
@@ -87,12 +89,14 @@ impl Forecast {
             _ => Block::Other,
         };
         self.done = transaction.done & (Does::READ | Does::WRITE);
+        self.bars_hits = transaction.bars_hits();
     }
 
     /// Adds a statement that is being relayed.
     pub fn add(&mut self, effect: &Effect) {
         self.batch |= effect.does;
         self.done |= effect.does;
+        self.bars_hits |= effect.does.contains(Does::WRITE) && effect.targets().is_none();
         let keeps_level = !effect.does.intersects(Does::BEGIN | Does::SET | Does::END);
         self.block = match (effect.leaves_open.unwrap_or(self.is_in_block()), self.block) {
             (false, _) => Block::None,
@@ -104,7 +108,7 @@ impl Forecast {
     pub fn end_batch(&mut self) {
         self.batch = Does::empty();
         if !self.is_in_block() {
-            self.done = Does::empty();
+            (self.done, self.bars_hits) = (Does::empty(), false);
         }
     }
 }
@@ -119,6 +123,10 @@ pub struct Backend {
     pub forecast: Forecast,
     /// When it last said that it was ready. Its idle timeouts count from then.
     pub idle_since: Moment,
+    /// When it last sent a notice.
+    pub last_notice: Moment,
+    /// When it was last sent a request while it had no transaction and nothing to do.
+    pub last_at_rest: Moment,
     /// When to show it that the client, whose queries all hit, is not idle.
     pub keepalive: Option<Moment>,
     /// When to repeat a cancel request that came before the backend had the statement.

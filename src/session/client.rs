@@ -13,7 +13,7 @@ use super::pipeline::SyncNumber;
 use super::reading::Reading;
 use super::settings::Settings;
 use super::statement::{Statement, Statements, Trial};
-use crate::cache::Moment;
+use crate::cache::{GenerationId, Moment};
 use crate::wire::Outbox;
 
 pub struct Client {
@@ -25,6 +25,7 @@ pub struct Client {
     /// The statements and portals of admin SQL, which the backend never gets.
     pub console: Console,
     pub deferred: Deferred,
+    pub opening: Opening,
 }
 
 /// What running one of the backend's portals means.
@@ -60,6 +61,51 @@ pub enum UnnamedPortal {
     Dropped,
 }
 
+/// The `SET`s with which the client has opened the session. [`super::opening`] explains them.
+#[derive(Default)]
+pub struct Opening {
+    /// The start-up packet and the `SET`s since, unless something else may have changed a setting.
+    pub trail: Option<Vec<u8>>,
+    /// The `SET`s that the backend has yet to run, each with the name of its setting.
+    pub deferred: Vec<(&'static str, String)>,
+    pub activity: Activity,
+}
+
+#[derive(Default)]
+pub enum Activity {
+    #[default]
+    None,
+    /// A `SET` has been relayed, and its reply is being collected.
+    Recording(Box<RelayedSet>),
+    /// The backend is running the deferred `SET`s. `reports` are its `ParameterStatus` messages for them.
+    Replaying { has_failed: bool, reports: Vec<u8> },
+}
+
+pub struct RelayedSet {
+    pub setting: &'static str,
+    pub key: Vec<u8>,
+    /// The trail with this `SET`.
+    pub trail: Vec<u8>,
+    pub generation: GenerationId,
+    pub reply: Vec<u8>,
+}
+
+impl Opening {
+    pub fn after(startup_packet: &[u8]) -> Self {
+        Self { trail: Some(startup_packet.into()), ..Self::default() }
+    }
+
+    /// Whether the backend has yet to run some `SET`s.
+    pub fn is_deferred(&self) -> bool {
+        !self.deferred.is_empty()
+    }
+
+    /// Notes that a relayed statement may have changed a setting.
+    pub fn end_trail(&mut self) {
+        self.trail = None;
+    }
+}
+
 impl Deferred {
     pub fn is_empty(&self) -> bool {
         let Self { snapshot, portal, unnamed_statement, closes, parses_due } = self;
@@ -73,8 +119,8 @@ impl Deferred {
 
 impl Client {
     pub fn new(settings: Settings) -> Self {
-        let (outbox, statements, portals, console, deferred) = Default::default();
-        Self { outbox, statements, portals, settings, console, deferred }
+        let (outbox, statements, portals, console, deferred, opening) = Default::default();
+        Self { outbox, statements, portals, settings, console, deferred, opening }
     }
 
     /// Adds a portal. Before the map would grow, the portals of batches before `ended_before` are

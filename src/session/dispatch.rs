@@ -9,9 +9,11 @@ use std::time::Duration;
 use super::Session;
 use super::batch::{self, Next, Notes, SyncWait};
 use super::local;
+use super::opening::Treatment;
 use super::pipeline::SyncNumber;
 use super::surroundings::Surroundings;
 use crate::cache::Moment;
+use crate::config::Consistency;
 use crate::router::{Outlook, Purpose, View};
 use crate::sql::{Alteration, Does};
 use crate::upkeep::Lease;
@@ -86,6 +88,9 @@ impl Session {
                 }
                 Next::Unsynced(_) if self.waits_for_sync() => return Ok(()),
                 Next::Passing(size) => {
+                    self.router.cancel.reset();
+                    Box::pin(self.run_deferred_sets()).await?;
+                    self.repeat_cancel();
                     Box::pin(self.relay_unread(size)).await?;
                     continue;
                 }
@@ -98,17 +103,75 @@ impl Session {
             let frames = self.client.input.split_to(size);
             let mut notes = Notes::new(self.client.input.is_empty());
             self.router.cancel.reset();
+            if (self.protocol.client.opening.is_deferred()
+                || self.protocol.opening_set(&frames).is_some())
+                && Box::pin(self.open(&frames, &mut notes)).await?
+            {
+                continue;
+            }
             if is_batch && self.answer(&frames, &mut notes).await? {
                 continue;
             }
             self.await_backend().await;
-            if is_batch && self.router.cancel.is_requested() {
-                self.protocol.backend.repeat_cancel(Moment::now());
-            }
+            self.repeat_cancel();
             for (at, frame) in frame::split(&frames).enumerate() {
                 self.relay(frame, &notes, at).await?;
             }
         }
+    }
+
+    /// Has a cancel request sent again that came before the backend had the request which is relayed now.
+    fn repeat_cancel(&mut self) {
+        if self.router.cancel.is_requested() {
+            self.protocol.backend.repeat_cancel(Moment::now());
+        }
+    }
+
+    /// Answers an opening `SET` if it can, and returns whether it did. Otherwise it has the backend run
+    /// those that were answered before.
+    async fn open(&mut self, frames: &[u8], notes: &mut Notes) -> io::Result<bool> {
+        let Some(set) = self.protocol.opening_set(frames).filter(|_| !self.protocol.is_busy())
+        else {
+            if frames[0] != tag::TERMINATE {
+                self.run_deferred_sets().await?;
+            }
+            return Ok(false);
+        };
+        self.await_replies().await?;
+        if let Treatment::Answered =
+            self.step(|protocol, around| protocol.treat_set(&set, false, around))
+        {
+            return Ok(true);
+        }
+        self.run_deferred_sets().await?;
+        // The role or the start-up packet may have turned the cache off. Such a session must leave no
+        // reply for its like.
+        if self.protocol.is_idle() && self.protocol.client.settings.terms.level != Consistency::Off
+        {
+            self.refresh_settings().await?;
+        }
+        let treatment = self.step(|protocol, around| protocol.treat_set(&set, true, around));
+        // More `SET`s are likely to follow, so the settings are not worth reading yet.
+        notes.is_last &= !matches!(treatment, Treatment::Recorded);
+        Ok(matches!(treatment, Treatment::Answered))
+    }
+
+    /// Has the backend run the `SET`s that were answered here. Only a cancel request should make one
+    /// fail, so they get a second try before the session is ended.
+    async fn run_deferred_sets(&mut self) -> io::Result<()> {
+        for _ in 0..2 {
+            if self.protocol.client.opening.is_deferred() {
+                self.step(super::protocol::Protocol::replay_sets);
+                self.await_replies().await?;
+                self.protocol.end_replay();
+            }
+        }
+        if self.protocol.client.opening.is_deferred() {
+            let message = "the backend has refused a SET that accache had confirmed; connect again";
+            Report::fatal("08006", message).put(&mut self.protocol.client.outbox.tail);
+            return Err(io::Error::other(message));
+        }
+        Ok(())
     }
 
     /// Whether the start of a batch should wait for the rest, since the whole may be a hit.

@@ -10,7 +10,7 @@
 //! saves more than it seems to: a session runs briefly between other processes, on cold CPU caches,
 //! so a relay takes about as long as it takes to fetch the code that it goes through.
 
-use super::backend::{Block, Forecast};
+use super::backend::Forecast;
 use super::pipeline::{Awaited, Kind, Origin};
 use super::protocol::Protocol;
 use super::reading::Reading;
@@ -50,7 +50,7 @@ impl Protocol {
         let (does, timed) = (reading.effect.does, reading.start_miss(None, around.now));
         let kind = Kind::Query(reading.effect, None);
         self.expect(Awaited { kind, origin: Origin::Relayed, change: None, timed });
-        self.backend.forecast = Forecast { block: Block::None, done: does, batch: does };
+        self.backend.forecast = Forecast { done: does, batch: does, ..Forecast::default() };
         self.backend.keepalive = None;
         self.end_batch(size == input.len(), around);
         size
@@ -60,6 +60,7 @@ impl Protocol {
     fn needs_no_preamble(&self, around: &Surroundings<'_>) -> bool {
         self.is_idle()
             && self.client.deferred.is_empty()
+            && !self.client.opening.is_deferred()
             && self.client.console.is_empty()
             && !self.fence.recency.is_ahead_of_backend(around.freshness())
             && !around.is_catalog_outdated()

@@ -39,9 +39,14 @@ impl Protocol {
     }
 
     /// Whether this session's writes must be in the cache before they are acknowledged.
+    ///
+    /// They need not while no table is published. This is asked again after the backend has reported
+    /// the commit. If there is still none then, whatever is cached later is read from the backend
+    /// later, and so has the write.
     pub fn is_fenced(&self, around: &Surroundings<'_>) -> bool {
-        (self.client.settings.terms.level >= Consistency::Session
-            || self.coming_doubt(around) == Doubt::Full)
+        around.generation.is_none_or(|it| it.graph.published().next().is_some())
+            && (self.client.settings.terms.level >= Consistency::Session
+                || self.coming_doubt(around) == Doubt::Full)
             && !self.is_on_other_server(around)
     }
 
@@ -67,21 +72,27 @@ impl Protocol {
         self.backend.forecast.end_batch();
     }
 
-    /// A fence goes only where the session will be outside a block, or after a plain read at READ
+    /// A fence goes only where the session will be outside a block, or after a query or DML at READ
     /// COMMITTED. Elsewhere it would take the snapshot early, or break a later `SET TRANSACTION`.
     fn send_questions(&mut self, expects_hits: bool, is_last: bool, around: &Surroundings<'_>) {
         let (doubt, is_fenced) = (self.coming_doubt(around), self.is_fenced(around));
         let is_recent = around.freshness().is_recent_at(around.now);
         let Some(generation) = around.generation.filter(|_| is_recent) else { return };
-        let Forecast { block, done, batch } = self.backend.forecast;
+        let Forecast { block, done, batch, bars_hits } = self.backend.forecast;
         if batch.contains(Does::COPY) {
             return;
         }
         let (server, settings) = (&generation.catalog.server, &self.client.settings);
         let (is_outside, has_written) = (block == Block::None, done.contains(Does::WRITE));
-        let wants_floor = expects_hits && settings.terms.level == Consistency::Session;
-        let is_plain_read =
-            batch == Does::READ && done == Does::READ && block == Block::ReadCommitted;
+        // After a write in a block, a hit needs a floor at the `eventual` level too.
+        let least =
+            if has_written && !is_outside { Consistency::Eventual } else { Consistency::Session };
+        let wants_floor =
+            expects_hits && (least..=Consistency::Session).contains(&settings.terms.level);
+        let has_snapshot = batch.contains(Does::READ)
+            && (Does::READ | Does::WRITE).contains(done)
+            && !bars_hits
+            && block == Block::ReadCommitted;
         let has_read = done.contains(Does::READ) || self.fence.recency.has_unfenced_read();
         // A session that only writes is asked once, to learn its level and its commit mode.
         let is_unasked =
@@ -94,7 +105,7 @@ impl Protocol {
             let is_flushed = doubt < Doubt::Full && settings.synchronous_commit;
             let function = if is_flushed { server.flush_function } else { server.insert_function };
             self.send_fence(function, true, generation);
-        } else if wants_floor && (is_plain_read || (is_outside && has_read)) {
+        } else if wants_floor && (has_snapshot || (is_outside && has_read)) {
             self.send_fence(server.flush_function, false, generation);
         }
         if is_outside
@@ -189,7 +200,7 @@ impl Protocol {
             self.transaction.isolation = Isolation::of(is_read_committed);
             // It may have written through a function that our catalog did not have at the time.
             if has_written {
-                self.transaction.done |= Does::WRITE;
+                self.transaction.confirm_write();
             }
         }
     }

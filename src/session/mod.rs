@@ -8,7 +8,7 @@
 //! | Layer | Files | Job |
 //! |---|---|---|
 //! | Waiting | this one, [`dispatch`], [`admin`] | Moves bytes over the sockets, and decides what to wait for. |
-//! | Steps | [`attempt`], [`local`], [`requests`], [`fast_relay`], [`replies`], [`reconcile`], [`inquiry`] | Turn one message into new state, and bytes for either side. |
+//! | Steps | [`attempt`], [`local`], [`opening`], [`requests`], [`fast_relay`], [`replies`], [`recording`], [`reconcile`], [`inquiry`] | Turn one message into new state, and bytes for either side. |
 //! | State | [`protocol`], made of [`client`], [`backend`], [`transaction`], [`pipeline`] and [`fence`] | What each side believes. |
 //!
 //! The parts of the state are built from [`statement`], [`reading`], [`settings`] and [`console`], and
@@ -29,10 +29,12 @@ mod fast_relay;
 mod fence;
 mod inquiry;
 mod local;
+mod opening;
 mod pipeline;
 mod protocol;
 mod reading;
 mod reconcile;
+mod recording;
 mod replies;
 mod requests;
 mod settings;
@@ -59,6 +61,7 @@ use crate::sql::{MAX_STATEMENT, Skimmer};
 use crate::upkeep::Lease;
 use crate::wire::{Peer, consume, request};
 use batch::SyncWait;
+use client::Opening;
 use protocol::Protocol;
 use surroundings::Surroundings;
 
@@ -74,6 +77,7 @@ pub struct Login {
     /// The body of the backend's `BackendKeyData`, by which a cancel request names the session.
     pub cancel_key: Bytes,
     pub settings: Settings,
+    pub startup_packet: Bytes,
 }
 
 pub struct Session {
@@ -93,8 +97,9 @@ pub struct Session {
 
 impl Session {
     pub fn new(proxy: Arc<Proxy>, cancel: Arc<Cancel>, login: Login) -> Self {
-        let Login { client, backend, greeting, cancel_key, settings } = login;
+        let Login { client, backend, greeting, cancel_key, settings, startup_packet } = login;
         let mut protocol = Protocol::new(settings);
+        protocol.client.opening = Opening::after(&startup_packet);
         protocol.client.outbox.push(&greeting);
         protocol.attach_backend(Moment::now());
         Self {

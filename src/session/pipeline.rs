@@ -18,7 +18,8 @@ use bytes::Bytes;
 use hashbrown::HashMap;
 
 use super::statement::{Statement, Trial};
-use crate::cache::{Generation, Moment, Query, Sample};
+use crate::cache::{Generation, Moment, Query};
+use crate::router::Recording;
 use crate::sql::{Does, Effect};
 use crate::wire::{Outbox, tag};
 
@@ -94,10 +95,10 @@ impl Awaited {
         Self { kind, origin, change: None, timed: None }
     }
 
-    /// The cache's answer, if the rows of this request are to be compared with one.
-    pub fn sample(&self) -> Option<&Arc<Sample>> {
+    /// What needs the rows of this request, if anything does.
+    pub fn recording(&self) -> Option<&Recording> {
         match &self.kind {
-            Kind::Execute(_, Some(trial)) | Kind::Query(_, Some(trial)) => trial.sample.as_ref(),
+            Kind::Execute(_, Some(trial)) | Kind::Query(_, Some(trial)) => trial.recording.as_ref(),
             _ => None,
         }
     }

@@ -14,6 +14,7 @@ use super::transaction::{Isolation, State, Transaction};
 use crate::admin::{Refusal, Rows};
 use crate::cache::{Generation, Moment, Sample};
 use crate::router::Standing;
+use crate::sql::Targets;
 use crate::wire::frame::Malformed;
 use crate::wire::request::Request;
 
@@ -75,16 +76,27 @@ impl Protocol {
     /// What the router needs to know of the session.
     pub fn standing(&self, generation: &Generation) -> Standing<'_> {
         let Self { transaction, client: Client { settings, .. }, backend, .. } = self;
-        if transaction.bars_hits() {
+        let written = self.bounded_writes(generation);
+        if transaction.bars_hits() || (transaction.has_written() && written.is_none()) {
             Standing::Barred
         } else if settings.doubt_under(generation) > Doubt::None
             || (transaction.state == State::Open && transaction.isolation == Isolation::Unknown)
         {
             Standing::Unknown
+        } else if written.is_some() && !settings.synchronous_commit {
+            // The write may have waited for a commit like this session's own, which the backend shows
+            // before it is flushed, and so before the cache can have it.
+            Standing::Barred
         } else {
             let server = if let Server::Started(at) = backend.server { Some(at) } else { None };
-            Standing::Known { terms: &settings.terms, server }
+            Standing::Known { terms: &settings.terms, server, written }
         }
+    }
+
+    /// What the transaction has written, if the catalog proves that this has run no code of a user's.
+    pub fn bounded_writes(&self, generation: &Generation) -> Option<&Targets> {
+        let targets = self.transaction.targets_under(generation.id);
+        targets.filter(|targets| targets.reach(&generation.catalog).is_some())
     }
 
     /// The earliest of the timers.

@@ -23,16 +23,15 @@ impl From<Effect> for Reading {
 impl Reading {
     pub fn of(sql: &[u8], settings: &Settings, around: &Surroundings<'_>) -> Self {
         match settings.legible(sql) {
-            Some(text) => Self::of_text(text, around),
+            Some(text) => Self::of_text(text, settings, around),
             None if sql.contains(&b'\\') => Self::illegible(),
             // In another encoding the keywords are still legible, but a function's name may not be.
-            None => {
-                Self::of_text(&String::from_utf8_lossy(sql), around).doing(Does::WRITE | Does::SET)
-            }
+            None => Self::of_text(&String::from_utf8_lossy(sql), settings, around)
+                .doing(Does::WRITE | Does::SET),
         }
     }
 
-    fn of_text(text: &str, around: &Surroundings<'_>) -> Self {
+    fn of_text(text: &str, settings: &Settings, around: &Surroundings<'_>) -> Self {
         let Some(tokens) = lexer::tokens(text) else { return Self::illegible() };
         let catalog = around.generation.map(|generation| &*generation.catalog);
         let mut effect = Effect::of(&tokens, catalog);
@@ -40,6 +39,9 @@ impl Reading {
             .map(|catalog| mentions_any(&tokens, catalog))
             .filter(|named| *named != Err(Reason::NotSelect))
             .map(|named| (around.proxy.cache.queries.of(&tokens), named.is_ok()));
+        if let Some((query, _)) = &query {
+            query.note_sender(text, &settings.user, settings.asker());
+        }
         // A `DO` block may drop prepared statements, and we cannot tell which.
         if effect.does.contains(Does::DEFINE) && tokens.iter().any(|token| token.is("do")) {
             let word = b"deallocate";
@@ -63,6 +65,14 @@ impl Reading {
 
     fn doing(mut self, more: Does) -> Self {
         self.effect.does |= more;
+        self
+    }
+
+    /// Takes back what its tokens made us fear, if it is known that it `only_reads`.
+    pub fn knowing(mut self, only_reads: bool) -> Self {
+        if only_reads {
+            self.effect.does = Does::READ;
+        }
         self
     }
 

@@ -1,15 +1,14 @@
 //! The backend's replies: matching them to requests, hiding those to our own, and learning from them.
 
-use std::sync::Arc;
-
 use hashbrown::HashSet;
 
 use super::backend::Holds;
 use super::pipeline::{Awaited, Kind, Origin};
 use super::protocol::Protocol;
+use super::recording::takes_next;
 use super::settings::Doubt;
 use super::surroundings::Surroundings;
-use super::transaction::Isolation;
+use super::transaction::{Isolation, State};
 use crate::sql::{Control, Does, Effect};
 use crate::wire::frame::{self, Malformed};
 use crate::wire::reply::{self, Status};
@@ -30,10 +29,10 @@ impl Protocol {
         loop {
             let first = self.pipeline.awaited().next();
             let origin = first.map_or(Origin::Relayed, |awaited| awaited.origin);
-            // Rows go to the client unread, unless they are a sample's. Of a whole query that is not
+            // Rows go to the client unread, unless they are recorded. Of a whole query that is not
             // on trial we need nothing but the end.
-            let skips_rows =
-                origin == Origin::Relayed && first.is_none_or(|it| it.sample().is_none());
+            let skips_rows = origin == Origin::Relayed
+                && first.and_then(Awaited::recording).is_none_or(|it| !takes_next(it, input));
             let skips_more = first.is_some_and(|it| matches!(it.kind, Kind::Query(_, None)));
             let mut size = 0;
             while skips_rows
@@ -63,6 +62,9 @@ impl Protocol {
         origin: Origin,
         around: &Surroundings<'_>,
     ) -> Result<(), Malformed> {
+        if self.overhear(frame, around) {
+            return Ok(());
+        }
         let is_for_client = match frame[0] {
             tag::NOTIFICATION | tag::PARAMETER_STATUS => true,
             tag::ERROR => origin != Origin::Hidden || ServerError::read(frame).ends_session,
@@ -76,7 +78,7 @@ impl Protocol {
             tag::NOTIFICATION => self.fence.recency.note_read(around.now),
             tag::PARAMETER_STATUS => self.client.settings.report(frame)?,
             tag::COPY_IN => self.backend.start_copy(),
-            tag::NOTICE => {}
+            tag::NOTICE => self.take_notice(frame, around.now),
             reply => {
                 let Some(mut first) = self.pipeline.take_first() else { return Ok(()) };
                 if let Some((query, sent)) =
@@ -109,10 +111,8 @@ impl Protocol {
         frame: &[u8],
         around: &Surroundings<'_>,
     ) -> Result<(), Malformed> {
-        match (request.sample(), frame[0]) {
-            (Some(sample), tag::DATA_ROW) => sample.add_row(frame),
-            (Some(sample), tag::COMMAND_COMPLETE) => self.samples.push(Arc::clone(sample)),
-            _ => {}
+        if let Some(recording) = request.recording() {
+            self.record(recording, frame);
         }
         match (&request.kind, frame[0]) {
             (Kind::Parse(statement), tag::PARSE_COMPLETE) => {
@@ -133,10 +133,8 @@ impl Protocol {
                 if STATEMENT_ENDS.contains(&end) =>
             {
                 self.backend.end_copy();
-                if let Some((trial, generation)) = trial.as_ref().zip(around.generation)
-                    && end != tag::ERROR
-                {
-                    trial.succeed(&generation.catalog);
+                if let Some(trial) = trial {
+                    self.end_trial(trial, frame, around);
                 }
                 if request.origin == Origin::Relayed {
                     self.complete(effect, frame, matches!(request.kind, Kind::Query(..)), around);
@@ -178,12 +176,25 @@ impl Protocol {
         let settings = &mut self.client.settings;
         if does.contains(Does::SET) {
             settings.note_set();
+            self.client.opening.end_trail();
         }
         let by_default = (!settings.is_in_doubt()).then_some(settings.read_committed);
         self.transaction.complete(effect, does, by_default);
+        if let Some(generation) = around.generation {
+            self.transaction.note_generation(generation.id);
+        }
+        // A write that has run no code has left the settings alone, so the block's next hit need not
+        // ask for them.
+        let ran_no_code = does.contains(Does::WRITE)
+            && self.transaction.state != State::Idle
+            && around.generation.is_some_and(|it| self.bounded_writes(it).is_some());
         // The end of a transaction, a failure and a return to a savepoint all undo its `SET`s.
         let may_undo = has_failed || does.contains(Does::END);
-        self.doubt_settings(if may_undo { self.transaction.done } else { does });
+        if may_undo {
+            self.doubt_settings(self.transaction.done);
+        } else if !ran_no_code {
+            self.doubt_settings(does);
+        }
         // An extended statement commits at the Sync, unless it does so by itself.
         let is_outside = !self.transaction.is_on_backend();
         let commits_itself =

@@ -53,6 +53,12 @@ impl Protocol {
         at: usize,
         around: &Surroundings<'_>,
     ) -> Relayed {
+        if self.pipeline.is_empty()
+            && !self.transaction.is_on_backend()
+            && !self.backend.is_in_batch()
+        {
+            self.backend.last_at_rest = around.now;
+        }
         self.catch_up(request, around);
         let statement = matches!(request, Request::Parse { .. })
             .then(|| notes.statement(at).unwrap_or_else(|| Statement::new(frame, 0)));
@@ -137,14 +143,16 @@ impl Protocol {
                 change = self.rename(b"", None);
                 // Only a query that has a statement replaces the unnamed portal.
                 self.client.deferred.portal.take_if(|_| !is_empty(sql));
-                let reading = Reading::of(sql, &self.client.settings, around).warily(around);
-                Kind::Query(run(self, reading), known.trial)
+                let only_reads = known.trial.as_ref().is_some_and(|trial| trial.only_reads());
+                let reading = Reading::of(sql, &self.client.settings, around).knowing(only_reads);
+                Kind::Query(run(self, reading.warily(around)), known.trial)
             }
             Request::Call => Kind::Query(run(self, Reading::opaque()), None),
             Request::Parse { name, .. } => {
                 let statement = known.statement.unwrap_or_else(|| Statement::new(&[], 0));
                 let mut state = statement.state.lock();
                 (state.layout, state.sent_on) = (None, Some(self.backend.number));
+                state.editions = around.generation.map(|it| it.catalog.editions);
                 drop(state);
                 // The backend must have the old statement of this name in order to refuse the new.
                 if !name.is_empty() {
@@ -211,11 +219,9 @@ impl Protocol {
         // A statement that we do not know was made by SQL's `PREPARE`.
         let reading =
             statement.map_or_else(Reading::opaque, |it| it.reading(&client.settings, around));
-        let bound = Portal {
-            reading: reading.warily(around),
-            trial: trial.filter(|trial| trial.is_of(statement)),
-            batch: self.pipeline.sending,
-        };
+        let trial = trial.filter(|trial| trial.is_of(statement));
+        let reading = reading.knowing(trial.as_ref().is_some_and(|trial| trial.only_reads()));
+        let bound = Portal { reading: reading.warily(around), trial, batch: self.pipeline.sending };
         client.add_portal(portal, bound, self.pipeline.ended_before);
     }
 

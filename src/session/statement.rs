@@ -25,9 +25,9 @@ use super::backend::ConnectionNumber;
 use super::reading::Reading;
 use super::settings::Settings;
 use super::surroundings::Surroundings;
-use crate::cache::{Bound, GenerationId, Layout, Prepared, Sample};
-use crate::catalog::Catalog;
-use crate::router::{Meaning, ViewId};
+use crate::cache::{Bound, GenerationId, Layout, Listener, Prepared};
+use crate::catalog::{Catalog, Editions};
+use crate::router::{Meaning, Recording, ViewId};
 use crate::wire::request::{Definition, Request};
 use crate::wire::{frame, reply, tag};
 
@@ -46,6 +46,8 @@ pub struct State {
     pub sent_on: Option<ConnectionNumber>,
     /// The session's [`Settings::literals`] when it was parsed.
     pub literals: u64,
+    /// Those of a catalog from before the backend parsed it, unless the cache was down.
+    pub editions: Option<Editions>,
     /// What it is under the view with this id.
     pub meaning: Option<(ViewId, Meaning)>,
     /// What it does under the generation with this id, or while the cache is down.
@@ -54,6 +56,12 @@ pub struct State {
     /// `search_path` changes those, the backend refuses to run it, and so must we.
     pub layout: Option<Layout>,
     pub agreement: Agreement,
+    /// The lineage of the plan under which the backend is to give it a layout that we did not know.
+    parsed_as: Option<u64>,
+    /// What takes the notices that its shape is known to draw.
+    pub listener: Option<Box<Listener>>,
+    /// Whether the backend has sent any other notice for its Parse.
+    pub drew_notice: bool,
     /// The `ParameterDescription` that goes with [`Agreement::Told`].
     told_parameters: Bytes,
     /// The backend's `ParameterDescription`, until its `RowDescription` arrives.
@@ -136,6 +144,26 @@ impl State {
             && bound.prepared.admission.get().is_some_and(|it| Some(it.layout) == self.layout)
     }
 
+    /// Whether the backend's statement still means what a new one of its text would.
+    pub fn is_up_to_date(&self, prepared: &Prepared, now: &Editions) -> bool {
+        let mut fixed = prepared.keepable.iter().flat_map(|it| &it.fixes);
+        fixed.all(|&it| self.editions.is_some_and(|then| then.of(it) == now.of(it)))
+    }
+
+    /// Notes that it is being parsed under this plan, which expects this layout.
+    pub fn note_parse(&mut self, prepared: &Prepared, layout: Option<Layout>) {
+        (self.layout, self.parsed_as) = (layout, layout.is_none().then_some(prepared.lineage));
+        self.listener = prepared.notices.listener();
+    }
+
+    /// Lets later Parses of the shape be answered here, if this statement shows what they would get.
+    /// It must have the layout of the plan's admission.
+    pub fn confirm_layout(&mut self, prepared: &Prepared) {
+        if self.parsed_as.take() == Some(prepared.lineage) && !self.drew_notice {
+            prepared.confirm_layout();
+        }
+    }
+
     /// Notes that the client relies on the layout that we have for the statement, which this
     /// connection has yet to confirm.
     pub fn tell(&mut self, connection: ConnectionNumber) {
@@ -180,24 +208,32 @@ pub struct Trial {
     statement: Option<Arc<Statement>>,
     parameters: OnceLock<Bytes>,
     description: OnceLock<Bytes>,
-    /// If the shape is admitted already and the execution is a sample: what to compare it with.
-    pub sample: Option<Arc<Sample>>,
+    /// For a simple query, what takes the notices that its shape is known to draw.
+    pub listener: Mutex<Option<Box<Listener>>>,
+    /// What needs the rows of its reply, if anything does. The shape may then be admitted already.
+    pub recording: Option<Recording>,
 }
 
 impl Trial {
     pub fn new(
         prepared: &Arc<Prepared>,
         statement: Option<&Arc<Statement>>,
-        sample: Option<Arc<Sample>>,
+        recording: Option<Recording>,
     ) -> Arc<Self> {
         let (prepared, statement) = (Arc::clone(prepared), statement.cloned());
         Arc::new(Self {
+            listener: statement.is_none().then(|| prepared.notices.listener()).flatten().into(),
             prepared,
             statement,
             parameters: OnceLock::new(),
             description: OnceLock::new(),
-            sample,
+            recording,
         })
+    }
+
+    /// Whether the catalog proves that the statement only reads, whatever views and functions it names.
+    pub fn only_reads(&self) -> bool {
+        self.prepared.keepable.is_some()
     }
 
     /// Whether it is a trial of this very statement.
@@ -215,15 +251,18 @@ impl Trial {
         .set(Bytes::copy_from_slice(frame));
     }
 
-    /// Admits the shape, now that the backend has run it without an error.
-    pub fn succeed(&self, catalog: &Catalog) {
+    /// Admits the shape, now that the backend has run it without an error. Returns whether the
+    /// backend has described it as the admission does.
+    pub fn succeed(&self, catalog: &Catalog) -> bool {
         let parameters =
             self.parameters.get().cloned().unwrap_or(Bytes::from_static(reply::NO_PARAMETERS));
         let description = self.description.get().cloned().unwrap_or_default();
-        if self.prepared.admit(parameters, description, catalog)
-            && let Some(statement) = &self.statement
-        {
-            statement.state.lock().layout = self.prepared.admission.get().map(|it| it.layout);
+        let is_admitted = self.prepared.admit(parameters, description, catalog);
+        if let Some(statement) = self.statement.as_ref().filter(|_| is_admitted) {
+            let mut state = statement.state.lock();
+            state.layout = self.prepared.admission.get().map(|it| it.layout);
+            state.confirm_layout(&self.prepared);
         }
+        is_admitted
     }
 }

@@ -18,6 +18,7 @@ use super::surroundings::Surroundings;
 use super::transaction::State;
 use crate::cache::{Generation, Index, Moment};
 use crate::catalog::{Lsn, fake};
+use crate::group::bind_text;
 use crate::proxy::Proxy;
 use crate::sql::Begin;
 use crate::store::Readers;
@@ -43,7 +44,7 @@ impl Conversation {
         let mut catalog = fake::catalog("t: id");
         catalog.server.fences_allowed = true;
         let readers = Readers::at(config.backend.clone(), String::new()).unwrap();
-        let index = Index::new(Arc::default());
+        let index = Index::new(bind_text("[[group]]\nfill = ['t.id']", &catalog).into());
         let generation = Generation::empty(readers.into()).next(catalog.into(), index, 0).into();
         proxy.cache.freshness.set_fresh_as_of(now);
         let mut protocol = Protocol::new(Settings::new("app".into(), config.consistency));

@@ -1,6 +1,7 @@
 //! The session's transaction, as far as the replies so far show it.
 
-use crate::sql::{Begin, Control, Does, Effect};
+use crate::cache::GenerationId;
+use crate::sql::{Begin, Control, Does, Effect, Targets};
 use crate::wire::reply::Status;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -41,6 +42,11 @@ pub struct Transaction {
     pub isolation: Isolation,
     /// What the backend has done in it. Outside a block, that is what the current batch has done.
     pub done: Does,
+    /// If `done` has a write: the tables that its statements name as written, unless one of them may
+    /// have done more than that.
+    targets: Option<Targets>,
+    /// The generation by whose catalog its first statement was judged.
+    judged_under: Option<GenerationId>,
 }
 
 impl Transaction {
@@ -70,16 +76,45 @@ impl Transaction {
         }
     }
 
-    /// Whether no query of this transaction can hit. The cache lacks its writes, and its snapshot.
+    pub fn has_written(&self) -> bool {
+        self.done.contains(Does::WRITE)
+    }
+
+    /// Whether no query of this transaction can hit, whatever it reads. The cache lacks its writes, and
+    /// its snapshot.
     pub fn bars_hits(&self) -> bool {
         self.state == State::Failed
-            || self.done.contains(Does::WRITE)
+            || (self.has_written() && self.targets.is_none())
             || self.isolation == Isolation::Stricter
+    }
+
+    /// What it has written, if that is known. Under a later generation than its first it is not, since
+    /// a statement that passed for a plain read may have met a function that the catalog then lacked.
+    pub fn targets_under(&self, generation: GenerationId) -> Option<&Targets> {
+        self.targets
+            .as_ref()
+            .filter(|_| self.has_written() && self.judged_under == Some(generation))
+    }
+
+    /// Notes that the backend says it has written, which may be by a statement that passed for a read.
+    pub fn confirm_write(&mut self) {
+        if !self.has_written() {
+            (self.done, self.targets) = (self.done | Does::WRITE, None);
+        }
+    }
+
+    /// Notes the generation under which one of its statements has ended.
+    pub fn note_generation(&mut self, generation: GenerationId) {
+        self.judged_under.get_or_insert(generation);
     }
 
     /// Takes in a statement that has ended, well or not, and has done `does`. `by_default` is whether
     /// a plain `BEGIN` is READ COMMITTED in this session, if that is known.
     pub fn complete(&mut self, effect: &Effect, does: Does, by_default: Option<bool>) {
+        // A return to a savepoint takes no target away, which costs only hits.
+        if does.contains(Does::WRITE) {
+            self.targets = effect.add_targets(self.has_written(), self.targets.as_ref());
+        }
         self.done |= does;
         match effect.control {
             // After a query or a `SET` in the same batch, a `BEGIN` takes over their transaction.
@@ -129,13 +164,16 @@ mod tests {
     }
 
     #[test]
-    fn a_write_a_failure_or_a_stricter_level_bars_hits_until_the_end() {
+    fn a_lock_a_failure_or_a_stricter_level_bars_hits_until_the_end() {
         use Status::{Failed, Idle, InBlock};
         let begin = ("BEGIN", InBlock);
         for (queries, bars) in [
             (&[begin, ("SELECT id FROM t", InBlock)][..], false),
-            (&[begin, ("DELETE FROM t", InBlock)], true),
-            (&[begin, ("DELETE FROM t", InBlock), ("COMMIT", Idle)], false),
+            (&[begin, ("DELETE FROM t", InBlock)], false),
+            (&[begin, ("LOCK t", InBlock), ("DELETE FROM t", InBlock)], true),
+            (&[begin, ("DELETE FROM t; SELECT unseen()", InBlock)], true),
+            (&[begin, ("TABLE t FOR UPDATE; DELETE FROM t", InBlock)], true),
+            (&[begin, ("LOCK t", InBlock), ("COMMIT", Idle)], false),
             (&[begin, ("SELECT id FROM t", Failed)], true),
             (&[("BEGIN ISOLATION LEVEL SERIALIZABLE", InBlock)], true),
         ] {

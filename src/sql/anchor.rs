@@ -47,15 +47,20 @@
 //! But `d` has no way. An RCC holds in one direction only, and nothing promises that a cached
 //! film's director is cached too. Another group may have loaded the film, and the join in the store
 //! would then return no row. No value of `$1` can change that, so the shape is refused as
-//! [`Reason::NotAnchored`], with the remedy `rcc = ["film.director_id -> director.id"]`.
+//! [`Reason::NotAnchored`]. It needs the RCC `film.director_id -> director.id`.
 //!
 //! A condition also anchors only a table whose rows it can remove. In
 //! `director d LEFT JOIN film f ON d.id = 7`, every director is still returned, so the analysis
 //! gives no fact about `d`, and `d` is not anchored.
+//!
+//! # Narrowing a whole table
+//!
+//! A whole table is anchored whatever the query's conditions are. But they still say which of its
+//! rows matter, and so which writes end the answer. In the first example only the genres of director
+//! 7's films do. Such a [`Narrowing`] is found just as a way is, but needs no fill column or RCC.
 
 use super::Reason;
 use super::facts::{Fact, Node, Values};
-use crate::config::ColumnName;
 use crate::group::{Graph, KeyId, TableId};
 
 /// One place where a query reads a table.
@@ -64,6 +69,16 @@ pub struct Occurrence {
     /// The ways in which it could be anchored, in order of preference. An earlier way ties the
     /// answer to fewer rows, so that fewer writes invalidate it.
     pub ways: Vec<Way>,
+    /// If the table is cached whole, what confines the occurrence to some of its rows.
+    pub narrowings: Vec<Narrowing>,
+}
+
+/// Why only the rows with certain values matter in an occurrence of a whole table.
+pub enum Narrowing {
+    /// The query gives the values.
+    Entry(Vec<Lookup>),
+    /// The values of `target` are those that the rows of another occurrence have in these `cells`.
+    Join { from: usize, cells: Vec<usize>, target: KeyId },
 }
 
 /// One way to prove that the store has all the rows of an occurrence that matter.
@@ -94,7 +109,11 @@ pub fn anchor(
     let occurrences: Vec<_> = tables
         .iter()
         .enumerate()
-        .map(|(at, &table)| Occurrence { table, ways: finder.ways(at) })
+        .map(|(at, &table)| Occurrence {
+            table,
+            ways: finder.ways(at),
+            narrowings: finder.narrowings(at),
+        })
         .collect();
     // Assume that every probe succeeds, and see which occurrences are then anchored. A join counts
     // only once its source is, so two tables cannot anchor each other in a circle.
@@ -108,15 +127,21 @@ pub fn anchor(
     while let Some(next) = (0..tables.len()).find(|&at| !anchored[at] && can(&anchored, at)) {
         anchored[next] = true;
     }
-    let open = || (0..tables.len()).filter(|&at| !anchored[at]);
-    let fixable = open().find_map(|at| Some((at, Some(finder.remedy(at, &anchored)?))));
-    match fixable.or(open().next().map(|at| (at, None))) {
+    match anchored.iter().position(|is_anchored| !is_anchored) {
         None => Ok(occurrences),
-        Some((at, remedy)) => Err(Reason::NotAnchored {
-            table: graph[tables[at]].relation.label().to_string(),
-            remedy,
-        }),
+        Some(at) => Err(Reason::NotAnchored(graph[tables[at]].relation.label().to_string())),
     }
+}
+
+/// The values to which the facts limit a column, be it by way of equalities with others.
+pub fn known_values(
+    graph: &Graph,
+    tables: &[TableId],
+    facts: &[Fact],
+    node: Node,
+) -> Option<Values> {
+    let origins = WayFinder { graph, tables, facts }.origins(node);
+    origins.into_iter().find_map(|origin| values(facts, origin))
 }
 
 /// Matches the facts of one query with the graph's keys and RCCs.
@@ -130,22 +155,11 @@ impl WayFinder<'_> {
     /// All ways of one occurrence: entry points first, then joins, then the whole table.
     fn ways(&self, occurrence: usize) -> Vec<Way> {
         let table = &self.graph[self.tables[occurrence]];
-        let mut ways = Vec::new();
-        // The arms of an `OR` come first, since they give exact tuples.
-        // `(a, b) IN ((1, 2), (3, 4))` needs two values, and combining the columns' lists would
-        // also demand (1, 4) and (3, 2).
-        for fact in self.facts {
-            if let Fact::Either(arms) = fact {
-                ways.extend(self.every_arm(occurrence, arms).map(Way::Entry));
-            }
-        }
-        let has_tuples = |key: KeyId| {
-            let of_key = |lookups: &[Lookup]| lookups.iter().all(|lookup| lookup.key == key);
-            ways.iter().any(|way| matches!(way, Way::Entry(lookups) if of_key(lookups)))
-        };
-        let plain: Vec<_> =
-            self.lookups(occurrence, None).filter(|lookup| !has_tuples(lookup.key)).collect();
-        ways.extend(plain.into_iter().map(|lookup| Way::Entry(vec![lookup])));
+        let mut keys = table.keys.clone();
+        keys.retain(|&key| self.graph[key].can_probe());
+        keys.sort_by_key(|&key| self.graph[key].fill.is_empty());
+        let mut ways: Vec<_> =
+            self.entries(occurrence, &keys).into_iter().map(Way::Entry).collect();
         for &target in &table.keys {
             for &source in &self.graph[target].sources {
                 let from = (0..self.tables.len())
@@ -157,29 +171,74 @@ impl WayFinder<'_> {
         ways
     }
 
+    fn narrowings(&self, occurrence: usize) -> Vec<Narrowing> {
+        let table = &self.graph[self.tables[occurrence]];
+        let mut keys = table.keys.clone();
+        keys.retain(|&key| {
+            table.whole.is_some_and(|it| it != key) && self.graph[key].has_classes()
+        });
+        keys.sort_by_key(|&key| !self.graph[key].unique);
+        let mut all: Vec<_> =
+            self.entries(occurrence, &keys).into_iter().map(Narrowing::Entry).collect();
+        for target in keys {
+            for from in (0..self.tables.len()).filter(|&from| from != occurrence) {
+                let cells = self.cells_joined(from, occurrence, target);
+                all.extend(cells.map(|cells| Narrowing::Join { from, cells, target }));
+            }
+        }
+        all
+    }
+
+    /// The sets of lookups in `keys` that each cover all rows of an occurrence that matter.
+    fn entries(&self, occurrence: usize, keys: &[KeyId]) -> Vec<Vec<Lookup>> {
+        let mut entries = Vec::new();
+        // The arms of an `OR` come first, since they give exact tuples.
+        // `(a, b) IN ((1, 2), (3, 4))` needs two values, and combining the columns' lists would
+        // also demand (1, 4) and (3, 2).
+        for fact in self.facts {
+            if let Fact::Either(arms) = fact {
+                entries.extend(self.every_arm(occurrence, keys, arms));
+            }
+        }
+        let has_tuples = |key: KeyId| {
+            entries.iter().any(|lookups| lookups.iter().all(|lookup| lookup.key == key))
+        };
+        let plain: Vec<_> =
+            self.lookups(occurrence, keys, None).filter(|lookup| !has_tuples(lookup.key)).collect();
+        entries.extend(plain.into_iter().map(|lookup| vec![lookup]));
+        entries
+    }
+
     /// The lookups that cover an `OR`, or `None` if some arm has none. Every arm needs one:
     /// `id = 1 OR name = 'x'` can match rows with any id.
-    fn every_arm(&self, occurrence: usize, arms: &[Vec<Fact>]) -> Option<Vec<Lookup>> {
+    fn every_arm(
+        &self,
+        occurrence: usize,
+        keys: &[KeyId],
+        arms: &[Vec<Fact>],
+    ) -> Option<Vec<Lookup>> {
         let mut all = Vec::new();
         for arm in arms {
             let nested = |fact: &Fact| match fact {
-                Fact::Either(arms) => self.every_arm(occurrence, arms),
+                Fact::Either(arms) => self.every_arm(occurrence, keys, arms),
                 _ => None,
             };
-            let own = self.lookups(occurrence, Some(arm)).next().map(|lookup| vec![lookup]);
+            let own = self.lookups(occurrence, keys, Some(arm)).next().map(|lookup| vec![lookup]);
             all.extend(own.or_else(|| arm.iter().find_map(nested))?);
         }
         Some(all)
     }
 
-    /// A lookup for each key that can be probed and whose columns all have known values, fill
-    /// columns first. With an `arm` of an `OR`, its facts are used together with the general ones,
-    /// and at least one column must take its values from the arm.
-    fn lookups(&self, occurrence: usize, arm: Option<&[Fact]>) -> impl Iterator<Item = Lookup> {
-        let mut keys = self.graph[self.tables[occurrence]].keys.clone();
-        keys.retain(|&key| self.graph[key].can_probe() && !self.graph[key].columns.is_empty());
-        keys.sort_by_key(|&key| self.graph[key].fill.is_empty());
-        keys.into_iter().filter_map(move |key| {
+    /// A lookup for each of `keys` whose columns all have known values. With an `arm` of an `OR`,
+    /// its facts are used together with the general ones, and at least one column must take its
+    /// values from the arm.
+    fn lookups(
+        &self,
+        occurrence: usize,
+        keys: &[KeyId],
+        arm: Option<&[Fact]>,
+    ) -> impl Iterator<Item = Lookup> {
+        keys.iter().filter(|&&key| !self.graph[key].columns.is_empty()).filter_map(move |&key| {
             let nodes =
                 || self.graph[key].columns.iter().map(|&column| Node { occurrence, column });
             let own = |node| self.origins(node).into_iter().find_map(|origin| values(arm?, origin));
@@ -219,47 +278,38 @@ impl WayFinder<'_> {
         let tied = |(&a, &b): (&usize, &usize)| {
             let (origin, node) =
                 (Node { occurrence: from, column: a }, Node { occurrence: to, column: b });
-            // An RCC on `(a, b)` covers only pairs that stand together in one source row. A chain
-            // of equalities could take `a` and `b` from different rows, so a composite key needs
-            // direct ones.
-            let direct =
-                |fact: &Fact| matches!(*fact, Fact::Follows(n, o) if n == node && o == origin);
-            if source.columns.len() == 1 {
-                self.origins(node).contains(&origin)
-            } else {
-                self.facts.iter().any(direct)
-            }
+            self.follows(node, origin, target.columns.len())
         };
         from != to
             && self.tables[from] == source.table
             && source.columns.iter().zip(&target.columns).all(tied)
     }
 
-    /// A line of configuration that would anchor the occurrence.
-    fn remedy(&self, occurrence: usize, anchored: &[bool]) -> Option<String> {
-        let label = |node: Node| {
-            let relation = &self.graph[self.tables[node.occurrence]].relation;
-            ColumnName {
-                table: relation.label(),
-                columns: vec![relation.columns[node.column].name.clone()],
-            }
-        };
-        let rcc = self.facts.iter().find_map(|fact| match *fact {
-            Fact::Follows(node, source)
-                if node.occurrence == occurrence && anchored[source.occurrence] =>
-            {
-                Some(format!("rcc = [{:?}]", format!("{} -> {}", label(source), label(node))))
-            }
-            _ => None,
-        });
-        rcc.or_else(|| {
-            self.facts.iter().find_map(|fact| match *fact {
-                Fact::Among(node, _) if node.occurrence == occurrence => {
-                    Some(format!("fill = [{:?}]", label(node).to_string()))
-                }
-                _ => None,
+    /// For each column of `target` in the occurrence `to`, a cell of the occurrence `from` that the
+    /// facts equate it with.
+    fn cells_joined(&self, from: usize, to: usize, target: KeyId) -> Option<Vec<usize>> {
+        let (tracked, target) = (&self.graph[self.tables[from]].tracked, &self.graph[target]);
+        let cell = |(&column, &class)| {
+            let node = Node { occurrence: to, column };
+            tracked.iter().position(|&(column, own)| {
+                let origin = Node { occurrence: from, column };
+                own == Some(class) && self.follows(node, origin, target.columns.len())
             })
-        })
+        };
+        target.columns.iter().zip(&target.classes).map(cell).collect()
+    }
+
+    /// Whether `node`, as one of the `width` columns of a key, takes its values from `origin`.
+    ///
+    /// An RCC on `(a, b)` covers only pairs that stand together in one source row. A chain of
+    /// equalities could take `a` and `b` from different rows, so a composite key needs direct ones.
+    fn follows(&self, node: Node, origin: Node, width: usize) -> bool {
+        let direct = |fact: &Fact| matches!(*fact, Fact::Follows(n, o) if n == node && o == origin);
+        if width == 1 {
+            self.origins(node).contains(&origin)
+        } else {
+            self.facts.iter().any(direct)
+        }
     }
 }
 

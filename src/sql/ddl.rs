@@ -96,10 +96,9 @@ impl Alteration {
             || (self.has("replica") && self.has("identity"))
             // PostgreSQL refuses this for a published table.
             || self.has("unlogged")
-            // A table that is attached brings its own identity.
-            || self.has("attach")
-            // A new partition inherits a primary key, but no other identity.
-            || (self.has("partition") && identity == "i")
+            // A table that is attached brings its own identity. A new partition inherits only its
+            // parent's primary key, which the parent may lack although all partitions have one.
+            || self.has("partition")
             || (self.has("generated") && identity == "f")
     }
 

@@ -5,8 +5,9 @@
 
 use super::ddl::{Alteration, changes_no_catalog};
 use super::lexer::{Kind, Token};
+use super::targets::{Targets, is_advisory, targets};
 use super::unseen::uses_unseen;
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, among};
 
 bitflags::bitflags! {
     /// The kinds of effect that a statement may have.
@@ -33,6 +34,9 @@ bitflags::bitflags! {
 /// Built-in functions that are volatile and yet change nothing.
 const HARMLESS: [&str; 6] =
     ["random", "clock_timestamp", "timeofday", "gen_random_uuid", "pg_sleep", "currval"];
+
+/// Built-in functions that write nothing but a sequence.
+const SEQUENTIAL: [&str; 3] = ["nextval", "setval", "lastval"];
 
 /// The options of a `BEGIN`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -66,6 +70,8 @@ pub struct Effect {
     pub deallocates: Vec<String>,
     /// Its statements that could take a table's key away.
     pub alterations: Vec<Alteration>,
+    /// See [`Self::targets`].
+    pub named_targets: Option<Targets>,
 }
 
 impl Effect {
@@ -82,6 +88,19 @@ impl Effect {
         Self { does, ..Self::default() }
     }
 
+    /// The tables that it writes by itself, if it takes no explicit lock and calls no code of a user's.
+    /// Whatever may do the latter may also change settings.
+    pub fn targets(&self) -> Option<&Targets> {
+        self.named_targets.as_ref().filter(|_| !self.does.contains(Does::SET))
+    }
+
+    /// The targets after this statement, given what came before it: whether that `has_written`, and
+    /// to which tables.
+    pub fn add_targets(&self, has_written: bool, earlier: Option<&Targets>) -> Option<Targets> {
+        let own = self.targets()?;
+        Some(if has_written { earlier?.and(own) } else { own.clone() })
+    }
+
     /// The effect of all statements in `tokens`. Without a catalog, any name may be a function's.
     pub fn of(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Self {
         let mut statements = tokens.split(|token| token.is(";")).filter(|part| !part.is_empty());
@@ -92,6 +111,9 @@ impl Effect {
                 return Self { alterations: Alteration::all(tokens), ..Self::unknown() };
             }
             let next = single(statement, catalog);
+            if next.does.contains(Does::WRITE) {
+                all.named_targets = next.add_targets(all.does.contains(Does::WRITE), all.targets());
+            }
             all.does |= next.does;
             all.leaves_open = next.leaves_open.or(all.leaves_open);
             all.control = None;
@@ -116,7 +138,11 @@ fn single(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Effect {
     let anything = Does::READ | Does::WRITE | Does::SET;
     Effect::doing(match tokens[0].text.to_ascii_lowercase().as_str() {
         "select" | "with" | "values" | "table" | "(" | "insert" | "update" | "delete" | "merge"
-        | "explain" => query(tokens, catalog),
+        | "explain" => {
+            let does = query(tokens, catalog);
+            let named_targets = does.contains(Does::WRITE).then(|| targets(tokens)).flatten();
+            return Effect { does, named_targets, ..Effect::default() };
+        }
         "copy" if has("from") && !has("select") => {
             query(tokens, catalog) | Does::COPY | Does::WRITE
         }
@@ -167,8 +193,15 @@ fn query(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Does {
             (_, Some(name)) => {
                 // `t.f` is another way to write `f(t)`.
                 let called = after(&["."]) || tokens.get(at + 1).is_some_and(|next| next.is("("));
-                let volatile =
-                    || catalog.volatile_functions.contains(&*name) && !HARMLESS.contains(&&*name);
+                let only_writes = called && (SEQUENTIAL.contains(&&*name) || is_advisory(&name));
+                if only_writes {
+                    does |= Does::WRITE;
+                }
+                let volatile = || {
+                    catalog.volatile_functions.contains(&*name)
+                        && !HARMLESS.contains(&&*name)
+                        && !only_writes
+                };
                 catalog.active_names.contains(&*name)
                     || name == "pg_settings"
                     || (called && (catalog.overloads.contains_key(&*name) || volatile()))
@@ -255,8 +288,9 @@ impl Begin {
     }
 }
 
-/// Succeeds if the statement is a query that names one of the catalog's relations. This test needs
-/// none of the session's settings, so it decides whether those are worth reading from the backend.
+/// Succeeds if the statement is a query that names one of the catalog's relations, calls an SQL function
+/// that may read one, or asks only about schemas. This test needs none of the session's settings, so it
+/// decides whether those are worth reading from the backend.
 pub fn mentions_any(tokens: &[Token<'_>], catalog: &Catalog) -> Result<(), super::Reason> {
     // `WITH o AS (INSERT …) …` and `WITH o AS (…) UPDATE …` start as a query does.
     let writes = |pair: &[Token<'_>]| {
@@ -271,7 +305,22 @@ pub fn mentions_any(tokens: &[Token<'_>], catalog: &Catalog) -> Result<(), super
     }
     let found =
         tokens.iter().filter_map(Token::name).any(|name| catalog.namesakes.contains_key(&*name));
-    if found { Ok(()) } else { Err(super::Reason::NoTable) }
+    let has_body =
+        |name: &str| catalog.overloads.get(name).into_iter().flatten().any(|it| it.body.is_some());
+    let calls =
+        |pair: &[Token<'_>]| pair[1].is("(") && pair[0].name().is_some_and(|it| has_body(&it));
+    let found = found || tokens.windows(2).any(calls);
+    if found || asks_only_about_schemas(tokens) { Ok(()) } else { Err(super::Reason::NoTable) }
+}
+
+fn asks_only_about_schemas(tokens: &[Token<'_>]) -> bool {
+    let is_about_schemas = |name: &str| among("pg_namespace current_schema current_schemas", name);
+    let is_about_more = |name: &str| {
+        name == "information_schema"
+            || (name.starts_with("pg_") && !among("pg_catalog pg_namespace", name))
+    };
+    let names = || tokens.iter().filter_map(Token::name);
+    names().any(|name| is_about_schemas(&name)) && !names().any(|name| is_about_more(&name))
 }
 
 #[cfg(test)]
@@ -288,6 +337,7 @@ mod tests {
             ("SELECT random(), mine FROM t WHERE a = 'update'", Does::READ, None),
             ("SELECT * FROM t FOR KEY SHARE", Does::READ | Does::WRITE, None),
             ("WITH d AS (DELETE FROM t RETURNING 1) SELECT 1", Does::READ | Does::WRITE, None),
+            ("SELECT nextval('s')", Does::READ | Does::WRITE, None),
             ("SELECT mine(1)", anything, None),
             ("SELECT t.mine FROM t", anything, None),
             ("SELECT * FROM a_view", anything, None),

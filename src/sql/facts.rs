@@ -49,6 +49,14 @@ pub enum Values {
     Range(Bound, Bound),
 }
 
+/// The NULLs with which an outer join pads the unmatched rows of one of its sides.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Padding {
+    pub number: usize,
+    /// The occurrences in the side whose unmatched rows are kept.
+    pub kept: Range<usize>,
+}
+
 /// A restriction on the rows of one occurrence, or a choice among several.
 #[derive(Debug, Clone)]
 pub enum Fact {
@@ -65,6 +73,9 @@ pub enum Fact {
     Within(Node, Node),
     /// One of these sets of facts holds.
     Either(Vec<Vec<Fact>>),
+    /// The row does not have this padding. The analysis replaces this fact by those of the join's
+    /// condition, so anchoring never meets it.
+    Matched(Padding),
 }
 
 /// Keeps the facts about `occurrences`, the only ones whose rows the condition can remove.
@@ -74,12 +85,20 @@ pub fn restrict(facts: Vec<Fact>, occurrences: &Range<usize>) -> Vec<Fact> {
         Fact::Either(arms) => {
             Some(Fact::Either(arms.into_iter().map(|arm| restrict(arm, occurrences)).collect()))
         }
+        Fact::Matched(ref padding) => occurrences.contains(&padding.kept.start).then_some(fact),
         Fact::Among(node, _)
         | Fact::AtLeast(node, _)
         | Fact::AtMost(node, _)
         | Fact::Follows(node, _) => occurrences.contains(&node.occurrence).then_some(fact),
     };
     facts.into_iter().filter_map(keep).collect()
+}
+
+/// Whether the facts equate a column of one of two ranges of occurrences with a column of the other.
+pub fn equates(facts: &[Fact], [left, right]: &[Range<usize>; 2]) -> bool {
+    let crosses =
+        |a: &Node, b: &Node| left.contains(&a.occurrence) && right.contains(&b.occurrence);
+    facts.iter().any(|fact| matches!(fact, Fact::Follows(a, b) if crosses(a, b) || crosses(b, a)))
 }
 
 /// How many arms the `OR`s among these facts have, at any depth.
@@ -91,8 +110,9 @@ pub fn arms(facts: &[Fact]) -> usize {
     facts.iter().map(count).sum()
 }
 
-/// The facts of an `OR`. Where every arm lists values for one column, so does the whole.
-pub fn either(arms: Vec<Vec<Fact>>) -> Vec<Fact> {
+/// The facts of an `OR`. Where every arm lists values for one column, so does the whole, and
+/// likewise where every arm rules out one padding.
+pub fn either(mut arms: Vec<Vec<Fact>>) -> Vec<Fact> {
     let listed = |arm: &[Fact], wanted: Node| {
         arm.iter().find_map(|fact| match fact {
             Fact::Among(node, Values::List(list)) if *node == wanted => Some(list.clone()),
@@ -107,6 +127,21 @@ pub fn either(arms: Vec<Vec<Fact>>) -> Vec<Fact> {
         Some(Fact::Among(node, Values::List(lists?.concat())))
     };
     let mut facts: Vec<_> = arms.first().into_iter().flatten().filter_map(merged).collect();
+    let mut unpadded = arms.iter_mut().map(take_matched);
+    let mut common = unpadded.next().unwrap_or_default();
+    unpadded.for_each(|own| common.retain(|padding| own.contains(padding)));
+    facts.extend(common.into_iter().map(Fact::Matched));
     facts.push(Fact::Either(arms));
     facts
+}
+
+/// Takes each [`Fact::Matched`] out of `facts`, and returns their paddings.
+fn take_matched(facts: &mut Vec<Fact>) -> Vec<Padding> {
+    let mut paddings = Vec::new();
+    facts.retain(|fact| {
+        let Fact::Matched(padding) = fact else { return true };
+        paddings.push(padding.clone());
+        false
+    });
+    paddings
 }

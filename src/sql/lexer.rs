@@ -68,7 +68,10 @@ impl<'a> Token<'a> {
     pub fn is_overlong_name(&self) -> bool {
         match self.kind {
             Kind::Word => self.text.len() > MAX_NAME,
-            Kind::Quoted => self.text.len() > MAX_NAME + 2,
+            Kind::Quoted if self.text.len() > MAX_NAME + 2 => {
+                let inner = &self.text[1..self.text.len() - 1];
+                inner.len() - inner.matches("\"\"").count() > MAX_NAME
+            }
             _ => false,
         }
     }

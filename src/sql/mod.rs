@@ -15,6 +15,9 @@ mod asker;
 mod ddl;
 mod effect;
 mod facts;
+mod family;
+mod footprint;
+mod keep;
 pub mod lexer;
 mod lower;
 mod reason;
@@ -22,6 +25,7 @@ mod schema;
 mod shape;
 mod skim;
 mod syntax;
+mod targets;
 #[cfg(test)]
 mod tests;
 mod unseen;
@@ -29,14 +33,18 @@ mod values;
 mod zones;
 
 pub use analysis::{Certainty, Likeness, is_version_stable};
-pub use anchor::{Lookup, Occurrence, Way};
+pub use anchor::{Lookup, Narrowing, Occurrence, Way};
 pub use asker::Asker;
 pub use ddl::Alteration;
 pub use effect::{Begin, Control, Does, Effect, mentions_any};
+pub use family::family;
+pub use footprint::{Footprint, Join, Read};
+pub use keep::{Keepable, keepable};
 pub use reason::Reason;
 pub use schema::cache_schema;
 pub use shape::Shape;
 pub use skim::Skimmer;
+pub use targets::Targets;
 pub use values::{MAX_VALUES, Parameters};
 
 use crate::catalog::{Catalog, Dependency};
@@ -44,6 +52,9 @@ use crate::group::Graph;
 
 /// A longer statement is relayed without being looked at.
 pub const MAX_STATEMENT: usize = 1 << 20;
+
+/// The stack that a thread needs in order to analyse the deepest statement that is analysed at all.
+pub const STACK_SIZE: usize = 8 << 20;
 
 /// How to answer one shape from the store, and what must be checked before each execution.
 pub struct Plan {
@@ -60,6 +71,8 @@ pub struct Plan {
     pub zones: Option<Vec<String>>,
     /// Whether a parameter of any type may be read as a time or a zone.
     pub text_as_time: bool,
+    /// The parameters by which it looks a schema up.
+    pub schema_names: Vec<usize>,
     /// How much of the answer a sample can compare with the backend's.
     pub certainty: Certainty,
     /// The parts of the catalog whose change ends its admission and its memos.
@@ -82,6 +95,7 @@ pub fn plan(
         uses_locale: analysed.uses_locale,
         zones: analysed.zones,
         text_as_time: analysed.text_as_time,
+        schema_names: analysed.schema_names,
         certainty: analysed.certainty,
         dependencies: analysed.dependencies.into_iter().collect(),
     })

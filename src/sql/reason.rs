@@ -10,20 +10,21 @@ pub enum Reason {
     Paused,
     Off,
     Transaction,
+    /// The transaction's own writes may have changed this table.
+    Written(String),
     NotSelect,
     TooLarge,
     Encoding,
     Syntax(String),
     NoTable,
     NotCached(String),
-    /// No values could anchor `table`. `remedy` is a line of configuration that would, if we know
-    /// one.
-    NotAnchored {
-        table: String,
-        remedy: Option<String>,
-    },
+    Watched(String),
+    /// No values could anchor this table.
+    NotAnchored(String),
     /// Something that the store might compute differently.
     Unsafe(String),
+    /// Something besides the rows of tables that could change the backend's reply.
+    Unkeepable(String),
     RowSecurity(String),
     /// A privilege that the role lacks, and that the backend does not check at every execution.
     Privilege(String),
@@ -49,19 +50,25 @@ pub enum Reason {
 }
 
 impl Reason {
-    /// What to change in the configuration so that the statement can hit.
+    /// Whether other groups might make the statement a hit. The advisor then knows which.
+    pub fn depends_on_groups(&self) -> bool {
+        matches!(
+            self,
+            Self::TooLarge
+                | Self::Syntax(_)
+                | Self::NoTable
+                | Self::NotCached(_)
+                | Self::Watched(_)
+                | Self::NotAnchored(_)
+                | Self::Unsafe(_)
+                | Self::RowSecurity(_)
+                | Self::Incomplete { loads: false, .. }
+        )
+    }
+
+    /// What to change, other than the groups, so that the statement can hit.
     pub fn remedy(&self) -> Option<String> {
         match self {
-            Self::NotCached(table) => Some(format!(
-                "add an rcc that leads to {table}, or whole = [{table:?}] if it is small"
-            )),
-            Self::NotAnchored { remedy: Some(line), .. } => Some(format!("add {line}")),
-            Self::NotAnchored { table, .. } => {
-                Some(format!("compare a fill column with a value, or add whole = [{table:?}]"))
-            }
-            Self::Incomplete { column, loads: false } => {
-                Some(format!("add fill = [{column:?}], or widen its only or except list"))
-            }
             Self::Setting(name) => Some(format!(
                 "reset it, or add harmless_settings = [{name:?}] if it cannot change or refuse a result"
             )),
@@ -79,6 +86,7 @@ impl fmt::Display for Reason {
             Self::Transaction => f.write_str(
                 "the transaction has written, locked or failed, or is above READ COMMITTED",
             ),
+            Self::Written(table) => write!(f, "the transaction may have written to {table}"),
             Self::NotSelect => f.write_str("it is not a single SELECT"),
             Self::TooLarge => f.write_str("it is too large to analyse"),
             Self::Encoding => {
@@ -87,8 +95,10 @@ impl fmt::Display for Reason {
             Self::Syntax(near) => write!(f, "the syntax at {near} is not analysed"),
             Self::NoTable => f.write_str("it reads no cached table"),
             Self::NotCached(table) => write!(f, "{table} is in no cache group"),
-            Self::NotAnchored { table, .. } => write!(f, "{table} is not anchored"),
+            Self::Watched(table) => write!(f, "{table} is only watched"),
+            Self::NotAnchored(table) => write!(f, "{table} is not anchored"),
             Self::Unsafe(what) => write!(f, "the store cannot reproduce {what}"),
+            Self::Unkeepable(what) => write!(f, "its reply cannot be kept because of {what}"),
             Self::RowSecurity(table) => write!(f, "{table} is under row security"),
             Self::Privilege(what) => write!(f, "the role lacks {what}"),
             Self::Value(column) => write!(f, "the value for {column} cannot be used as a key"),

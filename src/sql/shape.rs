@@ -40,8 +40,12 @@ enum Region {
 const COMPARISONS: [&str; 9] = ["=", "<>", "!=", "<", ">", "<=", ">=", "like", "ilike"];
 const BEFORE_OPERAND: [&str; 11] =
     ["where", "on", "and", "or", "not", "between", "limit", "offset", "(", "[", ","];
+/// The other operators that applications put before the values that they search for.
+const SEARCHING: [&str; 5] = ["||", "@>", "<@", "&&", "?"];
 const BEFORE_GROUPING: [&str; 12] =
     ["where", "on", "and", "or", "not", "between", "in", "any", "all", "some", "array", "row"];
+/// The functions whose argument is lifted, as in `upper(name) = upper('Ann')`.
+const CASE_FOLDING: [&str; 2] = ["lower", "upper"];
 const ENDS_CONDITION: [&str; 12] = [
     "select",
     "from",
@@ -122,10 +126,11 @@ impl Shape {
             }
             if token.kind == Kind::Mark && token.is_any(&["(", "["]) {
                 outer.push(region);
-                // Arguments, type modifiers and subscripts stay as they are.
+                // Other arguments, type modifiers and subscripts stay as they are.
                 let groups = |before: &Token<'_>| {
                     before.kind == Kind::Operator
                         || before.is_any(&BEFORE_GROUPING)
+                        || before.is_any(&CASE_FOLDING)
                         || before.is_any(&["(", ","])
                 };
                 if !before.is_some_and(groups) {
@@ -163,7 +168,11 @@ impl Region {
             Self::Fixed => false,
             Self::Having => before.is_any(&COMPARISONS),
             // A sign is lifted with its number or not at all.
-            Self::Condition => before.is_any(&COMPARISONS) || before.is_any(&BEFORE_OPERAND),
+            Self::Condition => {
+                before.is_any(&COMPARISONS)
+                    || before.is_any(&BEFORE_OPERAND)
+                    || before.is_any(&SEARCHING)
+            }
         }
     }
 }
@@ -243,6 +252,10 @@ mod tests {
             (
                 "SELECT 1 WHERE a = ANY (ARRAY[1, 2]) AND b[1] = 3",
                 "SELECT 1 WHERE a = ANY (ARRAY[$1, $2]) AND b[1] = $3",
+            ),
+            (
+                "SELECT upper('a') WHERE upper(a) LIKE upper('%' || 'b') AND j -> 'k' @> '{}'",
+                "SELECT upper('a') WHERE upper(a) LIKE upper($1 || $2) AND j -> 'k' @> $3",
             ),
         ] {
             assert_eq!(shape(sql).text, lifted);

@@ -104,6 +104,11 @@ pub enum Expr {
     Cast(Box<Expr>, TypeName),
     Collate(Box<Expr>, String),
     Call(Call),
+    /// `current_schemas(false)` or `current_schema`, and the bytes of the statement that spell it.
+    SearchPath {
+        first_only: bool,
+        span: Range<usize>,
+    },
     Row(Vec<Expr>),
     Array(Vec<Expr>),
     Exists(Box<Query>),
@@ -112,8 +117,11 @@ pub enum Expr {
     Field(Box<Expr>, String),
     /// `NOT` or `IS FALSE`.
     Not(Box<Expr>),
-    /// A truth value that restricts no column: `IS NULL`, `LIKE` and others.
+    /// A truth value that restricts no column: `IS NULL`, `IS DISTINCT FROM` and others.
     Test(Vec<Expr>),
+    /// A truth value of which we know only that none of its parts is NULL if it is true:
+    /// `IS NOT NULL` and `LIKE`.
+    StrictTest(Vec<Expr>),
     /// `CASE`: its conditions, and its possible results.
     Choice {
         conditions: Vec<Expr>,

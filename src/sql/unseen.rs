@@ -33,6 +33,7 @@ enum Place {
 pub fn uses_unseen(tokens: &[Token<'_>], catalog: &Catalog) -> bool {
     let (mut place, mut outer) = (Place::Expression, Vec::new());
     let is = |at: usize, texts: &[&str]| tokens.get(at).is_some_and(|token| token.is_any(texts));
+    let mut has_using_list = false;
     for (at, token) in tokens.iter().enumerate() {
         let before = at.wrapping_sub(1);
         let in_from = !matches!(place, Place::Expression | Place::Query);
@@ -50,6 +51,7 @@ pub fn uses_unseen(tokens: &[Token<'_>], catalog: &Catalog) -> bool {
         }
         let Some(name) = token.name().filter(|_| !is(at + 1, &["."])) else { continue };
         let keyword = if token.kind == Kind::Word && !is(before, &["."]) { &*name } else { "" };
+        has_using_list |= matches!(keyword, "delete" | "merge");
         let next = match keyword {
             "select" | "values" | "with" | "update" | "delete" => Place::Query,
             "from" if place == Place::Expression => place,
@@ -57,6 +59,8 @@ pub fn uses_unseen(tokens: &[Token<'_>], catalog: &Catalog) -> bool {
                 place
             }
             "from" | "join" | "table" => Place::BeforeItem,
+            // In `DELETE` and `MERGE` it begins a list of relations, which a join's columns then pass for.
+            "using" if has_using_list => Place::BeforeItem,
             "on" if in_from => Place::JoinCondition,
             "only" | "lateral" => place,
             "where" | "group" | "having" | "window" | "order" | "limit" | "offset" | "fetch"
@@ -73,7 +77,7 @@ pub fn uses_unseen(tokens: &[Token<'_>], catalog: &Catalog) -> bool {
                 if place == Place::BeforeItem { Place::AfterItem } else { place }
             }
             _ if place == Place::BeforeItem => {
-                if !catalog.plain_names.load().contains(&*name) && !names_a_cte(tokens, &name) {
+                if !catalog.plain_names.load().contains(&name) && !names_a_cte(tokens, &name) {
                     return true;
                 }
                 Place::AfterItem
@@ -149,6 +153,8 @@ mod tests {
             ("SELECT * FROM t, bump()", true),
             ("SELECT (SELECT 1 FROM (bumper CROSS JOIN t))", true),
             ("TABLE bumper", true),
+            ("DELETE FROM t USING u", false),
+            ("MERGE INTO t USING (bumper CROSS JOIN u) ON true WHEN MATCHED THEN DELETE", true),
         ] {
             assert_eq!(uses_unseen(&tokens(sql).unwrap(), &catalog), unseen, "{sql}");
         }

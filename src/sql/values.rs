@@ -49,11 +49,28 @@ pub fn names_the_clock(text: &[u8]) -> bool {
     bare.split(|byte| !byte.is_ascii_alphabetic()).any(|word| clock.contains(&word))
 }
 
+/// The same for a string in a statement. `escaped` says that backslash escapes may hide letters, as in
+/// `E'\x6eow'`.
+pub fn string_names_the_clock(text: &str, escaped: bool) -> bool {
+    let coded = |part: &str| part.starts_with(|c: char| c.is_ascii_digit() || "xuU".contains(c));
+    (escaped && text.split('\\').skip(1).any(coded))
+        || names_the_clock(text.as_bytes())
+        || names_the_clock(with_spaces(text).as_bytes())
+}
+
+/// Replaces the escapes that stand for white space. In `E'a\tnow'` the word is `now` and not `tnow`.
+pub fn with_spaces(text: &str) -> String {
+    ["\\t", "\\n", "\\r", "\\f"].iter().fold(text.to_owned(), |text, code| text.replace(code, " "))
+}
+
 impl<'a> Parameters<'a> {
     /// Refuses values that the store might read otherwise than the backend.
-    pub fn check(&self, casts_to_time: bool) -> Result<(), Reason> {
+    pub fn check(&self, plan: &Plan) -> Result<(), Reason> {
         let mut values = self.values.iter().zip(self.types);
-        if self.read_the_clock(casts_to_time) {
+        let mut schemas = plan.schema_names.iter().filter_map(|&at| self.values.get(at)?.bytes);
+        if schemas.any(|name| name.starts_with(b"pg_")) {
+            Err(Reason::Unsafe("a schema of the system, which may be temporary".into()))
+        } else if self.read_the_clock(plan.casts_to_time) {
             Err(Reason::Unsafe("a value that may name the current time".into()))
         } else if self.catalog.mirrored.other_version
             && !values.all(|(value, &type_oid)| self.reads_alike(*value, type_oid))
@@ -67,9 +84,8 @@ impl<'a> Parameters<'a> {
     /// Whether every major version reads the value alike. `'1_000'` is an integer only from 16 on,
     /// and `'infinity'` an interval only from 17 on.
     fn reads_alike(&self, value: Argument<'_>, type_oid: u32) -> bool {
-        use KeyClass::{Boolean, Enum, Padded, Text, Uuid};
-        /// `bytea`, `json`, `float4`, `float8` and `jsonb`.
-        const VERSION_STABLE: [u32; 5] = [17, 114, 700, 701, 3802];
+        /// `bytea`, `name`, `json`, `float4`, `float8` and `jsonb`.
+        const VERSION_STABLE: [u32; 6] = [17, oid::NAME, 114, 700, 701, 3802];
         let Some(bytes) = value.bytes else { return true };
         let element = self.element(type_oid);
         let Some(class) = self.catalog.type_class(element.unwrap_or(type_oid)) else {
@@ -80,7 +96,8 @@ impl<'a> Parameters<'a> {
                     && of_extension());
         };
         let plain = |bytes: &[u8]| {
-            matches!(class, Text | Padded | Enum(_) | Uuid | Boolean)
+            class.is_textual()
+                || matches!(class, KeyClass::Uuid | KeyClass::Boolean)
                 || bytes.iter().all(|byte| byte.is_ascii_digit() || b" /.:+-".contains(byte))
                 || str::from_utf8(bytes).is_ok_and(|text| class.normalise(text, true).is_some())
         };
@@ -106,7 +123,7 @@ impl<'a> Parameters<'a> {
             matches!(
                 class,
                 None | Some(KeyClass::Date | KeyClass::Timestamp | KeyClass::Timestamptz)
-            )
+            ) && type_oid != oid::NAME
         };
         let values = self.values.iter().zip(self.types);
         values
@@ -220,7 +237,9 @@ impl<'a> Parameters<'a> {
         };
         let is_comparable =
             || self.utf8 && self.catalog.encoding().is_as_written(canonical.as_bytes());
-        (canonical.is_ascii() || is_comparable()).then_some(canonical)
+        // The value as it was sent counts too, since the Kelvin sign folds to an ASCII `k`.
+        let is_ascii = canonical.is_ascii() && (!sent.is_textual() || value.bytes?.is_ascii());
+        (is_ascii || is_comparable()).then_some(canonical)
     }
 
     /// Lists the canonical values that `values` stands for in this execution. NULL is left out,

@@ -8,7 +8,7 @@ use tokio_postgres::Client;
 
 use super::mirror::{control_name, table_name};
 use super::{Tuple, tuple_of};
-use crate::catalog::{Catalog, Encoding, Key};
+use crate::catalog::{Catalog, Encoding, Key, KeyClass};
 use crate::config::quote;
 use crate::group::{Graph, KeyId, TableId, fill};
 use crate::wire::{Address, connect_daemon};
@@ -42,10 +42,17 @@ impl Audit {
     ) -> anyhow::Result<()> {
         let table = &graph[graph[key].table];
         let (columns, encoding) = (&table.relation.columns, &graph.encoding);
-        let list = |items: &mut dyn Iterator<Item = String>| items.collect::<Vec<_>>().join(", ");
-        let own = list(&mut graph[key].columns.iter().map(|&at| quote(&columns[at].name)));
-        let cast = |(at, &class)| format!("(v.v ->> {at})::{}", catalog.widest(class));
-        let given = list(&mut graph[key].classes.iter().enumerate().map(cast));
+        // The store may lack `citext`, or fold it otherwise, so we fold it as the backend does.
+        let sides = |(number, (&at, &class)): (usize, (&usize, &KeyClass))| {
+            let (own, given) = (quote(&columns[at].name), format!("(v.v ->> {number})"));
+            match class {
+                KeyClass::Folded(map) => (map.folding_sql(&own), given),
+                _ => (own, format!("{given}::{}", catalog.widest(class))),
+            }
+        };
+        let parts = graph[key].columns.iter().zip(&graph[key].classes).enumerate();
+        let (own, given): (Vec<_>, Vec<_>) = parts.map(sides).unzip();
+        let (own, given) = (own.join(", "), given.join(", "));
         let values: Vec<Vec<_>> = values.iter().map(|value| value.parts().collect()).collect();
         let values = encoding.literal(&serde_json::to_string(&values)?);
         let (from, each) = (table_name(table), format!("json_array_elements({values}::json) v(v)"));

@@ -3,9 +3,10 @@
 
 use std::pin::pin;
 
+use anyhow::Context;
 use bytes::{Bytes, BytesMut};
-use futures_util::SinkExt;
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join_all};
+use futures_util::{SinkExt, TryStreamExt};
 use hashbrown::HashMap;
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
@@ -13,9 +14,11 @@ use tokio_postgres::types::ToSql;
 
 use super::edit::RowStates;
 use super::statements::{Call, ControlStatements, TableStatements};
-use super::{ControlRow, Edit};
-use crate::catalog::{Catalog, Key};
-use crate::group::{Graph, KeyId, TableId};
+use super::unfit::{Unfit, blame};
+use super::{ControlRow, Edit, Tuple, tuple_of};
+use crate::catalog::{Catalog, Column, Key};
+use crate::config::quote;
+use crate::group::{CacheTable, Graph, KeyId, TableId};
 use crate::wire::{Address, connect_daemon};
 
 /// The most statements that [`Editor::refused`] tries. The rows that are still in doubt after that
@@ -51,11 +54,8 @@ pub struct Editor {
 }
 
 impl Editor {
-    pub async fn connect(
-        address: &Address,
-        catalog: &Catalog,
-        graph: &Graph,
-    ) -> anyhow::Result<Self> {
+    /// An editor of no tables.
+    pub async fn open(address: &Address) -> anyhow::Result<Self> {
         let client = connect_daemon(address, "accache writer").await?;
         // The statements are planned while the tables are empty, when a sequential scan looks best.
         // That plan would get slower as the cache grows, so we leave the planner only index
@@ -63,16 +63,52 @@ impl Editor {
         let plans = "SET search_path = pg_catalog; SET plan_cache_mode = force_generic_plan; \
             SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off; SET enable_material = off";
         client.batch_execute(plans).await?;
-        let mut tables = Vec::new();
-        for table in graph.table_ids() {
-            tables.push(TableStatements::prepare(&client, catalog, graph, table).await?);
-        }
-        let mut controls = HashMap::new();
-        for key in graph.key_ids().filter(|&key| graph[key].is_control()) {
-            controls.insert(key, ControlStatements::prepare(&client, key, &graph.encoding).await?);
-        }
         let (begin, commit) = (client.prepare("BEGIN").await?, client.prepare("COMMIT").await?);
+        let (tables, controls) = Default::default();
         Ok(Self { client, begin, commit, tables, controls, in_transaction: false })
+    }
+
+    /// An editor of the tables of `graph`, or those of them whose statements the store refuses.
+    pub async fn connect(
+        address: &Address,
+        catalog: &Catalog,
+        graph: &Graph,
+    ) -> anyhow::Result<Result<Self, Vec<Unfit>>> {
+        let (mut editor, mut unfit) = (Self::open(address).await?, Vec::new());
+        let prepare = |table| TableStatements::prepare(&editor.client, catalog, graph, table);
+        let prepared = join_all(graph.table_ids().map(prepare)).await;
+        for (table, statements) in graph.table_ids().zip(prepared) {
+            match statements {
+                Ok(statements) => editor.tables.push(statements),
+                Err(error) => unfit.push((table, blame(&graph[table], error)?)),
+            }
+        }
+        let keys = || graph.key_ids().filter(|&key| graph[key].is_control());
+        let prepare = |key| ControlStatements::prepare(&editor.client, key, &graph.encoding);
+        editor.controls = keys().zip(try_join_all(keys().map(prepare)).await?).collect();
+        Ok(if unfit.is_empty() { Ok(editor) } else { Err(unfit) })
+    }
+
+    /// Visits all rows of a table, with NULL in the columns that `graph` does not track.
+    pub async fn read_tracked(
+        &self,
+        graph: &Graph,
+        table: TableId,
+        mut visit: impl FnMut(Tuple),
+    ) -> anyhow::Result<()> {
+        let CacheTable { relation, tracked, .. } = &graph[table];
+        let field = |(at, column): (usize, &Column)| {
+            let is_tracked = tracked.iter().any(|(tracked, _)| *tracked == at);
+            if is_tracked { format!("t.{}", quote(&column.name)) } else { "NULL".into() }
+        };
+        let fields: Vec<_> = relation.columns.iter().enumerate().map(field).collect();
+        let line = graph.encoding.sent(&format!("ROW({})::text", fields.join(", ")));
+        let sql = format!("SELECT {line} FROM {} t", self.tables[table.0].name);
+        let mut rows = pin!(self.client.query_raw(&sql, [""; 0]).await?);
+        while let Some(row) = rows.try_next().await? {
+            visit(tuple_of(row.try_get(0)?, &graph.encoding).context("a row cannot be read")?);
+        }
+        Ok(())
     }
 
     /// Applies `edits` in their order, and then the changes to the control tables. Without `commit`
@@ -194,7 +230,7 @@ impl Editor {
     async fn accepts(
         &mut self,
         table: TableId,
-        rows: impl Iterator<Item = &super::Tuple> + Clone,
+        rows: impl Iterator<Item = &Tuple> + Clone,
     ) -> anyhow::Result<bool> {
         self.set_savepoint().await?;
         let rows: Vec<_> = rows.collect();

@@ -7,8 +7,10 @@
 //! | `socket` | A link to the folder of its socket. |
 //! | `postgres.log` | Its log. |
 //! | `hottest.json` | The fill values to load again after a restart. |
+//! | `learned.json` | What the proxy has learned. |
 
 use std::fs::{self, File, TryLockError};
+use std::io::Write;
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::{Path, PathBuf};
 
@@ -61,6 +63,11 @@ impl Home {
     /// The path of the file with the fill values to load again after a restart.
     pub fn hottest(&self) -> PathBuf {
         self.folder.join("hottest.json")
+    }
+
+    /// The path of the file with what the proxy has learned.
+    pub fn learned(&self) -> PathBuf {
+        self.folder.join("learned.json")
     }
 
     /// Starts a new, empty store in place of whatever was here.
@@ -135,7 +142,8 @@ impl Home {
     /// Removes all that we have put in the folder, and the folder too if nothing else is there.
     pub fn remove(self) -> anyhow::Result<()> {
         self.clear()?;
-        for file in [self.hottest(), self.folder.join("postgres.log"), self.folder.join(LOCK)] {
+        let others = ["learned.json.old", "postgres.log", LOCK].map(|name| self.folder.join(name));
+        for file in [self.hottest(), self.learned()].into_iter().chain(others) {
             if file.exists() {
                 fs::remove_file(file)?;
             }
@@ -167,6 +175,14 @@ impl Home {
         }
         Ok(())
     }
+}
+
+/// Writes a file so that a crash leaves either the old or the new one. It can be read only by its
+/// owner, since keys can be personal data.
+pub fn replace_file(path: &Path, bytes: &[u8]) -> anyhow::Result<()> {
+    let mut new = tempfile::NamedTempFile::new_in(path.parent().context("no folder")?)?;
+    new.write_all(bytes)?;
+    Ok(new.persist(path).map(drop)?)
 }
 
 impl Drop for Home {

@@ -1,10 +1,11 @@
 //! The store's schema: a database, cache tables and control tables like the backend's.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use tokio_postgres::Client;
 
 use super::survey::{Survey, oid_comment};
+use super::unfit::{Unfit, blame};
 use super::{DATABASE, ExternalStore, READER};
 use crate::catalog::{Catalog, Column, Generated, KeyClass, Locale, is_exact_index};
 use crate::config::{quote, quote_literal};
@@ -100,19 +101,19 @@ impl Mirror {
         self.survey.run(&self.client, catalog).await
     }
 
-    /// Creates and drops tables until they fit `graph`. A cache table keeps its rows if its
-    /// definition is unchanged and its entry in `keep` is true. Returns for each table whether it
-    /// did. All control tables start empty.
+    /// Creates and drops tables until they fit `graph`, and returns those that the store refuses. A
+    /// cache table keeps its rows if its definition is unchanged and its OID is in `intact`. The
+    /// others are taken out of `intact`. All control tables start empty.
     pub async fn build(
         &mut self,
         catalog: &Catalog,
         graph: &Graph,
-        keep: &[bool],
-    ) -> anyhow::Result<Vec<bool>> {
+        intact: &mut HashSet<u32>,
+    ) -> anyhow::Result<Vec<Unfit>> {
         let mut before = std::mem::take(&mut self.tables);
-        let mut kept = Vec::new();
-        for (table, &keep) in graph.tables.iter().zip(keep) {
-            let name = table_name(table);
+        let mut unfit = Vec::new();
+        for (id, table) in graph.table_ids().zip(&graph.tables) {
+            let (name, keep) = (table_name(table), intact.contains(&table.relation.oid));
             let definition = table_definition(catalog, table);
             let old = before.remove(&name).filter(|(old, _)| keep && *old == definition);
             let indexes = match &old {
@@ -120,13 +121,16 @@ impl Mirror {
                 Some((_, indexes)) if !table.relation.locked_by.is_empty() => indexes.clone(),
                 _ => index_definitions(graph, table),
             };
-            kept.push(old.is_some());
             if old.is_none() {
+                intact.remove(&table.relation.oid);
                 let schema = cache_schema(&table.relation.schema);
-                let sql = format!(
-                    "CREATE SCHEMA IF NOT EXISTS {schema}; DROP TABLE IF EXISTS {name}; {definition}"
-                );
+                let sql =
+                    format!("CREATE SCHEMA IF NOT EXISTS {schema}; DROP TABLE IF EXISTS {name}");
                 self.client.batch_execute(&sql).await?;
+                if let Err(error) = self.client.batch_execute(&definition).await {
+                    unfit.push((id, blame(table, error)?));
+                    continue;
+                }
             }
             if old.is_none_or(|(_, old)| old != indexes) {
                 self.replace_indexes(&name, &indexes).await?;
@@ -148,7 +152,7 @@ impl Mirror {
             ));
         }
         self.client.batch_execute(&sql.join("; ")).await?;
-        Ok(kept)
+        Ok(unfit)
     }
 
     async fn replace_indexes(&self, table: &str, indexes: &[String]) -> anyhow::Result<()> {
@@ -173,7 +177,7 @@ impl Mirror {
 /// class other than an enum. Such a column needs its type's own equality, because we name rows by
 /// canonical values: the `char(4)` `'ab  '` is deleted as `'ab'`.
 pub fn column_type(catalog: &Catalog, column: &Column) -> String {
-    catalog.store_type(column).unwrap_or_else(|_| match catalog.key_class(column) {
+    catalog.store_type(column).unwrap_or_else(|_| match catalog.identity_class(column) {
         Some(KeyClass::Enum(_)) | None => "text".into(),
         Some(class) => catalog.widest(class),
     })
@@ -206,14 +210,14 @@ fn table_definition(catalog: &Catalog, table: &CacheTable) -> String {
 }
 
 /// The statements that create a cache table's indexes: the backend's exact ones other than the
-/// replica identity, and one for each control column that has none. None is unique here, since a
+/// replica identity, and one for each fill column or RCC target that has none. None is unique here, since a
 /// batch writes its rows in any order and may violate uniqueness on the way.
 fn index_definitions(graph: &Graph, table: &CacheTable) -> Vec<String> {
     let relation = &table.relation;
     let others = relation.indexes.iter().filter(|&index| Some(index) != relation.identity());
     let exact = others.filter(|index| is_exact_index(&index.method));
     let mut methods: Vec<_> = exact.filter_map(|index| index.definition.clone()).collect();
-    methods.extend(table.keys.iter().filter(|&&key| graph.lacks_index(key)).map(|&key| {
+    methods.extend(table.keys.iter().filter(|&&key| graph.needs_index_in_store(key)).map(|&key| {
         let names: Vec<_> =
             graph[key].columns.iter().map(|&at| quote(&relation.columns[at].name)).collect();
         format!("USING {} ({})", if names.len() == 1 { "hash" } else { "btree" }, names.join(", "))

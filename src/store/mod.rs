@@ -19,6 +19,7 @@ mod readers;
 mod statements;
 mod survey;
 mod sweeper;
+mod unfit;
 
 pub use audit::Audit;
 pub use binaries::Binaries;
@@ -26,7 +27,7 @@ pub use cluster::{Cluster, command as unprivileged, hand_over, tie_to_us};
 pub use edit::{ControlRow, Datum, Edit, RowStates, Tuple, tuple_of};
 pub use editor::{Editor, blames_a_value};
 pub use external::ExternalStore;
-pub use home::Home;
+pub use home::{Home, replace_file};
 pub use mirror::Mirror;
 pub use readers::{Readers, Settings, Statement};
 pub use sweeper::Sweeper;

@@ -65,7 +65,7 @@ impl TableStatements {
         catalog: &Catalog,
         graph: &Graph,
         table: TableId,
-    ) -> anyhow::Result<Self> {
+    ) -> Result<Self, tokio_postgres::Error> {
         let (name, encoding) = (table_name(&graph[table]), &graph.encoding);
         let columns = &graph[table].relation.columns;
         let identity = &graph[graph[table].identity].columns;

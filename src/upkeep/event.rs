@@ -15,11 +15,15 @@ pub enum Event {
         sent: Moment,
         position: Lsn,
         snapshot: Snapshot,
+        /// Whether the catalog is known to be unchanged even by the last commits that `snapshot` sees.
+        is_thorough: bool,
         /// Whether the backend's commits wait for this proxy, as for a synchronous standby.
         eager: bool,
     },
     /// The catalog or the configuration has changed.
     Schema(Box<Schema>),
+    /// A function or its like has been dropped, which may have existed unseen by any heartbeat.
+    Dropped,
     /// A snapshot that the WAL position query took.
     Snapshot(Snapshot),
     /// The fill daemon has finished a job.

@@ -7,11 +7,9 @@
 //! The hottest comes first. The file is only a hint: every row is read from the backend anew.
 
 use std::convert::Infallible;
-use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::Context;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
@@ -65,11 +63,10 @@ pub async fn save(file: &Path, cache: &Cache, writer: &mpsc::Sender<Command>) {
     let write = move || {
         let parts = |value: Key| value.parts().flatten().map(String::from).collect();
         let values = values.into_iter().map(|(column, value)| (column, parts(value))).collect();
-        // Keys can be personal data. A `NamedTempFile` is readable only by its owner, and keeps
-        // that mode when it is renamed.
-        let mut new = tempfile::NamedTempFile::new_in(path.parent().context("no folder")?)?;
-        new.write_all(&serde_json::to_vec(&Contents { version: VERSION, values })?)?;
-        anyhow::Ok(new.persist(path).map(drop)?)
+        crate::store::replace_file(
+            &path,
+            &serde_json::to_vec(&Contents { version: VERSION, values })?,
+        )
     };
     if let Ok(Err(error)) = tokio::task::spawn_blocking(write).await {
         tracing::warn!("cannot write {}: {error:#}", file.display());

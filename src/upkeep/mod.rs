@@ -10,12 +10,16 @@
 //! All of them run on one dedicated thread. If any of them fails, all stop, clients are relayed to
 //! the backend, and everything starts again with an empty store.
 
+mod amendments;
 mod command;
 mod core;
+mod dormancy;
 mod event;
 mod fetch;
 mod heartbeat;
 mod hottest;
+mod identity;
+mod identity_record;
 mod job;
 mod pgoutput;
 mod publication;
@@ -35,17 +39,20 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
+use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 
+pub use amendments::Amendments;
 pub use command::Command;
 pub use heartbeat::check_server;
-pub use publication::Amendments;
+pub use identity::Proposal;
+pub use identity_record::{Record, Undoing};
 pub use standby::Standbys;
 pub use usage::Usage;
 pub use withdrawal::{Lease, Withdrawals};
 
-use crate::cache::Cache;
-use crate::catalog::{Key, Server};
+use crate::cache::{Cache, Moment};
+use crate::catalog::{CatalogReader, Key, Lsn, Server};
 use crate::config::Config;
 use crate::store::{Binaries, Cluster, ExternalStore, Home, Mirror};
 use event::Schema;
@@ -65,6 +72,8 @@ pub struct Upkeep {
     pub commands: mpsc::Sender<Command>,
     pub withdrawals: Arc<Withdrawals>,
     configs: watch::Sender<Arc<Config>>,
+    cache: Arc<Cache>,
+    settled: Arc<Mutex<Moment>>,
     stop: oneshot::Sender<()>,
     stopped: oneshot::Receiver<()>,
 }
@@ -80,9 +89,12 @@ impl Upkeep {
         let (file, shared, writer) = (home.hottest(), Arc::clone(&cache), commands.clone());
         let hottest = hottest::read(&file);
         let withdrawals = Arc::new(Withdrawals::new(Arc::clone(&cache)));
+        let settled = Arc::default();
         let mut supervisor = Supervisor {
             config,
-            cache,
+            cache: Arc::clone(&cache),
+            settled: Arc::clone(&settled),
+            heartbeat_pid: 0,
             inbox,
             withdrawals: Arc::clone(&withdrawals),
             home,
@@ -101,21 +113,35 @@ impl Upkeep {
                     () = stopping => {}
                 }
                 supervisor.cache.replace(Err("shutting down".into()));
-                if let Some(cluster) = supervisor.cluster.take() {
+                let config = Arc::clone(&supervisor.config.borrow());
+                let publisher = Publisher::new(supervisor.withdrawals, supervisor.heartbeat_pid);
+                publisher.unpublish_learned(&config).await;
+                if let Some(cluster) = supervisor.cluster {
                     cluster.stop().await;
                 }
             });
             drop(done);
         })?;
-        Ok(Self { commands, withdrawals, configs, stop, stopped })
+        Ok(Self { commands, withdrawals, configs, cache, settled, stop, stopped })
     }
 
-    /// Switches to `config`. The next heartbeat picks it up, and handles it like a migration.
+    /// Switches to `config`, once its new tables are published. Hits go on meanwhile.
     pub fn reconfigure(&self, config: Arc<Config>) {
         self.configs.send_replace(config);
+        self.cache.freshness.wants_heartbeat.notify_one();
     }
 
-    /// Ends the stream, stops the store and removes it.
+    /// Waits until the configuration that was last given, or a later one, is in force.
+    pub async fn await_config(&self, patience: Duration) {
+        let (asked, freshness) = (Moment::now(), &self.cache.freshness);
+        freshness.wants_heartbeat.notify_one();
+        if freshness.wait(patience, || *self.settled.lock() >= asked).await {
+            let settled = *self.settled.lock();
+            freshness.wait(patience, || freshness.fresh_as_of() >= settled).await;
+        }
+    }
+
+    /// Ends the stream, unpublishes the learned tables, stops the store and removes it.
     pub async fn stop(self) {
         drop(self.stop);
         let _ = self.stopped.await;
@@ -127,12 +153,26 @@ impl Upkeep {
 struct Supervisor {
     config: watch::Receiver<Arc<Config>>,
     cache: Arc<Cache>,
+    /// When the heartbeat last found nothing left to do for the newest configuration.
+    settled: Arc<Mutex<Moment>>,
+    /// The backend process of our latest heartbeat. Any other of our name belongs to another proxy.
+    heartbeat_pid: i32,
     inbox: mpsc::Receiver<Command>,
     withdrawals: Arc<Withdrawals>,
     home: Home,
     cluster: Option<Cluster>,
     /// The fill values to load again, by the names of their columns, hottest last.
     hottest: Vec<(String, Key)>,
+}
+
+/// What a start has set up.
+struct Parts {
+    heartbeat: Heartbeat,
+    schema: Schema,
+    mirror: Mirror,
+    /// It is `None` while the proxy is [dormant](dormancy).
+    stream: Option<Stream>,
+    position: Lsn,
 }
 
 /// Stops the cache from serving when the writer ends, even by a panic.
@@ -161,6 +201,10 @@ impl Supervisor {
             };
             let why = format!("{error:#}");
             self.cache.replace(Err(why.clone()));
+            if error.is::<dormancy::Turn>() {
+                (pause, reported) = (Duration::ZERO, String::new());
+                continue;
+            }
             if began.elapsed() > Duration::from_secs(10) {
                 (pause, reported) = (Duration::ZERO, String::new());
             }
@@ -172,18 +216,22 @@ impl Supervisor {
     }
 
     /// Does the slow part of a start: sets up the publication, the store and the replication slot.
-    async fn start(
-        &mut self,
-        config: &Arc<Config>,
-    ) -> anyhow::Result<(Heartbeat, Schema, Mirror, Stream)> {
-        let publisher = Publisher::new(Arc::clone(&self.withdrawals));
-        let mut heartbeat = Heartbeat::connect(config, publisher).await?;
-        let mut schema = heartbeat.read_schema(config).await?;
+    async fn start(&mut self, config: &Arc<Config>) -> anyhow::Result<Parts> {
+        let reader = CatalogReader::connect(config, "heartbeat").await?;
+        let pid = reader.client.query_one("SELECT pg_backend_pid()", &[]).await?;
+        self.heartbeat_pid = pid.try_get(0)?;
+        let publisher = Publisher::new(Arc::clone(&self.withdrawals), self.heartbeat_pid);
+        let (mut heartbeat, mut schema) = Heartbeat::start(reader, publisher, config).await?;
         anyhow::ensure!(
             schema.catalog.publication.is_some(),
             "the publication could not be created"
         );
-        Standbys::read(&heartbeat.reader.pulse(config).await?.standbys, &config.name)?;
+        let pulse = heartbeat.reader.pulse(config).await?;
+        let is_dormant = dormancy::suits(config, Standbys::read(&pulse.standbys, &config.name)?);
+        if is_dormant {
+            // A role that may not stream is to be reported now, and not when the first table comes.
+            Stream::connect(config).await?;
+        }
         let server = &schema.catalog.server;
         let mirror = match &config.store.url {
             Some(url) => {
@@ -199,6 +247,9 @@ impl Supervisor {
         };
         self.cache.freshness.reset();
         self.cache.zones.reset();
+        if is_dormant {
+            return Ok(Parts { heartbeat, schema, mirror, stream: None, position: pulse.flushed });
+        }
         self.cache.replace(Err(
             "creating a replication slot, which waits for the backend's open transactions".into(),
         ));
@@ -207,7 +258,7 @@ impl Supervisor {
         // stream, and yet not be visible. A fill would then miss it too, so fills wait until all
         // transactions that are running at this point have ended.
         schema.horizon = heartbeat.horizon().await?;
-        Ok((heartbeat, schema, mirror, stream))
+        Ok(Parts { heartbeat, schema, mirror, position: stream.start, stream: Some(stream) })
     }
 
     /// Creates an empty store in our own cluster. The cluster is reused if it still works, and is
@@ -238,11 +289,9 @@ impl Supervisor {
     }
 
     /// Runs the writer and its tasks until one of them fails, and returns that error.
-    async fn serve(
-        &mut self,
-        (heartbeat, schema, mirror, stream): (Heartbeat, Schema, Mirror, Stream),
-    ) -> anyhow::Error {
-        let Self { config: configs, cache, inbox, cluster, hottest, .. } = self;
+    async fn serve(&mut self, parts: Parts) -> anyhow::Error {
+        let Parts { heartbeat, schema, mirror, stream, position } = parts;
+        let Self { config: configs, cache, settled, inbox, cluster, hottest, .. } = self;
         let _serving = Serving(cache);
         let (events, event_inbox) = mpsc::unbounded_channel();
         let (pieces, piece_inbox) = mpsc::channel(PIECE_QUEUE);
@@ -250,7 +299,7 @@ impl Supervisor {
         let applied = Notify::new();
         let config = &Arc::clone(&schema.config);
         let (server, store) = (&schema.catalog.server.clone(), &mirror.address.clone());
-        let created = Writer::new(cache, mirror, schema, stream.start, jobs, &applied).await;
+        let created = Writer::new(cache, mirror, schema, position, jobs, &applied).await;
         let mut writer = match created {
             Ok(writer) => writer,
             Err(error) => return error.context("cannot set up the store"),
@@ -262,12 +311,17 @@ impl Supervisor {
                 None => std::future::pending().await,
             }
         };
+        let has_stream = stream.is_some();
+        let stream = match stream {
+            Some(stream) => stream.follow(&config.name, freshness, pieces, &applied).boxed_local(),
+            None => dormancy::pass_positions(freshness, pieces).boxed_local(),
+        };
         // Unlike `select!`, this polls only the part that was woken.
         let mut parts = FuturesUnordered::from_iter([
             writer.run(event_inbox, piece_inbox, inbox, hottest).boxed_local(),
-            stream.follow(&config.name, freshness, pieces, &applied).boxed_local(),
-            heartbeat.run(configs, freshness, events.clone()).boxed_local(),
-            wal_position::run(config, server, freshness, events.clone()).boxed_local(),
+            stream,
+            heartbeat.run(configs, cache, events.clone(), settled, has_stream).boxed_local(),
+            wal_position::run(config, server, freshness, events.clone(), has_stream).boxed_local(),
             fetch::run(config, server, job_inbox, events).boxed_local(),
             switchover::watch(config, server, cache).boxed_local(),
             zones::run(config, store, cache).boxed_local(),

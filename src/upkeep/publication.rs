@@ -1,11 +1,10 @@
-//! The publication, which is the only lasting object that we create on the backend. This module
-//! works out what it should contain, and changes it without blocking the backend's other users.
+//! Changing the publication without blocking the backend's other users.
 //!
 //! Adding or dropping a table needs a lock that conflicts with `ANALYZE`, an index build or a
-//! migration. We do not wait for that lock, but try again later. Until then, only that table is not
-//! cached.
+//! migration. So each table has a transaction of its own, which does not wait for that lock. It is
+//! tried again later, and until then only that table is not cached.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,16 +12,11 @@ use anyhow::{anyhow, bail};
 use tokio_postgres::Client;
 use tokio_postgres::error::SqlState;
 
+use super::amendments::{Amendments, IS_KEYLESS, Step};
 use super::withdrawal::{Held, Withdrawals};
-use crate::catalog::{Catalog, Published, Relation};
-use crate::config::quote;
-use crate::group::Graph;
-
-const OPTIONS: &str =
-    "publish = 'insert, update, delete, truncate', publish_via_partition_root = true";
-
-/// From PostgreSQL 18 on, this has stored generated columns streamed like any other.
-const GENERATED: &str = "publish_generated_columns = stored";
+use crate::catalog::{Catalog, CatalogReader, Published, Relation};
+use crate::config::{Config, quote_literal};
+use crate::group::{self, Graph};
 
 /// How often we try again what remains to be done.
 const RETRY: Duration = Duration::from_secs(1);
@@ -30,111 +24,8 @@ const RETRY: Duration = Duration::from_secs(1);
 /// The longest pause before we add a table again that another proxy with our name keeps taking out.
 const MAX_POSTPONEMENT: Duration = Duration::from_mins(5);
 
-/// The statements that would make the publication fit the graph.
-#[derive(Default)]
-pub struct Amendments {
-    name: String,
-    /// If there is no publication: a statement that creates it with all its tables, and a fallback
-    /// that creates it empty.
-    creation: Option<[String; 2]>,
-    /// Sets the options without which the cache would miss changes.
-    options: Option<String>,
-    /// Makes the stream carry generated columns. This is optional: without it the cache computes
-    /// them itself, or does not cache them.
-    generated: Option<String>,
-    /// For each table that the stream lacks, the statements that bring it in.
-    additions: Vec<(Arc<Relation>, Vec<String>)>,
-    /// The tables that are no longer cached.
-    removals: Vec<Published>,
-}
-
-impl Amendments {
-    pub fn of(name: &str, catalog: &Catalog, graph: &Graph) -> Self {
-        let (quoted, mut all) = (quote(name), Self { name: name.into(), ..Self::default() });
-        let relations = || graph.tables.iter().map(|table| &table.relation);
-        let configured = relations().chain(graph.excluded.iter().map(|table| &table.relation));
-        let wants_generated = catalog.server.major >= 18
-            && configured
-                .flat_map(|relation| &relation.columns)
-                .any(|column| column.computed().is_some_and(|generated| generated.stored));
-        let Some(publication) = &catalog.publication else {
-            let tables: Vec<_> = relations().map(|relation| relation.quoted()).collect();
-            let head = if tables.is_empty() { "" } else { " FOR TABLE " };
-            let more = if wants_generated { format!(", {GENERATED}") } else { String::new() };
-            let create =
-                |tables| format!("CREATE PUBLICATION {quoted}{tables} WITH ({OPTIONS}{more});");
-            all.creation =
-                Some([create(format!("{head}{}", tables.join(", "))), create(String::new())]);
-            return all;
-        };
-        let set = |options| format!("ALTER PUBLICATION {quoted} SET ({options});");
-        all.options = (!publication.complete).then(|| set(OPTIONS));
-        all.generated = wants_generated.then(|| set(GENERATED));
-        for relation in relations() {
-            let listed = publication.tables.iter().find(|table| table.oid == relation.oid);
-            // A listed parent would have a cached partition's changes sent under its own name.
-            let parents =
-                publication.tables.iter().filter(|it| relation.ancestors.contains(&it.oid));
-            let in_the_way = parents.chain(listed.filter(|table| table.filtered));
-            let mut statements: Vec<_> = in_the_way.map(|table| all.removal(table)).collect();
-            if !relation.published_unlisted && listed.is_none_or(|table| table.filtered) {
-                statements
-                    .push(format!("ALTER PUBLICATION {quoted} ADD TABLE {};", relation.quoted()));
-            }
-            all.additions
-                .extend((!statements.is_empty()).then(|| (Arc::clone(relation), statements)));
-        }
-        let unwanted =
-            publication.tables.iter().filter(|table| graph.table_of(table.oid).is_none());
-        all.removals = unwanted.cloned().collect();
-        all
-    }
-
-    fn removal(&self, table: &Published) -> String {
-        format!("ALTER PUBLICATION {} DROP TABLE ONLY {};", quote(&self.name), table.spelled)
-    }
-
-    /// The statements without which the cache would miss changes.
-    pub fn needed(&self) -> Vec<String> {
-        let mut needed: Vec<_> = self.creation.iter().map(|[whole, _]| whole.clone()).collect();
-        let additions = self.additions.iter().flat_map(|(_, statements)| statements);
-        for statement in self.options.iter().chain(additions) {
-            needed.extend((!needed.contains(statement)).then(|| statement.clone()));
-        }
-        needed
-    }
-
-    /// Whether our role may run [`Self::needed`] for `graph`. This asks the catalog, because trying
-    /// the statements would take locks and race with a running proxy.
-    pub async fn are_permitted(&self, client: &Client, graph: &Graph) -> anyhow::Result<bool> {
-        let is_added = |oid: &u32| {
-            self.creation.is_some() || self.additions.iter().any(|(table, _)| table.oid == *oid)
-        };
-        let added: Vec<_> =
-            graph.tables.iter().map(|it| it.relation.oid).filter(is_added).collect();
-        let sql = "SELECT coalesce(
-                (SELECT pg_has_role(pubowner, 'USAGE') FROM pg_publication WHERE pubname = $1::text::name),
-                has_database_privilege(current_database(), 'CREATE'))
-              AND NOT EXISTS (SELECT FROM pg_class WHERE oid = ANY ($2) AND NOT pg_has_role(relowner, 'USAGE'))";
-        Ok(self.needed().is_empty()
-            || client.query_one(sql, &[&self.name, &added]).await?.try_get(0)?)
-    }
-
-    /// The error to report if our role may not run [`Self::needed`].
-    pub fn refusal(&self) -> anyhow::Error {
-        let sql = self.needed().join(" ");
-        anyhow!(
-            "cannot set up the publication (permission denied); as the tables' owner, run: {sql}"
-        )
-    }
-
-    fn is_empty(&self) -> bool {
-        [&self.options, &self.generated].iter().all(|statement| statement.is_none())
-            && self.creation.is_none()
-            && self.additions.is_empty()
-            && self.removals.is_empty()
-    }
-}
+/// How long a proxy that stops may take to unpublish what it has learned.
+const FAREWELL: Duration = Duration::from_secs(8);
 
 /// The result of trying to change the publication.
 #[derive(PartialEq, Eq)]
@@ -159,13 +50,26 @@ async fn attempt(client: &Client, sql: &str) -> anyhow::Result<Outcome> {
     }
 }
 
-/// Carries out the amendments of the latest catalog, over as many tries as they take.
+/// Carries out the amendments of the latest catalog, over as many rounds as they take.
 pub struct Publisher {
     withdrawals: Arc<Withdrawals>,
-    /// The amendments that remain to be made.
-    open: Amendments,
-    /// When we last tried, and how many withdrawals had ended by then.
-    tried: (Instant, u64),
+    /// The backend process of this proxy's heartbeat.
+    own_pid: i32,
+    /// The steps that this round has yet to try, and those that wait for the next.
+    round: VecDeque<Step>,
+    waiting: Vec<Step>,
+    /// The additions for groups that are not in force yet. Each is tried once.
+    ahead: VecDeque<Step>,
+    /// The error if the publication cannot be set up at all.
+    refusal: String,
+    /// When we last tried, if we have tried this plan, and how many withdrawals had ended by then.
+    tried: (Option<Instant>, u64),
+    /// Whether another proxy of our name was running when this round began, as in a rolling
+    /// deployment. It may want other tables than we do.
+    is_shared: bool,
+    /// The tables that our role was not allowed to add or drop, each with its statement until that
+    /// has been reported.
+    denied: HashMap<u32, Option<String>>,
     /// The tables that were in the stream under the last catalog.
     streamed: HashSet<u32>,
     /// The tables that somebody else has taken out of the publication: when to add each again, and
@@ -179,10 +83,22 @@ pub struct Publisher {
 }
 
 impl Publisher {
-    pub fn new(withdrawals: Arc<Withdrawals>) -> Self {
-        let (open, streamed, postponed, known_to_stream, added) = Default::default();
-        let tried = (Instant::now(), 0);
-        Self { withdrawals, open, tried, streamed, postponed, known_to_stream, added }
+    pub fn new(withdrawals: Arc<Withdrawals>, own_pid: i32) -> Self {
+        Self {
+            withdrawals,
+            own_pid,
+            round: VecDeque::new(),
+            waiting: Vec::new(),
+            ahead: VecDeque::new(),
+            refusal: String::new(),
+            tried: (None, 0),
+            is_shared: false,
+            denied: HashMap::new(),
+            streamed: HashSet::new(),
+            postponed: HashMap::new(),
+            known_to_stream: None,
+            added: HashSet::new(),
+        }
     }
 
     /// Counts the leases that have ended. Read it before the catalog or its fingerprint, and pass
@@ -191,18 +107,58 @@ impl Publisher {
         self.withdrawals.ended()
     }
 
-    /// Works out the amendments for a new catalog.
-    pub fn plan(&mut self, name: &str, catalog: &Catalog, graph: &Graph) {
-        self.open = Amendments::of(name, catalog, graph);
-        for (table, _) in &self.open.additions {
-            if self.streamed.contains(&table.oid) && !self.withdrawals.holds(Some(table.oid)) {
+    /// Works out the amendments for a new catalog. With `expects_groups`, a table that the graph
+    /// lacks may have been published for the next one, and is dropped only if it does harm.
+    pub fn plan(
+        &mut self,
+        config: &Config,
+        catalog: &Catalog,
+        graph: &Graph,
+        expects_groups: bool,
+    ) {
+        let amendments = Amendments::of(config, catalog, graph);
+        self.refusal = amendments.refusal().to_string();
+        (self.round, self.waiting, self.tried.0) = (VecDeque::new(), amendments.steps, None);
+        self.waiting
+            .retain(|step| !(expects_groups && matches!(step, Step::Remove(..))) || harms(step));
+        for step in &self.waiting {
+            if let Step::Add(table, _) = step
+                && self.streamed.contains(&table.oid)
+                && !self.withdrawals.holds(Some(table.oid))
+            {
                 let last = self.postponed.get(&table.oid);
                 let pause = last.map_or(RETRY, |(_, pause)| (2 * *pause).min(MAX_POSTPONEMENT));
                 self.postponed.insert(table.oid, (Instant::now() + pause, pause));
             }
         }
-        let tables = graph.tables.iter().map(|table| &table.relation);
+        let tables = graph.published();
         self.streamed = tables.filter(|it| catalog.is_streamed(it)).map(|it| it.oid).collect();
+    }
+
+    /// Works out which tables of a coming graph can be published while the present one serves, and
+    /// returns whether there are any. Partitioned tables and what has another entry in its way cannot:
+    /// that could change the name under which a cached table's changes are sent.
+    pub fn plan_ahead(&mut self, config: &Config, catalog: &Catalog, graph: &Graph) -> bool {
+        let is_plain = |step: &Step| matches!(step, Step::Add(table, sql) if table.kind == 'r' && sql.len() == 1 && !table.published_unlisted);
+        self.ahead =
+            Amendments::of(config, catalog, graph).steps.into_iter().filter(is_plain).collect();
+        self.is_publishing_ahead()
+    }
+
+    pub fn is_publishing_ahead(&self) -> bool {
+        !self.ahead.is_empty()
+    }
+
+    /// Publishes some of those tables, for about `time`. Any that fails is left to [`Self::amend`].
+    pub async fn publish_ahead(&mut self, client: &Client, time: Duration) -> anyhow::Result<()> {
+        let (withdrawals, start) = (Arc::clone(&self.withdrawals), Instant::now());
+        let Some(_guard) = withdrawals.try_lock_publication() else { return Ok(()) };
+        while start.elapsed() < time
+            && let Some(Step::Add(table, statements)) = self.ahead.pop_front()
+        {
+            self.add(client, &table, &statements).await?;
+        }
+        Ok(())
     }
 
     /// Fails if the running stream may miss changes under the publication as it is now.
@@ -229,40 +185,102 @@ impl Publisher {
         Ok(())
     }
 
-    /// Whether it is time to try again what remains.
+    /// Whether it is time to try what remains.
     pub fn is_due(&self) -> bool {
-        !self.open.is_empty() && (self.tried.0.elapsed() > RETRY || self.tried.1 != self.epoch())
+        let (time, epoch) = self.tried;
+        let may_succeed = time.is_none_or(|time| time.elapsed() > RETRY) || epoch != self.epoch();
+        !self.round.is_empty() || (!self.waiting.is_empty() && may_succeed)
     }
 
-    /// Makes the amendments that need no waiting, and returns whether the publication changed.
-    pub async fn amend(&mut self, client: &Client, epoch: u64) -> anyhow::Result<bool> {
+    /// Makes the amendments that need no waiting, for about `time` and at most to the end of a round.
+    /// Returns whether the publication changed.
+    pub async fn amend(
+        &mut self,
+        client: &Client,
+        config: &Config,
+        epoch: u64,
+        time: Duration,
+    ) -> anyhow::Result<bool> {
         let withdrawals = Arc::clone(&self.withdrawals);
-        let Some(_guard) = withdrawals.try_lock_publication().filter(|_| !self.open.is_empty())
-        else {
-            return Ok(false);
-        };
-        self.tried = (Instant::now(), epoch);
-        if let Some([whole, empty]) = &self.open.creation {
-            let outcome = match attempt(client, whole).await? {
-                Outcome::Later => attempt(client, empty).await?,
-                outcome => outcome,
-            };
-            return if outcome == Outcome::Denied {
-                Err(self.open.refusal())
-            } else {
-                Ok(outcome == Outcome::Done)
-            };
+        let Some(_guard) = withdrawals.try_lock_publication() else { return Ok(false) };
+        if self.round.is_empty() && !self.waiting.is_empty() {
+            self.begin_round(client, config).await?;
         }
-        // In a rolling deployment, the other proxy of our name may want other tables than we do.
+        let (start, mut changed) = (Instant::now(), false);
+        self.tried = (Some(start), epoch);
+        while start.elapsed() < time
+            && let Some(step) = self.round.pop_front()
+        {
+            match self.take(client, config, &step).await? {
+                Outcome::Done => changed = true,
+                Outcome::Later => self.waiting.push(step),
+                Outcome::Denied => {}
+            }
+        }
+        if self.round.is_empty() {
+            self.report_denials();
+        }
+        Ok(changed)
+    }
+
+    async fn begin_round(&mut self, client: &Client, config: &Config) -> anyhow::Result<()> {
         let sql = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() \
-            AND application_name = current_setting('application_name') AND pid <> pg_backend_pid())";
-        let is_shared: bool = client.query_one(sql, &[]).await?.try_get(0)?;
-        if !is_shared {
+            AND application_name = $1 || ' heartbeat' AND pid <> $2)";
+        self.is_shared = client.query_one(sql, &[&config.name, &self.own_pid]).await?.try_get(0)?;
+        if !self.is_shared {
             self.postponed.clear();
         }
-        let removed = self.remove(client, is_shared).await?;
-        let set = self.set_options(client).await?;
-        Ok(self.add(client).await? || set || removed)
+        self.round = std::mem::take(&mut self.waiting).into();
+        let Some(learn) = &config.learn else { return Ok(()) };
+        // A table that our role does not own was published by its owner, for us to learn. If we
+        // dropped it, we could not add it again.
+        let sql = "SELECT c.oid, nspname::text, relname::text \
+            FROM pg_publication p JOIN pg_publication_rel ON prpubid = p.oid JOIN pg_class c ON c.oid = prrelid \
+            JOIN pg_namespace n ON n.oid = relnamespace \
+            WHERE pubname = $1::text::name AND NOT pg_has_role(relowner, 'USAGE')";
+        let mut given = HashSet::<u32>::new();
+        for row in client.query(sql, &[&config.name]).await? {
+            if learn.allows(row.try_get(1)?, row.try_get(2)?) {
+                given.insert(row.try_get(0)?);
+            }
+        }
+        let stays = |step: &Step| matches!(step, Step::Remove(it, _) if given.contains(&it.oid));
+        self.round.retain(|step| harms(step) || !stays(step));
+        Ok(())
+    }
+
+    async fn take(
+        &mut self,
+        client: &Client,
+        config: &Config,
+        step: &Step,
+    ) -> anyhow::Result<Outcome> {
+        let outcome = match step {
+            Step::Create { whole, empty } => {
+                // A learned table that cannot be published must not keep the others out.
+                let is_whole = config.learn.is_none();
+                match if is_whole { attempt(client, whole).await? } else { Outcome::Later } {
+                    Outcome::Later => attempt(client, empty).await?,
+                    outcome => outcome,
+                }
+            }
+            Step::Remove(..) if self.is_shared && !harms(step) => Outcome::Later,
+            Step::Remove(table, sql) => {
+                let outcome = attempt(client, sql).await?;
+                return Ok(self.note(table.oid, sql, outcome));
+            }
+            // While the publication still lists a table without a replica identity, publishing
+            // updates would make that table's updates fail.
+            Step::Options(_) if self.waiting.iter().any(harms) || !self.may_publish(None) => {
+                Outcome::Later
+            }
+            Step::Options(sql) => attempt(client, sql).await?,
+            Step::Generated(sql) => return attempt(client, sql).await,
+            Step::Add(table, _) if !self.may_publish(Some(table.oid)) => Outcome::Later,
+            Step::Add(table, statements) => return self.add(client, table, statements).await,
+        };
+        anyhow::ensure!(outcome != Outcome::Denied, "{}", self.refusal);
+        Ok(outcome)
     }
 
     /// Whether `what` may be published: no lease holds it, and no lease has ended since we read the
@@ -271,69 +289,90 @@ impl Publisher {
         !self.withdrawals.holds(what) && self.tried.1 == self.epoch()
     }
 
-    /// Drops the tables that are no longer cached. If another proxy shares the publication, this
-    /// drops only those whose updates fail while they are published.
-    async fn remove(&mut self, client: &Client, is_shared: bool) -> anyhow::Result<bool> {
-        let mut changed = false;
-        for table in std::mem::take(&mut self.open.removals) {
-            let sql = self.open.removal(&table);
-            let is_wanted = table.refuses_updates || !is_shared;
-            match if is_wanted { attempt(client, &sql).await? } else { Outcome::Later } {
-                Outcome::Done => changed = true,
-                Outcome::Later => self.open.removals.push(table),
-                Outcome::Denied => {
-                    tracing::warn!("cannot change the publication; have its owner run: {sql}");
-                }
-            }
+    async fn add(
+        &mut self,
+        client: &Client,
+        table: &Relation,
+        statements: &[String],
+    ) -> anyhow::Result<Outcome> {
+        let is_postponed =
+            self.postponed.get(&table.oid).is_some_and(|(until, _)| *until > Instant::now());
+        if is_postponed || self.withdrawals.holds(Some(table.oid)) {
+            return Ok(Outcome::Later);
         }
-        Ok(changed)
+        let (name, sql) = (table.quoted(), statements.join(" "));
+        let lock = self.known_to_stream.as_ref().map(|_| format!("LOCK {name} IN SHARE MODE;"));
+        // The key may have gone since we read the catalog. Under the lock that adding takes, it cannot
+        // go any more, so we look again, and undo the addition by a division by zero.
+        let check = format!(
+            "SELECT 1 / count(*) AS has_replica_identity FROM pg_class c \
+             WHERE c.oid = {}::regclass AND NOT {IS_KEYLESS}",
+            quote_literal(&name)
+        );
+        let outcome =
+            attempt(client, &format!("{} {sql} {check}", lock.unwrap_or_default())).await?;
+        if outcome == Outcome::Done {
+            self.added.insert(table.oid);
+        }
+        Ok(self.note(table.oid, &sql, outcome))
     }
 
-    async fn set_options(&mut self, client: &Client) -> anyhow::Result<bool> {
-        let mut changed = false;
-        // While the publication still lists a table without a replica identity, publishing updates
-        // would make that table's updates fail.
-        let harms = self.open.removals.iter().any(|table| table.refuses_updates);
-        if let Some(sql) = self.open.options.as_ref().filter(|_| !harms && self.may_publish(None)) {
-            match attempt(client, sql).await? {
-                Outcome::Denied => return Err(self.open.refusal()),
-                outcome => changed = outcome == Outcome::Done,
-            }
+    fn note(&mut self, table: u32, sql: &str, outcome: Outcome) -> Outcome {
+        match outcome {
+            Outcome::Denied => _ = self.denied.entry(table).or_insert_with(|| Some(sql.into())),
+            Outcome::Done => _ = self.denied.remove(&table),
+            Outcome::Later => {}
         }
-        if let Some(sql) = self.open.generated.take() {
-            match attempt(client, &sql).await? {
-                Outcome::Done => changed = true,
-                Outcome::Later => self.open.generated = Some(sql),
-                Outcome::Denied => {}
-            }
-        }
-        Ok(changed)
+        outcome
     }
 
-    async fn add(&mut self, client: &Client) -> anyhow::Result<bool> {
-        let mut changed = false;
-        for (table, statements) in std::mem::take(&mut self.open.additions) {
-            let is_postponed =
-                self.postponed.get(&table.oid).is_some_and(|(until, _)| *until > Instant::now());
-            let lock = (self.known_to_stream.as_ref())
-                .map(|_| format!("LOCK {} IN SHARE MODE; ", table.quoted()));
-            let sql = statements.join(" ");
-            let outcome = if is_postponed || !self.may_publish(Some(table.oid)) {
-                Outcome::Later
-            } else {
-                attempt(client, &(lock.unwrap_or_default() + &sql)).await?
-            };
-            match outcome {
-                Outcome::Done => {
-                    self.added.insert(table.oid);
-                    changed = true;
-                }
-                Outcome::Later => self.open.additions.push((table, statements)),
-                Outcome::Denied => {
-                    tracing::warn!("cannot publish {}; as its owner, run: {sql}", table.label());
-                }
-            }
+    /// Names all new denials in one message.
+    fn report_denials(&mut self) {
+        let mut statements: Vec<_> = self.denied.values_mut().filter_map(Option::take).collect();
+        statements.sort();
+        if !statements.is_empty() {
+            tracing::warn!(
+                "cannot publish or unpublish some tables; as the owner of them and of the publication, run: {}",
+                statements.join(" ")
+            );
         }
-        Ok(changed)
     }
+
+    /// Drops the tables that no written group needs, unless another proxy of our name still runs. With
+    /// no proxy to withdraw them ahead of a migration, they could make that migration fail.
+    pub async fn unpublish_learned(mut self, config: &Config) {
+        if config.learn.is_none() || self.own_pid == 0 {
+            return;
+        }
+        let mut config = config.clone();
+        config.groups.retain(|group| !group.learned);
+        let unpublish = async {
+            let reader = CatalogReader::connect(&config, "farewell").await?;
+            let catalog = reader.catalog(&config).await?;
+            self.plan(&config, &catalog, &group::bind_config(&config, &catalog), false);
+            self.waiting.retain(|step| matches!(step, Step::Remove(..)));
+            loop {
+                self.amend(&reader.client, &config, 0, Duration::MAX).await?;
+                if self.waiting.is_empty() || self.is_shared {
+                    return anyhow::Ok(());
+                }
+                tokio::time::sleep(RETRY / 10).await;
+            }
+        };
+        let result = tokio::time::timeout(FAREWELL, unpublish).await;
+        if let Err(error) =
+            result.unwrap_or_else(|_| Err(anyhow!("they are locked, or the backend is slow")))
+        {
+            tracing::warn!(
+                "learned tables may stay in publication {}: {error:#}; \
+                 the next start takes them out, and so does accache uninstall",
+                config.name
+            );
+        }
+    }
+}
+
+/// Whether the step drops a table whose updates fail for as long as it is published.
+fn harms(step: &Step) -> bool {
+    matches!(step, Step::Remove(table, _) if table.refuses_updates)
 }

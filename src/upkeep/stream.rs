@@ -56,13 +56,18 @@ pub struct Stream {
 }
 
 impl Stream {
-    /// Creates the slot, which waits for the backend's open write transactions to end.
-    pub async fn create(config: &Config, server: &Server) -> anyhow::Result<Self> {
+    /// Opens a replication connection, which costs the backend nothing until it has a slot.
+    pub async fn connect(config: &Config) -> anyhow::Result<Connection> {
         let parameters = [("replication", "database"), ("application_name", &config.name)];
         let role = quote(&config.backend.user);
-        let mut connection = Connection::open(&config.backend, &parameters).await.with_context(|| {
+        Connection::open(&config.backend, &parameters).await.with_context(|| {
             format!("cannot open the change stream (if the role may not, run: ALTER ROLE {role} REPLICATION;)")
-        })?;
+        })
+    }
+
+    /// Creates the slot, which waits for the backend's open write transactions to end.
+    pub async fn create(config: &Config, server: &Server) -> anyhow::Result<Self> {
+        let mut connection = Self::connect(config).await?;
         connection.fix_settings().await?;
         connection.query(SENDER_TIMEOUT).await?;
         let started = connection.query(&format!("SELECT {STARTED_SQL}")).await?;

@@ -25,18 +25,21 @@ const IN_FLIGHT: u32 = 8;
 /// How long the stream gets to reach an awaited position by itself.
 const GRACE: Duration = Duration::from_millis(2);
 
-/// Answers requests for WAL positions and markers until the connection fails.
+/// Answers requests for WAL positions and markers until the connection fails. Without a stream, no
+/// marker is needed.
 pub async fn run(
     config: &Config,
     server: &Server,
     freshness: &Freshness,
     events: UnboundedSender<Event>,
+    has_stream: bool,
 ) -> anyhow::Result<()> {
     let client = connect_daemon(&config.backend, &format!("{} sounder", config.name)).await?;
     client.batch_execute("SET search_path = pg_catalog").await?;
     server.confirm(&client).await?;
-    tokio::try_join!(query_positions(&client, freshness, events), write_markers(&client, freshness))
-        .map(drop)
+    let markers =
+        async { if has_stream { write_markers(&client, freshness).await } else { Ok(()) } };
+    tokio::try_join!(query_positions(&client, freshness, events), markers).map(drop)
 }
 
 /// Reads the WAL positions on request, publishes them in `freshness`, and sends the snapshot to the

@@ -19,8 +19,12 @@
 //! hides which table it alters. The publication then stops publishing updates and deletes
 //! altogether, which takes no lock on any table.
 //!
+//! A replica identity that we have set ourselves is undone together with the withdrawal, since it
+//! would make PostgreSQL refuse `DROP NOT NULL`, and would outlive a new primary key.
+//!
 //! None of this depends on the writer, which is often restarting between two steps of a migration.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
@@ -28,6 +32,7 @@ use parking_lot::Mutex;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Row};
 
+use super::identity_record::{Record, Undoing};
 use crate::cache::Cache;
 use crate::config::{Config, quote};
 use crate::sql::Alteration;
@@ -37,9 +42,9 @@ use crate::wire::connect_daemon;
 ///
 /// Those are the table of that name, the table of that index, or the tables with a column of that
 /// type, together with their ancestors and descendants by partitioning or inheritance. If `$1` is
-/// NULL, they are all tables. The query returns the ones that role `$5` could alter, and that are
-/// listed in publication `$3` or have a name in `$4`. Its `key` column has the names of the indexes
-/// and columns that form the altered tables' replica identity.
+/// NULL, they are all tables. The query returns the ones that role `$4` could alter, even those that
+/// publication `$3` does not list, since it may be about to. Its `key` column has the names of the
+/// indexes and columns that form the altered tables' replica identity.
 const CONCERNED: &str = "
     WITH RECURSIVE below(oid) AS (
       SELECT coalesce(indrelid, c.oid)
@@ -52,7 +57,7 @@ const CONCERNED: &str = "
       SELECT inhrelid FROM pg_inherits JOIN below ON inhparent = below.oid
     ),
     concerned(oid) AS (
-      TABLE below UNION SELECT oid FROM pg_class WHERE $1 IS NULL AND relkind IN ('r', 'p')
+      TABLE below UNION SELECT oid FROM pg_class WHERE $1 IS NULL AND oid >= 16384 AND relkind IN ('r', 'p')
       UNION
       SELECT inhparent FROM pg_inherits JOIN concerned ON inhrelid = concerned.oid
     )
@@ -66,9 +71,8 @@ const CONCERNED: &str = "
     FROM concerned JOIN pg_class t USING (oid)
     LEFT JOIN pg_publication_rel r
       ON prrelid = t.oid AND prpubid = (SELECT oid FROM pg_publication WHERE pubname = $3::text::name)
-    WHERE (r.oid IS NOT NULL OR t.relname = ANY ($4::text[]::name[]))
-      AND NOT EXISTS (
-        SELECT FROM pg_roles u WHERE rolname = $5::text::name AND NOT pg_has_role(u.oid, t.relowner, 'MEMBER')
+    WHERE NOT EXISTS (
+        SELECT FROM pg_roles u WHERE rolname = $4::text::name AND NOT pg_has_role(u.oid, t.relowner, 'MEMBER')
           AND NOT EXISTS (SELECT FROM below JOIN pg_class a USING (oid) WHERE pg_has_role(u.oid, a.relowner, 'MEMBER')))";
 
 /// What a lease keeps unpublished: a table by its OID, or with `None` the updates and deletes of
@@ -78,8 +82,8 @@ pub type Held = Option<u32>;
 /// What the migrations of all sessions currently keep out of the publication.
 pub struct Withdrawals {
     cache: Arc<Cache>,
-    /// What the leases hold. An item appears once for each time that a lease has taken it.
-    held: Mutex<Vec<Held>>,
+    /// What the leases hold, and how many times they have taken it.
+    held: Mutex<HashMap<Held, usize>>,
     /// How many leases have ended.
     ended: AtomicU64,
     /// Must be held to change the publication.
@@ -102,7 +106,7 @@ impl Withdrawals {
     }
 
     pub(super) fn holds(&self, what: Held) -> bool {
-        self.held.lock().contains(&what)
+        self.held.lock().contains_key(&what)
     }
 
     pub(super) fn ended(&self) -> u64 {
@@ -138,24 +142,28 @@ impl Lease {
             client
                 .batch_execute("SET search_path = pg_catalog; SET lock_timeout = '500ms'")
                 .await?;
-            let (withdrawals, names) = (Arc::clone(&self.withdrawals), config.table_names());
+            let withdrawals = Arc::clone(&self.withdrawals);
             let _guard = withdrawals.publication_lock.lock().await;
+            let mut withdrawn = Vec::new();
             for alteration in alterations {
                 let name = alteration.relation.as_ref().map(|it| &it.name);
                 let schema = alteration.relation.as_ref().and_then(|it| it.schema.as_ref());
-                let arguments: [&(dyn tokio_postgres::types::ToSql + Sync); 5] =
-                    [&name, &schema, &config.name, &names, &user];
+                let arguments: [&(dyn tokio_postgres::types::ToSql + Sync); 4] =
+                    [&name, &schema, &config.name, &user];
                 for table in client.query(CONCERNED, &arguments).await? {
-                    self.withdraw(&client, &config.name, &table, alteration, in_block).await?;
+                    if self.withdraw(&client, &config.name, &table, alteration, in_block).await? {
+                        withdrawn.push(table);
+                    }
                 }
             }
-            anyhow::Ok(())
+            self.undo_identities(&client, &config.name, &withdrawn).await
         };
         if let Err(error) = withdraw.await {
             tracing::warn!("cannot take a table out of the publication for a migration: {error:#}");
         }
     }
 
+    /// Returns whether the alteration names the table, and it is now kept out of the publication.
     async fn withdraw(
         &mut self,
         client: &Client,
@@ -163,7 +171,7 @@ impl Lease {
         table: &Row,
         alteration: &Alteration,
         in_block: bool,
-    ) -> anyhow::Result<()> {
+    ) -> anyhow::Result<bool> {
         let key: Vec<String> = table.try_get("key")?;
         let oid = table.try_get("oid")?;
         // A rename counts as a risk, because a later statement would use a name that our connection
@@ -171,11 +179,14 @@ impl Lease {
         let is_at_risk =
             alteration.can_take_away(&key, table.try_get("identity")?) || alteration.renames(&key);
         if !(is_at_risk || in_block) {
-            return Ok(());
+            return Ok(false);
         }
         self.hold(Some(oid));
-        if !table.try_get::<_, bool>("listed")? || self.held.contains(&None) {
-            return Ok(());
+        if !table.try_get::<_, bool>("listed")? {
+            return Ok(alteration.relation.is_some() && !self.locked.contains(&oid));
+        }
+        if self.held.contains(&None) {
+            return Ok(false);
         }
         let alter = format!("ALTER PUBLICATION {}", quote(publication));
         if alteration.relation.is_some() && !self.locked.contains(&oid) {
@@ -184,19 +195,46 @@ impl Lease {
                 Err(error) if error.code() == Some(&SqlState::LOCK_NOT_AVAILABLE) => {
                     self.locked.push(oid);
                 }
-                result => return Ok(result?),
+                result => return Ok(result.map(|()| true)?),
             }
         }
         if is_at_risk {
             self.hold(None);
             self.commit(client, &format!("{alter} SET (publish = 'insert, truncate')")).await?;
         }
+        Ok(false)
+    }
+
+    /// Gives those of the `withdrawn` tables that we have altered their former replica identity.
+    async fn undo_identities(
+        &mut self,
+        client: &Client,
+        publication: &str,
+        withdrawn: &[Row],
+    ) -> anyhow::Result<()> {
+        if withdrawn.is_empty() {
+            return Ok(());
+        }
+        let Some(record) = Record::read(client, publication).await? else { return Ok(()) };
+        for table in withdrawn {
+            let oid = table.try_get("oid")?;
+            let Some(altered) = record.tables.iter().find(|it| it.oid == oid) else { continue };
+            match altered.undo(client, publication).await {
+                Ok(Undoing::Done(sql)) => tracing::info!("ran {sql} A migration follows."),
+                Ok(Undoing::Needless | Undoing::Needed(_)) => {}
+                Err(error) => {
+                    self.locked.push(oid);
+                    let table = altered.quoted();
+                    tracing::warn!("{table} keeps the replica identity that we set: {error:#}");
+                }
+            }
+        }
         Ok(())
     }
 
     fn hold(&mut self, held: Held) {
         self.held.push(held);
-        self.withdrawals.held.lock().push(held);
+        *self.withdrawals.held.lock().entry(held).or_default() += 1;
     }
 
     /// Runs a statement that makes the stream omit changes. No hit is served from its commit on,
@@ -219,10 +257,9 @@ impl Drop for Lease {
         self.withdrawals.ended.fetch_add(1, SeqCst);
         let mut all = self.withdrawals.held.lock();
         for held in &self.held {
-            if let Some(at) = all.iter().position(|other| other == held) {
-                all.swap_remove(at);
-            }
+            all.entry(*held).and_modify(|count| *count -= 1);
         }
+        all.retain(|_, count| *count > 0);
         self.withdrawals.cache.freshness.wants_heartbeat.notify_one();
     }
 }

@@ -67,7 +67,7 @@ pub fn bind(web: &Web, catalog: &Catalog, graph: &Graph) -> Vec<Result<Table, Pr
         let relation = &cached.relation;
         let part = |&at: &usize| {
             let column = &relation.columns[at];
-            KeyPart { name: column.name.clone(), class: catalog.key_class(column) }
+            KeyPart { name: column.name.clone(), class: catalog.identity_class(column) }
         };
         let table = Table {
             name: name_in_urls(name),
@@ -145,7 +145,7 @@ impl Table {
     /// The canonical form of a key as the database printed it.
     pub fn canonical<'a>(&self, printed: impl IntoIterator<Item = &'a str>) -> Vec<&'a str> {
         let part = |(part, text): (&KeyPart, &'a str)| {
-            part.class.map_or(text, |class| class.canonical(text))
+            part.class.map_or(text, |class| class.trimmed(text))
         };
         self.key.iter().zip(printed).map(part).collect()
     }

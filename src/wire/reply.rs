@@ -1,7 +1,7 @@
 //! Messages from a server to a client: the ones we generate, and the few we look into.
 
-use bytes::{BufMut, BytesMut};
-use pgwire::messages::data::{DataRow, FieldDescription, RowDescription};
+use bytes::{BufMut, Bytes, BytesMut};
+use pgwire::messages::data::{DataRow, FieldDescription, ParameterDescription, RowDescription};
 use pgwire::messages::response::CommandComplete;
 
 use super::frame::{Fields, HEADER, Malformed, encode, put_value};
@@ -45,6 +45,13 @@ pub fn ready(out: &mut BytesMut, status: Status) {
 /// Appends a `CommandComplete` with this command tag.
 pub fn complete(out: &mut BytesMut, command: &str) {
     encode(out, &CommandComplete::new(command.into()));
+}
+
+/// A `ParameterDescription` of these types.
+pub fn parameter_description(types: &[u32]) -> Bytes {
+    let mut out = BytesMut::new();
+    encode(&mut out, &ParameterDescription::new(types.into()));
+    out.freeze()
 }
 
 /// A `RowDescription` of `text` columns.

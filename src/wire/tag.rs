@@ -8,6 +8,7 @@ pub const DESCRIBE: u8 = b'D';
 pub const EXECUTE: u8 = b'E';
 pub const CLOSE: u8 = b'C';
 pub const SYNC: u8 = b'S';
+pub const TERMINATE: u8 = b'X';
 pub const FLUSH: u8 = b'H';
 pub const FUNCTION_CALL: u8 = b'F';
 pub const COPY_FAIL: u8 = b'f';

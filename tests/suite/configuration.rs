@@ -59,7 +59,7 @@ fn a_wrong_configuration_is_refused_with_file_line_and_remedy() {
             "3:12",
             "write a size",
         ),
-        ("", "the file has no cache group", "1:1", "add one"),
+        ("[learn]\nexclude = ['secret_%']", "is not a pattern", "3:12", "write table or"),
         ("[[group]]\nfill = ['customer']", "cannot be read", "3:9", "write \"table.column\""),
         (
             "[[group]]\nfill = ['custmer.id']",

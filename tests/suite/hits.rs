@@ -126,7 +126,7 @@ fn what_is_not_proved_is_relayed() {
     }
     let explained =
         world.explain("SELECT 1 FROM product p JOIN line l ON l.product_id = p.id WHERE p.id = 12");
-    assert_eq!(explained[2], r#"remedy: add rcc = ["product.id -> line.product_id"]"#);
+    assert_eq!(explained[2], "remedy: [[group]]\nfill = [\"product.id\", \"line.product_id\"]");
 }
 
 #[test]

@@ -81,7 +81,11 @@ fn closure(graph: &Graph, values: &BTreeSet<u8>, backend: &mut Client) -> BTreeS
     while let Some((column, value)) = open.pop() {
         let shown =
             if value.len() == 1 { value.concat() } else { format!("({})", value.join(",")) };
-        if !value.contains(&"NULL".into()) && lines.insert(format!("{} = {shown}", label(&column)))
+        // A whole table has no other control table than its own.
+        let is_loaded = column.1.is_empty() || graph.whole != Some(column.0);
+        if is_loaded
+            && !value.contains(&"NULL".into())
+            && lines.insert(format!("{} = {shown}", label(&column)))
         {
             for row in tables[column.0].iter().filter(|row| part(row, &column) == value) {
                 lines.insert(format!("t{} {}", column.0, row.join(" ")));

@@ -15,6 +15,8 @@ mod harness;
 mod history;
 mod hits;
 mod invariant;
+mod kept;
+mod learning;
 mod lifecycle;
 mod monitor;
 mod operation;

@@ -142,20 +142,21 @@ pub(super) async fn check_publishing(
     graph: &Graph,
     findings: &mut Findings,
 ) -> anyhow::Result<()> {
-    let amendments = Amendments::of(&config.name, catalog, graph);
+    let amendments = Amendments::of(config, catalog, graph);
     let needed = amendments.needed();
     if needed.is_empty() {
         return Ok(());
     }
-    if amendments.are_permitted(client, graph).await? {
+    if amendments.are_permitted(client).await? {
         println!("\nserve will run:\n  {}", needed.join("\n  "));
     } else {
         let (name, role) = (quote(&config.name), quote(&catalog.server.role));
-        let mut remedies = needed;
+        let mut remedies = amendments.grant().map_or(needed, |grant| vec![grant.into()]);
         // The role should own the publication, so that the proxy can remove a table that has lost
         // its key, and `uninstall` can drop the publication.
         let handover = format!("ALTER PUBLICATION {name} OWNER TO {role};");
-        remedies.extend(catalog.publication.is_none().then_some(handover));
+        let is_created = catalog.publication.is_none() && amendments.grant().is_none();
+        remedies.extend(is_created.then_some(handover));
         findings
             .error(&format!("role {role} may not set up publication {name}"), &remedies.join("\n"));
     }

@@ -2,16 +2,17 @@
 
 mod backend;
 mod findings;
+mod learning;
 
 use std::sync::Arc;
 
 use anyhow::bail;
 use tokio_postgres::Client;
 
-use super::statistics;
 use crate::catalog::{Catalog, CatalogReader};
-use crate::config::{Config, quote};
+use crate::config::Config;
 use crate::group::{self, Graph, Statistics};
+use crate::learner::statistics;
 use crate::store::{Binaries, ExternalStore};
 pub use backend::is_proxy_running;
 use findings::Findings;
@@ -22,8 +23,8 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
     let reader = CatalogReader::connect(config, "check").await?;
     let (client, catalog) = (&reader.client, reader.catalog(config).await?);
     let mut findings = Findings::default();
-    let graph = group::bind(&config.groups, &as_if_readable(&reader, &catalog));
-    let problems: Vec<_> = graph.suspended.iter().map(|(_, problem)| problem.clone()).collect();
+    let graph = group::bind_config(config, &as_if_readable(&reader, &catalog));
+    let problems = crate::server::group_problems(&reader, config, &catalog, &graph).await?;
     if !problems.is_empty() {
         findings.errors.push(config.source.report(&problems).to_string());
     }
@@ -38,8 +39,12 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
         Ok(store) => println!("store    {store}"),
         Err(error) => findings.errors.push(format!("{error:#}")),
     }
+    if let Some(learn) = &config.learn {
+        let role = &catalog.server.role;
+        learning::check_learning(&reader, &config.name, role, learn, &mut findings).await?;
+    }
     // A group with a problem is missing from the graph, so the plan would be misleading.
-    if problems.is_empty() {
+    if problems.is_empty() && !config.groups.is_empty() {
         let names: Vec<_> = tables.iter().map(|table| table.label().to_string()).collect();
         println!("tables   {}", names.join(", "));
         print_plan(&graph);
@@ -49,6 +54,8 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
         }
         check_indexes(&graph, &mut findings);
         check_uncached(&catalog, &graph, &mut findings);
+    }
+    if problems.is_empty() {
         backend::check_publishing(client, config, &catalog, &graph, &mut findings).await?;
         if let Err(error) = crate::web::validate(config, &catalog, &graph).await {
             findings.errors.push(format!("{error:#}"));
@@ -61,7 +68,10 @@ pub async fn run(config: &Config) -> anyhow::Result<()> {
     if !findings.errors.is_empty() {
         bail!(findings.errors.join("\nerror: "));
     }
-    println!("{} is valid", config.source.path.display());
+    match config.invocation.url() {
+        Some(_) => println!("the backend is ready for accache serve"),
+        None => println!("{} is valid", config.source.path.display()),
+    }
     Ok(())
 }
 
@@ -124,7 +134,7 @@ fn print_estimates(graph: &Graph, statistics: &Statistics, findings: &mut Findin
     for key in graph.fill_keys() {
         let (label, estimate) = (graph.label(key), statistics.estimate(graph, key));
         let whole = if graph[key].columns.is_empty() { " (whole)" } else { "" };
-        println!("  {label}{whole}: {}", statistics::describe(graph, &estimate));
+        println!("  {label}{whole}: {}", estimate.describe(graph));
         let limit = u32::try_from(graph[key].max_fill_rows).unwrap_or(u32::MAX);
         if !estimate.open_ended && estimate.total() > f64::from(limit) {
             findings.warning(
@@ -144,17 +154,10 @@ fn print_estimates(graph: &Graph, statistics: &Statistics, findings: &mut Findin
 fn check_indexes(graph: &Graph, findings: &mut Findings) {
     for key in graph.key_ids().filter(|&key| graph.lacks_index(key)) {
         let relation = &graph[graph[key].table].relation;
-        let columns: Vec<_> =
-            graph[key].columns.iter().map(|&at| quote(&relation.columns[at].name)).collect();
-        // PostgreSQL cannot create an index concurrently on a partitioned table.
-        let concurrently = if relation.kind == 'p' { "" } else { " CONCURRENTLY" };
+        let columns = graph[key].columns.iter().map(|&at| &relation.columns[at].name);
         findings.warning(
             &format!("{} has no index, so every fill scans the table", graph.label(key)),
-            &format!(
-                "CREATE INDEX{concurrently} ON {} ({});",
-                relation.quoted(),
-                columns.join(", ")
-            ),
+            &relation.index_sql(columns),
         );
     }
 }

@@ -1,41 +1,23 @@
-//! `accache init`: a configuration from the backend's foreign keys.
+//! `accache init`: a configuration from the backend's history of statements, or from its keys.
 
+mod history;
+mod keys;
 mod render;
-mod workload;
 
+use std::collections::BTreeSet;
 use std::io::{IsTerminal, Write};
-use std::sync::Arc;
 
 use anyhow::{Context, anyhow, ensure};
-use tokio_postgres::Client;
 
-use super::statistics;
-use crate::catalog::{Catalog, CatalogReader, Relation};
-use crate::config::{ColumnName, Config, Place, Source, TableName};
-use crate::group::{self, Derivation, ForeignKey, Origin, Schema};
+use crate::advisor::{
+    Aim, Choice, Demand, Form, Line, SMALL_TABLE, Situation, advise, demands_around,
+    demands_of_keys,
+};
+use crate::config::{ColumnName, Config, Source, TableName};
+use crate::group;
+use crate::learner::{Candidates, Surveyor};
 use crate::wire::Address;
-
-/// Lists the user's tables, without those of extensions. Partitions are left out, since they are
-/// cached through their parent.
-const TABLES: &str = "
-    SELECT c.oid, nspname::text, relname::text FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-    WHERE relkind IN ('r', 'p') AND relpersistence <> 't' AND NOT relispartition
-      AND nspname NOT IN ('pg_catalog', 'information_schema')
-      AND NOT EXISTS (
-        SELECT FROM pg_depend WHERE classid = c.tableoid AND objid = c.oid AND deptype = 'e')";
-
-/// Lists each foreign key: its two tables, the columns on both sides, whether deletes cascade, and
-/// whether its columns are NOT NULL.
-const FOREIGN_KEYS: &str = "
-    SELECT DISTINCT conrelid, confrelid, k.* FROM pg_constraint, LATERAL (
-      SELECT array_agg(c.attname::text ORDER BY p.attnum) AS columns,
-        array_agg(p.attname::text ORDER BY p.attnum), confdeltype = 'c', bool_and(c.attnotnull),
-        min(c.attnum) AS first
-      FROM unnest(conkey, confkey) pair(child, parent)
-      JOIN pg_attribute c ON (c.attrelid, c.attnum) = (conrelid, child)
-      JOIN pg_attribute p ON (p.attrelid, p.attnum) = (confrelid, parent)
-    ) k
-    WHERE contype = 'f' ORDER BY conrelid, first, columns, confrelid";
+use render::Proposal;
 
 pub async fn run(url: &str, fills: &[String]) -> anyhow::Result<()> {
     let parse = |text: &String| {
@@ -47,47 +29,30 @@ pub async fn run(url: &str, fills: &[String]) -> anyhow::Result<()> {
     let address = Address::parse(url).map_err(|why| {
         anyhow!("the URL is invalid: {why}\n  help: write postgres://user@host:5432/database")
     })?;
-    let source = Source { path: "accache.toml".into(), text: "[[group]]\nwhole = ['t']".into() };
+    let source = Source { path: "accache.toml".into(), text: String::new() };
     let mut config = Config::from_source(&source, Some(url.into()))?;
-    let reader = CatalogReader::connect(&config, "init").await?;
-    let listed = reader.client.query(TABLES, &[]).await?;
-    // The catalog reader loads only the tables that a configuration names, so a placeholder group
-    // names them all.
-    let names = listed.iter().map(|row| TableName { schema: row.get(1), name: row.get(2) });
-    let names = names.chain(fills.iter().map(|fill| fill.table.clone()));
-    config.groups[0].whole = names.map(|name| (name, Place(0))).collect();
-    let catalog = reader.catalog(&config).await?;
-
-    let mut wanted: Vec<u32> = listed.iter().map(|row| row.get(0)).collect();
-    let chosen = fills.iter().filter_map(|fill| catalog.resolve(&fill.table, &catalog.search_path));
-    wanted.extend(chosen.map(|table| table.oid));
-    let (mut tables, mut objections) = (Vec::new(), Vec::new());
-    for table in catalog.relations.iter().filter(|table| wanted.contains(&table.oid)) {
-        match group::objection(&catalog, table) {
-            Some(why) => objections.push(why),
-            None => tables.push(Arc::clone(table)),
-        }
+    if !fills.is_empty() {
+        let given =
+            Choice { lines: fills.into_iter().map(Line::Fill).collect(), ..Choice::default() };
+        config.groups.push(given.group("given", TableName::clone));
     }
-    let schema = read_schema(&reader.client, &catalog, tables).await?;
-
-    let mut derivation = Derivation::new(&catalog, &schema);
-    let origin = if fills.is_empty() {
-        propose(&reader.client, &catalog, &schema, &mut derivation).await
+    let mut surveyor = Surveyor::connect(&config, "init").await?;
+    let proposal = if config.groups.is_empty() {
+        without_fills(&mut surveyor, &config).await?
     } else {
-        for fill in fills {
-            let refused = derivation.fill(fill, Origin::User, String::new());
-            refused.map_err(|it| anyhow!("--{}\n  help: {}", it.message, it.help))?;
-        }
-        derivation.grow(Origin::User);
-        "The fill columns are those given with --fill.".into()
+        around_fills(&mut surveyor, &config).await?
     };
+    let obstacles = proposal.obstacles.iter().take(10);
     ensure!(
-        !derivation.groups.is_empty(),
+        !proposal.advice.choice.is_empty(),
         "{address} has no table that can be cached{}\n  \
          help: check the database in the URL; a table needs a primary key and SELECT for the role",
-        objections.iter().take(10).flat_map(|why| ["\n  ", why]).collect::<String>()
+        obstacles
+            .map(|(table, it)| format!("\n  {}: {}", table.short(), it.why))
+            .collect::<Vec<_>>()
+            .concat()
     );
-    let text = render::configuration(url, &origin, &derivation, &schema, &objections);
+    let text = render::configuration(url, &proposal);
     std::io::stdout().write_all(text.as_bytes()).context("cannot write the configuration")?;
     if std::io::stdout().is_terminal() {
         eprintln!("\nSave this with: accache init … > accache.toml");
@@ -95,47 +60,83 @@ pub async fn run(url: &str, fills: &[String]) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Chooses fill columns, and returns a sentence that tells the user how they were chosen.
-async fn propose(
-    client: &Client,
-    catalog: &Catalog,
-    schema: &Schema,
-    derivation: &mut Derivation<'_>,
-) -> String {
-    let demands = workload::read(client, catalog, schema).await;
-    let mut used = false;
-    for demand in demands.iter().flatten().filter(|demand| !schema.is_lookup(&demand.table)) {
-        let why = format!("is asked for in {} calls", demand.calls);
-        let column = derivation.column(&demand.table, &demand.columns);
-        used |= derivation.fill(column, Origin::Workload, why).is_ok();
-    }
-    derivation.grow(Origin::Workload);
-    derivation.propose();
-    match demands {
-        _ if used => "The fill columns come from pg_stat_statements, and then from the keys.".into(),
-        Ok(_) => "The fill columns are guessed from the keys: pg_stat_statements shows this role no lookups.".into(),
-        Err(why) => format!("The fill columns are guessed from the keys: {why}."),
-    }
+/// Advises on the statements of `pg_stat_statements`, or else on those that the keys suggest.
+async fn without_fills(surveyor: &mut Surveyor, config: &Config) -> anyhow::Result<Proposal> {
+    let why = match history::demands(surveyor).await? {
+        Ok(demands) => {
+            let tables = demands.iter().flat_map(|it| it.footprint.tables()).cloned().collect();
+            let origin = "These groups serve the statements in pg_stat_statements.".into();
+            let proposal = propose(surveyor, config, &tables, demands, origin, |_| ()).await?;
+            if !proposal.advice.choice.is_empty() {
+                return Ok(proposal);
+            }
+            "pg_stat_statements shows this role no statement that can be cached"
+        }
+        Err(why) => why,
+    };
+    let tables = keys::busiest_tables(&surveyor.reader.client, &surveyor.directory).await?;
+    surveyor.cover_only(tables.clone()).await?;
+    let foreign_keys = keys::foreign(&surveyor.reader.client, &surveyor.directory).await?;
+    let relations = surveyor.catalog.relations.iter().filter(|it| tables.contains(&it.full_name()));
+    let identities: Vec<_> = relations.filter_map(|table| keys::identity(table)).collect();
+    let demands = demands_of_keys(&identities, &foreign_keys);
+    let origin = format!("These groups are guessed from the keys: {why}.");
+    propose(surveyor, config, &tables, demands, origin, |_| ()).await
 }
 
-async fn read_schema(
-    client: &Client,
-    catalog: &Catalog,
-    tables: Vec<Arc<Relation>>,
-) -> anyhow::Result<Schema> {
-    let table = |oid: u32| tables.iter().find(|table| table.oid == oid).cloned();
-    let rows = client.query(FOREIGN_KEYS, &[]).await?;
-    let foreign_keys = rows.iter().filter_map(|row| {
-        Some(ForeignKey {
-            child: table(row.get(0))?,
-            parent: table(row.get(1))?,
-            columns: row.get(2),
-            references: row.get(3),
-            cascades: row.get(4),
-            required: row.get(5),
-        })
-    });
-    let foreign_keys = foreign_keys.collect();
-    let statistics = statistics::read(client, catalog, &tables).await?;
-    Ok(Schema { tables, foreign_keys, statistics })
+/// Advises on the joins that foreign keys allow from the fill columns of the configuration's one group.
+async fn around_fills(surveyor: &mut Surveyor, config: &Config) -> anyhow::Result<Proposal> {
+    let catalog = std::sync::Arc::clone(&surveyor.catalog);
+    let graph = group::bind(&config.groups, &catalog);
+    if let Some((_, problem)) = graph.suspended.first() {
+        anyhow::bail!("--{}\n  help: {}", problem.message, problem.help);
+    }
+    let foreign_keys = keys::foreign(&surveyor.reader.client, &surveyor.directory).await?;
+    let (mut demands, mut below, mut fills) = (Vec::new(), BTreeSet::new(), Vec::new());
+    for fill in config.groups.iter().flat_map(|group| &group.fill) {
+        let Some(table) = catalog.resolve(&fill.column.table, &catalog.search_path) else {
+            continue;
+        };
+        let start = ColumnName { table: table.full_name(), columns: fill.column.columns.clone() };
+        let (more, owned) = demands_around(&start, &foreign_keys);
+        demands.extend(more);
+        below.extend(owned);
+        fills.push(Line::Fill(start));
+    }
+    let tables: BTreeSet<_> =
+        demands.iter().flat_map(|it| it.footprint.tables()).cloned().collect();
+    surveyor.cover_only(tables.clone()).await?;
+    // Only small tables on the way up are whole. An empty one may be new, and yet grow.
+    let restrict = |situation: &mut Situation| {
+        situation.aim = Aim::Thrift;
+        for (name, table) in &mut situation.candidates {
+            let is_small =
+                (1.0..=SMALL_TABLE).contains(&situation.statistics.rows(table.relation.oid));
+            if is_small && !below.contains(name) {
+                situation.previous.whole.insert(name.clone());
+            } else {
+                table.at_most = table.at_most.min(Form::Partial);
+            }
+        }
+    };
+    let origin =
+        "The fill columns are those given with --fill, and the rest follows the foreign keys.";
+    let mut proposal = propose(surveyor, config, &tables, demands, origin.into(), restrict).await?;
+    fills.dedup();
+    proposal.advice.choice.lines.splice(..0, fills);
+    Ok(proposal)
+}
+
+async fn propose(
+    surveyor: &mut Surveyor,
+    config: &Config,
+    tables: &BTreeSet<TableName>,
+    demands: Vec<Demand>,
+    origin: String,
+    adjust: impl FnOnce(&mut Situation),
+) -> anyhow::Result<Proposal> {
+    let mut candidates = Candidates::among(tables, surveyor, None).await?;
+    let mut situation = candidates.situation(surveyor, demands, config.store.max_size, Aim::Hits);
+    adjust(&mut situation);
+    Ok(Proposal { advice: advise(&situation), situation, obstacles: candidates.obstacles, origin })
 }

@@ -1,8 +1,10 @@
-//! The text of a derived configuration.
+//! The text of a proposed configuration.
 
-use crate::cli::statistics::describe;
-use crate::config::{Group, Rcc};
-use crate::group::{Derivation, Remarks, Schema};
+use std::collections::BTreeMap;
+
+use crate::advisor::{Advice, Line, Situation, Verdict};
+use crate::config::{TableName, toml_string};
+use crate::group::bind;
 
 /// How many entries a list in a comment shows.
 const MAX_LISTED: usize = 20;
@@ -22,18 +24,25 @@ const DEFAULTS: &str = r#"
 # [monitor]
 # listen = "127.0.0.1:9432"
 
+# With this, the proxy also learns the tables that no group below names.
+# [learn]
+
 # A query that compares a fill column with a value has that value's rows loaded. An rcc
 # "a.x -> b.y" loads, with every row of a, the rows of b that match it, so joins along it are hits.
-# EXPLAIN CACHE before a query tells why it is not a hit, and which line would make it one."#;
+# EXPLAIN CACHE before a query tells why it is not a hit, and which group would make it one."#;
 
-/// The TOML that `init` prints. `origin` says how the fill columns were chosen, and `objections`
-/// why some tables cannot be cached.
+pub struct Proposal {
+    pub situation: Situation,
+    pub advice: Advice,
+    pub obstacles: BTreeMap<TableName, Verdict>,
+    /// A sentence that says what the advice is based on.
+    pub origin: String,
+}
+
+/// The TOML that `init` prints.
 pub fn configuration(
     url: &str,
-    origin: &str,
-    derivation: &Derivation<'_>,
-    schema: &Schema,
-    objections: &[String],
+    Proposal { situation, advice, obstacles, origin }: &Proposal,
 ) -> String {
     let public = crate::wire::without_password(url.trim());
     let mut lines =
@@ -41,86 +50,45 @@ pub fn configuration(
     if public != url.trim() {
         lines.push(comment("The password is left out: put it in PGPASSWORD or ~/.pgpass."));
     }
-    lines.extend([format!("backend = {}", string(&public)), DEFAULTS.into(), comment(origin)]);
-    for (group, remarks) in derivation.groups.iter().zip(&derivation.remarks) {
-        lines.extend([
-            String::new(),
-            "[[group]]".into(),
-            format!("name = {}", string(&group.name)),
-        ]);
-        fills(group, remarks, derivation, schema, &mut lines);
-        rccs(group, remarks, &mut lines);
-        if !group.whole.is_empty() {
-            let names: Vec<_> =
-                group.whole.iter().map(|(name, _)| string(&name.to_string())).collect();
-            lines.push(comment("Small enough to be cached entirely."));
-            lines.push(format!("whole = [{}]", names.join(", ")));
-        }
-    }
-    let uncached =
-        schema.tables.iter().filter(|table| derivation.graph.table_of(table.oid).is_none());
-    let uncached: Vec<_> = uncached.map(|table| table.label().to_string()).collect();
-    for (title, entries) in [("In no group:", &uncached[..]), ("Cannot be cached:", objections)] {
-        if !entries.is_empty() {
-            lines.extend([String::new(), comment(title)]);
-            lines.extend(
-                entries.iter().take(MAX_LISTED).map(|entry| comment(&format!("  {entry}"))),
-            );
-            let more = entries.len().saturating_sub(MAX_LISTED);
-            lines.extend((more > 0).then(|| comment(&format!("  and {more} more"))));
-        }
-    }
+    lines.extend([format!("backend = {}", toml_string(&public)), DEFAULTS.into(), comment(origin)]);
+    let choice = &advice.choice;
+    let first = choice.lines.iter().find(|line| !choice.whole.contains(&line.target().table));
+    let first = first.map(|line| &*line.target().table.name).filter(|name| *name != "tables");
+    let groups = situation.groups_to_write(choice, [first.unwrap_or("main"), "tables"]);
+    let graph = bind(&groups, &situation.catalog);
+    let loads =
+        graph.fill_keys().filter(|&key| graph[graph[key].table].whole.is_none()).map(|key| {
+            let load = situation.statistics.estimate(&graph, key).describe(&graph);
+            format!("{}: {load}", graph.label(key))
+        });
+    list("What one value loads:", loads, &mut lines);
+    lines.extend(groups.iter().flat_map(|group| [String::new(), group.to_toml()]));
+
+    let refusal = |(line, why): &(Line, String)| format!("{line}, since {why}");
+    list("Left out:", advice.refused.iter().map(refusal), &mut lines);
+    let entry = |(table, it): (&TableName, &Verdict)| {
+        let remedy = it.remedy.as_ref().map(|sql| format!(". Remedy: {sql}")).unwrap_or_default();
+        format!("{}: {}{remedy}", table.short(), it.why)
+    };
+    let unused = advice.reasons.iter().filter(|(table, _)| choice.form(table).is_none());
+    list("In no group:", unused.map(entry), &mut lines);
+    list("Cannot be cached:", obstacles.iter().map(entry), &mut lines);
     lines.join("\n") + "\n"
 }
 
-fn fills(
-    group: &Group,
-    remarks: &Remarks,
-    derivation: &Derivation<'_>,
-    schema: &Schema,
-    lines: &mut Vec<String>,
-) {
-    let graph = &derivation.graph;
-    for (fill, why) in group.fill.iter().zip(&remarks.fills) {
-        let load = derivation.key(&fill.column).map(|key| schema.statistics.estimate(graph, key));
-        let load = load.map(|estimate| describe(graph, &estimate)).unwrap_or_default();
-        lines.push(comment(&match why.as_str() {
-            "" => format!("A value of {} loads {load}.", fill.column),
-            why => format!("{} {why}. A value loads {load}.", fill.column),
-        }));
+/// Adds a comment that lists the first of `entries`, if there are any.
+fn list(title: &str, entries: impl Iterator<Item = String>, lines: &mut Vec<String>) {
+    let entries: Vec<_> = entries.collect();
+    if !entries.is_empty() {
+        lines.extend([String::new(), comment(title)]);
+        lines.extend(entries.iter().take(MAX_LISTED).map(|entry| comment(&format!("  {entry}"))));
+        let more = entries.len().saturating_sub(MAX_LISTED);
+        lines.extend((more > 0).then(|| comment(&format!("  and {more} more"))));
     }
-    let names: Vec<_> = group.fill.iter().map(|fill| string(&fill.column.to_string())).collect();
-    lines.extend((!names.is_empty()).then(|| format!("fill = [{}]", names.join(", "))));
-}
-
-fn rccs(group: &Group, remarks: &Remarks, lines: &mut Vec<String>) {
-    if group.rccs.is_empty() && remarks.refused.is_empty() {
-        return;
-    }
-    let entry = |rcc: &Rcc| string(&format!("{} -> {}", rcc.source, rcc.target)) + ",";
-    let (down, up) = group.rccs.split_at(remarks.downward);
-    lines.push("rcc = [".into());
-    for (title, rccs) in [
-        ("Down, to the rows that refer to these.", down),
-        ("Up, to the rows that these refer to.", up),
-    ] {
-        lines.extend((!rccs.is_empty()).then(|| format!("  {}", comment(title))));
-        lines.extend(rccs.iter().map(|rcc| format!("  {}", entry(rcc))));
-    }
-    for (rcc, why) in remarks.refused.iter().take(MAX_LISTED) {
-        lines.push(format!("  {}", comment(&format!("Left out, since {why}:"))));
-        lines.push(format!("  # {}", entry(rcc)));
-    }
-    lines.push("]".into());
 }
 
 /// A TOML comment. Control characters are replaced, since a line break in a table's name would end
 /// the comment.
 fn comment(text: &str) -> String {
     format!("# {}", text.replace(char::is_control, " "))
-}
-
-/// A TOML string on one line. JSON's escapes are TOML's too.
-fn string(text: &str) -> String {
-    serde_json::Value::from(text).to_string().replace('\x7f', "\\u007f")
 }

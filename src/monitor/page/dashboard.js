@@ -18,6 +18,15 @@ import { count, html, rate, show, size, time } from "./text.js";
  * @property {string | null} remedy
  */
 /**
+ * @typedef {object} Table
+ * @property {string} name
+ * @property {"whole" | "partial" | "watched" | "no"} cached
+ * @property {number | null} rows
+ * @property {number | null} bytes
+ * @property {string} why
+ * @property {string | null} remedy
+ */
+/**
  * @typedef {object} Snapshot
  * @property {string} name
  * @property {string} backend
@@ -41,6 +50,8 @@ import { count, html, rate, show, size, time } from "./text.js";
  * @property {import("./graph.js").Graph} graph
  * @property {Sample[]} history
  * @property {Miss[]} misses
+ * @property {Table[]} tables
+ * @property {number} moreTables How many tables are left out of `tables`.
  */
 
 const ROUTES = ["memo", "store", "backend"];
@@ -84,6 +95,27 @@ function showPlots(history) {
   plot(part("lag"), [{ name: "lag", values: history.map((it) => it.lag) }], linear, time);
 }
 
+/** @type {(why: string, remedy: string | null) => Element} */
+const explanation = (why, remedy) => html("td", {}, why, html("div", { class: "quiet remedy" }, remedy ?? ""));
+
+/** @param {Snapshot} now */
+function showTables({ tables, moreTables }) {
+  const rows = tables.map(({ name, cached, rows, bytes, why, remedy }) =>
+    html(
+      "tr",
+      {},
+      html("td", {}, html("code", {}, name)),
+      html("td", {}, cached),
+      html("td", { class: "number" }, rows === null ? "" : count(rows)),
+      html("td", { class: "number" }, bytes === null ? "" : size(bytes)),
+      explanation(why, remedy),
+    ),
+  );
+  const more = moreTables ? `SHOW CACHE TABLES lists ${count(moreTables)} more.` : "";
+  const note = tables.length ? more : "No table is known yet.";
+  show(part("tables"), ...rows, ...(note ? [html("tr", {}, html("td", { colspan: 5, class: "quiet" }, note))] : []));
+}
+
 /** @param {Miss[]} misses */
 function showMisses(misses) {
   const rows = misses.map(({ sql, misses, hits, seconds, reason, remedy }) =>
@@ -92,7 +124,7 @@ function showMisses(misses) {
       {},
       html("td", {}, html("code", {}, sql)),
       ...[count(misses), count(hits), time(seconds)].map((figure) => html("td", { class: "number" }, figure)),
-      html("td", {}, reason ?? "", html("div", { class: "quiet" }, remedy ?? "")),
+      explanation(reason ?? "", remedy),
     ),
   );
   const none = html("tr", {}, html("td", { colspan: 5, class: "quiet" }, "No query has missed."));
@@ -114,6 +146,7 @@ function showAll(now) {
   showPlots(now.history);
   drawGraph(part("graph"), now.graph);
   showMisses(now.misses);
+  showTables(now);
 }
 
 async function refresh() {

@@ -20,7 +20,7 @@ pub fn start_thread(name: &str) -> std::io::Result<Handle> {
     let handle = runtime.handle().clone();
     std::thread::Builder::new()
         .name(name.into())
-        .stack_size(8 << 20)
+        .stack_size(crate::sql::STACK_SIZE)
         .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
     Ok(handle)
 }

@@ -29,14 +29,15 @@ const HARMLESS: [&str; 10] = [
     "tcp_* client_connection_check_interval post_auth_delay lock_timeout deadlock_timeout \
      idle_session_timeout idle_in_transaction_session_timeout transaction_timeout",
     // They word errors or act on them, and only the backend gives errors.
-    "lc_messages exit_on_error escape_string_warning",
+    "exit_on_error escape_string_warning",
     // They say where code is found. What that code adds is judged by its own settings.
     "dynamic_library_path extension_* local_preload_libraries session_preload_libraries output_plugin_libraries",
     // We read these ourselves, and relay wherever they matter.
-    "search_path client_encoding client_min_messages default_transaction_* transaction_isolation \
-     transaction_read_only transaction_deferrable",
-    // They concern only what is always relayed: policies, text search, large objects, users'
-    // functions, similarity, approximate indexes and most of PostGIS.
+    "search_path client_encoding client_min_messages lc_messages default_transaction_* \
+     transaction_isolation transaction_read_only transaction_deferrable",
+    // They concern only what the store never computes: policies, text search, large objects, users'
+    // functions, similarity, approximate indexes and most of PostGIS. Those that can shape a kept reply
+    // are part of its key.
     "row_security default_text_search_config lo_compat_privileges plpgsql.* pg_trgm.* hnsw.* ivfflat.* postgis.*",
     // These extensions only watch.
     "pg_stat_statements.* auto_explain.* pgaudit.*",

@@ -20,7 +20,7 @@ use crate::router::{Terms, ViewId};
 use crate::sql::{Asker, lexer};
 use crate::wire::Report;
 use crate::wire::frame::{Fields, Malformed};
-use query::{LITERAL, LOCALES, MIRRORED};
+use query::{FOR_KEPT, LITERAL, LOCALES, MIRRORED};
 
 /// The settings that the backend reports, and that decide what a string in a statement means.
 const REPORTED: [&str; 5] =
@@ -73,6 +73,8 @@ pub struct Settings {
     /// The shorter of the backend's two limits on idleness.
     pub idle_limit: Option<Duration>,
     reported: [String; REPORTED.len()],
+    /// `search_path`, which the backend reports from PostgreSQL 18 on.
+    reported_path: String,
     /// How often one of the unreported settings that literals depend on has changed.
     unreported_changes: u64,
     /// A hash of all that decides what a string in a statement means.
@@ -96,6 +98,7 @@ impl Settings {
             has_temporary_schema: false,
             idle_limit: None,
             reported: Default::default(),
+            reported_path: String::new(),
             unreported_changes: 0,
             literals: 0,
         }
@@ -104,6 +107,11 @@ impl Settings {
     /// The current role, as last read.
     pub(super) fn role(&self) -> &str {
         &self.profile.asker.role
+    }
+
+    /// The role and the search path, unless they have not been read since the last `SET`.
+    pub(super) fn asker(&self) -> Option<&Asker> {
+        (self.doubt < Doubt::Full).then_some(&self.profile.asker)
     }
 
     pub(super) fn is_in_doubt(&self) -> bool {
@@ -159,9 +167,24 @@ impl Settings {
         if let Some(at) = REPORTED.iter().position(|known| *known == name) {
             self.reported[at] = value;
             self.hash_literals();
+        } else if name == "search_path" {
+            self.reported_path = value;
         }
         self.doubt(Doubt::Slight);
         Ok(())
+    }
+
+    /// The values of the settings that the backend reports and that an opening `SET` may change.
+    pub(super) fn reported_values(&self) -> String {
+        [&self.reported.join("\0"), "\0", &self.reported_path].concat()
+    }
+
+    /// Whether a `ParameterStatus` about one of those settings says what is known already.
+    pub(super) fn is_reported(&self, frame: &[u8]) -> bool {
+        let mut fields = Fields::of(frame);
+        let (Ok(name), Ok(value)) = (fields.text(), fields.text()) else { return false };
+        let at = REPORTED.iter().position(|known| *known == name);
+        value == *at.map_or(&self.reported_path, |at| &self.reported[at])
     }
 
     fn hash_literals(&mut self) {
@@ -185,7 +208,7 @@ impl Settings {
     /// to `client`. Returns whether the current transaction is READ COMMITTED.
     pub(super) fn take(
         &mut self,
-        Answer { role, schemas, temporary, values, changed, is_ascii, .. }: Answer,
+        Answer { role, schemas, listed_schemas, temporary, values, changed, is_ascii, .. }: Answer,
         generation: Option<&Generation>,
         config: &Config,
         client: &mut BytesMut,
@@ -203,9 +226,11 @@ impl Settings {
         let mut values = values.into_iter().map(Option::unwrap_or_default);
         let mirrored: Vec<_> = MIRRORED.into_iter().zip(&mut values).collect();
         let locales: Vec<_> = LOCALES.into_iter().zip(&mut values).collect();
+        let mut for_kept: Vec<_> = values.by_ref().take(FOR_KEPT.len()).collect();
         let [
             encoding,
             messages,
+            language,
             level,
             default_isolation,
             isolation,
@@ -231,12 +256,19 @@ impl Settings {
             [idle, idle_inside].into_iter().flat_map(|limit| humantime::parse_duration(&limit));
         self.idle_limit = limits.filter(|limit| !limit.is_zero()).min();
         let asked_for_temporary = self.has_temporary_schema;
-        self.has_temporary_schema |= schemas.iter().any(|schema| schema.starts_with("pg_temp"));
+        let is_temporary = |schema: &String| schema.starts_with("pg_temp");
+        self.has_temporary_schema |= schemas.iter().any(is_temporary);
         // The number in that schema's name differs between sessions, and only its contents matter.
-        let schemas = schemas.into_iter().filter(|schema| !schema.starts_with("pg_temp")).collect();
+        let schemas = schemas.into_iter().filter(|schema| !is_temporary(schema)).collect();
+        let listed_schemas = Some(listed_schemas).filter(|all| !all.iter().any(is_temporary));
         let is_legible = encoding == "UTF8" || is_ascii;
-        let asker = Asker { role, schemas, temporary: temporary.unwrap_or_default() };
-        self.profile = Profile { asker, encoding, mirrored, locales };
+        let asker =
+            Asker { role, schemas, listed_schemas, temporary: temporary.unwrap_or_default() };
+        let notices = (messages != "warning" && messages != "error").then_some(language);
+        // A reply that came without a notice here might come with one where more messages are sent.
+        for_kept.push(messages);
+        let for_kept = config.keeps_replies().then_some(for_kept);
+        self.profile = Profile { asker, encoding, mirrored, locales, notices, for_kept };
         if asked_for_temporary == self.has_temporary_schema && is_whole {
             self.doubt = Doubt::None;
             self.read_under = generation.map(|generation| generation.id);

@@ -27,10 +27,21 @@ pub const LITERAL: usize = 4;
 /// Settings that the store's session gets only for the plans that depend on them.
 pub const LOCALES: [&str; 3] = ["lc_monetary", "lc_numeric", "lc_time"];
 
+/// Settings that shape only what the store never computes, and so only a kept reply. They are asked for
+/// by name, since an extension's setting is not among the changed ones until its library is loaded.
+pub const FOR_KEPT: [&str; 5] = [
+    "default_text_search_config",
+    "row_security",
+    "pg_trgm.similarity_threshold",
+    "pg_trgm.word_similarity_threshold",
+    "pg_trgm.strict_word_similarity_threshold",
+];
+
 /// Settings that we act on ourselves.
-const OWN: [&str; 9] = [
+const OWN: [&str; 10] = [
     "client_encoding",
     "client_min_messages",
+    "lc_messages",
     "accache.consistency",
     "default_transaction_isolation",
     "transaction_isolation",
@@ -69,7 +80,7 @@ pub struct Extras {
 /// The query. Its one value is an [`Answer`] in JSON.
 pub fn sql(extras: Extras, has_temporary_schema: bool) -> String {
     // One call over a list is parsed and planned in half the time of a call for each name.
-    let names = [&MIRRORED[..], &LOCALES, &OWN].concat().join(",");
+    let names = [&MIRRORED[..], &LOCALES, &FOR_KEPT, &OWN].concat().join(",");
     let [temporary, changed, started, has_written] = [
         (TEMPORARY, has_temporary_schema),
         (CHANGED, extras.changed),
@@ -78,7 +89,8 @@ pub fn sql(extras: Extras, has_temporary_schema: bool) -> String {
     ]
     .map(|(sql, is_wanted)| if is_wanted { sql } else { "NULL" });
     format!(
-        "SELECT pg_catalog.json_build_array(current_user, pg_catalog.current_schemas(true), {temporary}, \
+        "SELECT pg_catalog.json_build_array(current_user, pg_catalog.current_schemas(true), \
+         pg_catalog.current_schemas(false), {temporary}, \
          ARRAY(SELECT pg_catalog.current_setting(pg_catalog.unnest('{{{names}}}'::pg_catalog.text[]), true)), \
          {changed}, {started}, {has_written})"
     )
@@ -89,8 +101,9 @@ pub fn sql(extras: Extras, has_temporary_schema: bool) -> String {
 pub struct Answer {
     pub role: String,
     pub schemas: Vec<String>,
+    pub listed_schemas: Vec<String>,
     pub temporary: Option<Vec<String>>,
-    /// The values of `MIRRORED`, `LOCALES` and `OWN`, in that order.
+    /// The values of `MIRRORED`, `LOCALES`, `FOR_KEPT` and `OWN`, in that order.
     pub values: Vec<Option<String>>,
     pub changed: Option<Vec<(String, String)>>,
     /// When the server was started.

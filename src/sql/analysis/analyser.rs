@@ -27,6 +27,8 @@ pub struct Analyser<'a> {
     /// The table of each occurrence so far. An occurrence is named by its index here.
     pub tables: Vec<TableId>,
     pub facts: Vec<Fact>,
+    /// For each padding of an outer join, the facts that would hold without it.
+    pub withheld: Vec<Vec<Fact>>,
     /// Replacements in the text being analysed: where each starts, where it ends, and by what.
     pub edits: BTreeMap<usize, (usize, String)>,
     pub uses: Uses,

@@ -19,7 +19,7 @@ const CAST_TYPES: [(&str, u32); 36] = [
     ("text", oid::TEXT),
     ("varchar", oid::VARCHAR),
     ("bpchar", oid::BPCHAR),
-    ("name", 19),
+    ("name", oid::NAME),
     ("bytea", 17),
     ("uuid", oid::UUID),
     ("json", 114),

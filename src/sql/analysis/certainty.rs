@@ -4,8 +4,8 @@
 
 use crate::sql::facts::{Node, Operand};
 
-/// What two right answers have in common.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+/// What two right answers have in common, from the most to the least.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Likeness {
     /// The same rows in the same order.
     Sequence,

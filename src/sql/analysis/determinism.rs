@@ -23,7 +23,7 @@ impl Analyser<'_> {
         let has_several_spellings = |oid: u32| {
             matches!(
                 self.catalog.type_class(oid),
-                None | Some(KeyClass::Numeric | KeyClass::Padded)
+                None | Some(KeyClass::Numeric | KeyClass::Padded | KeyClass::Folded(_))
             )
         };
         match ty {

@@ -2,96 +2,16 @@
 
 use super::analyser::Analyser;
 use super::refusal::Analysed;
-use super::scope::{Link, Output, Scope, Ty};
-use crate::catalog::{KeyClass, oid};
+use super::scope::{Scope, Ty};
+use super::value::Value;
+use crate::catalog::{KeyClass, among, oid};
 use crate::sql::Reason;
-use crate::sql::facts::{self, Bound, Fact, Operand, Source, Values};
+use crate::sql::facts::{self, Fact, Operand, Source, Values};
 use crate::sql::shape::number_type;
 use crate::sql::syntax::{Call, Candidates, Expr, Literal, Path, TypeName};
 
-/// What the analysis knows of an expression.
-#[derive(Clone)]
-pub struct Value {
-    pub ty: Ty,
-    /// How it is tied to a table's column, if it is that column's value.
-    pub link: Option<Link>,
-    /// The constant or parameter that it is, if it is one.
-    pub operand: Option<Operand>,
-    /// The fields of a row constructor.
-    fields: Option<Vec<Value>>,
-    /// The values in an array that is written out or passed as a whole.
-    elements: Option<Values>,
-    /// The facts that hold in every row for which it is true.
-    pub facts: Vec<Fact>,
-}
-
-impl Value {
-    fn typed(ty: Ty) -> Self {
-        Self { ty, link: None, operand: None, fields: None, elements: None, facts: Vec::new() }
-    }
-
-    fn truth(facts: Vec<Fact>) -> Self {
-        Self { facts, ..Self::typed(Ty::Known(oid::BOOL)) }
-    }
-
-    fn constant(ty: Ty, source: Source) -> Self {
-        let operand = Operand { source, cast: None };
-        Self {
-            elements: Some(Values::Elements(operand.clone())),
-            operand: Some(operand),
-            ..Self::typed(ty)
-        }
-    }
-
-    pub fn of(column: &Output) -> Self {
-        Self { link: column.link.clone(), ..Self::typed(column.ty) }
-    }
-
-    fn is_untyped(&self) -> bool {
-        self.ty == Ty::Untyped || self.fields.iter().flatten().any(Self::is_untyped)
-    }
-
-    /// Makes one fact for each of the [`Link::targets`].
-    fn each_target(&self, fact: impl Fn(facts::Node) -> Fact) -> Vec<Fact> {
-        self.link.iter().flat_map(|link| &link.targets).copied().map(fact).collect()
-    }
-
-    /// The facts of `self = truth` for a boolean column. `WHERE active` says `active = true`, and
-    /// `WHERE NOT active` says `active = false`.
-    fn being(&self, truth: bool) -> Vec<Fact> {
-        if self.link.as_ref().is_none_or(|link| link.class != KeyClass::Boolean) {
-            return Vec::new();
-        }
-        let source = Source::Literal(truth.to_string().into(), Some(KeyClass::Boolean));
-        self.restricted("=", &Self::constant(self.ty, source))
-    }
-
-    /// The table column that `other` takes its value from, if it is of the same key class as this
-    /// value.
-    fn source_in(&self, other: &Self) -> Option<facts::Node> {
-        let (own, other) = (self.link.as_ref()?, other.link.as_ref()?);
-        other.source.filter(|_| own.class == other.class)
-    }
-
-    /// The facts about this value in `self operator other`.
-    fn restricted(&self, operator: &str, other: &Self) -> Vec<Fact> {
-        if let ("=", Some(source)) = (operator, self.source_in(other)) {
-            return self.each_target(|node| Fact::Follows(node, source));
-        }
-        let Some(operand) = &other.operand else { return Vec::new() };
-        let countable = self
-            .link
-            .as_ref()
-            .is_some_and(|link| matches!(link.class, KeyClass::Integer | KeyClass::Date));
-        let bound = || Bound { operand: operand.clone(), inclusive: operator.len() == 2 };
-        match operator {
-            "=" => self.each_target(|node| Fact::Among(node, Values::List(vec![operand.clone()]))),
-            ">" | ">=" if countable => self.each_target(|node| Fact::AtLeast(node, bound())),
-            "<" | "<=" if countable => self.each_target(|node| Fact::AtMost(node, bound())),
-            _ => Vec::new(),
-        }
-    }
-}
+/// Operators and functions that give NULL if an operand is NULL. `||` does not, for arrays.
+const STRICT: &str = "~~ !~~ ~~* !~~* ~ !~ ~* !~* + - * / % -> ->> @> <@ && lower upper";
 
 impl Analyser<'_> {
     fn all(&mut self, expressions: &[Expr], scope: &Scope<'_>) -> Analysed<Vec<Value>> {
@@ -100,7 +20,10 @@ impl Analyser<'_> {
 
     /// Checks an expression, and returns what is known of it.
     pub(super) fn expression(&mut self, expression: &Expr, scope: &Scope<'_>) -> Analysed<Value> {
-        self.nested(|this| this.value(expression, scope))
+        let mut value = self.nested(|this| this.value(expression, scope))?;
+        // What is true is not NULL.
+        value.facts.extend(value.not_null());
+        Ok(value)
     }
 
     fn value(&mut self, expression: &Expr, scope: &Scope<'_>) -> Analysed<Value> {
@@ -129,7 +52,10 @@ impl Analyser<'_> {
                 self.check_named_collation(name)?;
                 Value::typed(self.expression(operand, scope)?.ty.resolved())
             }
-            Expr::Call(call) => Value::typed(self.call(call, scope)?),
+            Expr::Call(call) => self.call(call, scope)?,
+            Expr::SearchPath { first_only, span } => {
+                Value::typed(self.search_path(*first_only, span)?)
+            }
             Expr::Row(fields) => {
                 // `t.*` stands for several fields. We could then not tell which fields of two rows
                 // are compared with each other, so we keep none.
@@ -154,7 +80,13 @@ impl Analyser<'_> {
                 [column] => column.ty,
                 _ => Ty::Unknown,
             }),
-            Expr::Not(operand) => Value::truth(self.expression(operand, scope)?.being(false)),
+            Expr::Not(operand) => {
+                let operand = self.expression(operand, scope)?;
+                Value::truth([operand.being(false), operand.not_null()].concat())
+            }
+            Expr::StrictTest(parts) => {
+                Value::truth(self.all(parts, scope)?.iter().flat_map(Value::not_null).collect())
+            }
             Expr::Test(parts) => self.all(parts, scope).map(|_| Value::truth(Vec::new()))?,
             Expr::Choice { conditions, results } => {
                 self.all(conditions, scope)?;
@@ -272,7 +204,8 @@ impl Analyser<'_> {
         let operands = self.all(operands, scope)?;
         if let ("=" | "<>" | "<" | ">" | "<=" | ">=", [left, right]) = (operator, &operands[..]) {
             let facts = self.compare(operator, left, right)?;
-            return Ok(Value::truth(if null { Vec::new() } else { facts }));
+            let comparison = Value::truth(facts).strict_in(&operands);
+            return Ok(if null { Value::truth(Vec::new()) } else { comparison });
         }
         let types: Vec<_> = operands.iter().map(|operand| operand.ty).collect();
         self.use_operator(operator, &types)?;
@@ -280,11 +213,9 @@ impl Analyser<'_> {
         // `AT TIME ZONE` accepts a scalar, and for a `time` its result depends on today's date.
         let scalar = types.iter().fold(Ty::Untyped, |ty, &operand| ty.common(operand)).is_scalar()
             && !types.contains(&Ty::Known(oid::TIME));
-        Ok(Value::typed(if scalar && matches!(operator, "+" | "-" | "*" | "/" | "%" | "^") {
-            Ty::Scalar
-        } else {
-            Ty::Unknown
-        }))
+        let is_arithmetic = scalar && matches!(operator, "+" | "-" | "*" | "/" | "%" | "^");
+        let value = Value::typed(if is_arithmetic { Ty::Scalar } else { Ty::Unknown });
+        Ok(if among(STRICT, operator) { value.strict_in(&operands) } else { value })
     }
 
     /// The facts of `left operator right`.
@@ -316,7 +247,8 @@ impl Analyser<'_> {
                 same => same,
             })
             .collect();
-        Ok([left.restricted(operator, right), right.restricted(&mirrored, left)].concat())
+        let restricted = [left.restricted(operator, right), right.restricted(&mirrored, left)];
+        Ok([restricted.concat(), left.not_null(), right.not_null()].concat())
     }
 
     /// The facts of `left = ANY (right)`, whatever the operator is.
@@ -350,10 +282,9 @@ impl Analyser<'_> {
                     operator,
                     &[left.ty, if array.ty == Ty::Untyped { Ty::Untyped } else { Ty::Unknown }],
                 )?;
-                Ok(array
-                    .elements
-                    .map(|values| left.each_target(|node| Fact::Among(node, values.clone())))
-                    .unwrap_or_default())
+                let among =
+                    |values: Values| left.each_target(|node| Fact::Among(node, values.clone()));
+                Ok([array.elements.map(among).unwrap_or_default(), left.not_null()].concat())
             }
             Candidates::Query(query) => {
                 let columns = self.query(query, scope)?.columns;
@@ -366,6 +297,7 @@ impl Analyser<'_> {
                     let inner = Value::of(inner);
                     self.use_operator(operator, &[own.ty, inner.ty])?;
                     facts.extend(own.restricted("=", &inner));
+                    facts.extend(own.not_null());
                     // The subquery's own rows matter only if they equal an outer value. Leaving out
                     // the others can turn the result from NULL into false, but a condition treats
                     // those two alike.
@@ -384,6 +316,7 @@ impl Analyser<'_> {
         let value = self.expression(operand, scope)?;
         let target = self.use_cast(value.ty, name)?;
         let mut cast = Value::typed(if name.array { Ty::Unknown } else { Ty::Known(target) });
+        cast.null_under = value.null_under;
         let Some(class) = self.catalog.type_class(target).filter(|_| !name.modified) else {
             return Ok(cast);
         };
@@ -407,14 +340,20 @@ impl Analyser<'_> {
             // does not have, so it gives no facts about the column.
             let widens = !matches!(target, oid::INT2 | oid::INT4)
                 || [cast.ty, Ty::Known(oid::INT2)].contains(&value.ty);
-            let keeps =
-                |from| from == class || (from, class) == (KeyClass::Integer, KeyClass::Numeric);
+            let keeps = |from| {
+                from == class
+                    || matches!(
+                        (from, class),
+                        (KeyClass::Integer, KeyClass::Numeric)
+                            | (KeyClass::Folded(_), KeyClass::Text)
+                    )
+            };
             cast.link = value.link.filter(|link| keeps(link.class) && widens);
         }
         Ok(cast)
     }
 
-    pub(super) fn call(&mut self, call: &Call, scope: &Scope<'_>) -> Analysed<Ty> {
+    pub(super) fn call(&mut self, call: &Call, scope: &Scope<'_>) -> Analysed<Value> {
         self.windowed |= call.window;
         self.all(&call.clauses, scope)?;
         let arguments = self.all(&call.arguments, scope)?;
@@ -425,6 +364,7 @@ impl Analyser<'_> {
             &types,
             &arguments.iter().map(is_constant).collect::<Vec<_>>(),
         )?;
-        self.use_function(call, &types)
+        let value = Value::typed(self.use_function(call, &types)?);
+        Ok(if among(STRICT, &call.name) { value.strict_in(&arguments) } else { value })
     }
 }

@@ -3,9 +3,10 @@
 use std::fmt::Write;
 
 use super::analyser::Analyser;
-use super::expression::Value;
-use super::refusal::Analysed;
+use super::refusal::{Analysed, refuse};
+use super::schemas::is_namespaces;
 use super::scope::{Item, Link, Names, Output, Scope, Ty};
+use super::value::Value;
 use crate::catalog::{Dependency, Relation, is_exact_index, oid};
 use crate::config::{TableName, quote};
 use crate::sql::facts::{self, Node};
@@ -50,6 +51,9 @@ impl Analyser<'_> {
             let columns = self.query(&cte.query, &scope)?.columns;
             return Ok(item(alias.unwrap_or(&own), item(&cte.alias, columns).columns));
         }
+        if is_namespaces(path) {
+            return refuse("a read of pg_namespace other than by nspname");
+        }
         let uncached = || Reason::NotCached(name.to_string());
         let relation = self.catalog.resolve(&name, &self.asker.schemas).ok_or_else(uncached)?;
         let reader = Dependency::Role(self.reader.clone());
@@ -70,7 +74,13 @@ impl Analyser<'_> {
                 return Err(Reason::Encoding);
             }
             Some(definition) => self.view(relation, definition)?,
-            None => self.table(relation).ok_or_else(uncached)??,
+            None => match self.table(relation) {
+                Some(table) => table?,
+                None if self.graph.relation(relation.oid).is_some() => {
+                    return Err(Reason::Watched(name.to_string()));
+                }
+                None => return Err(uncached()),
+            },
         };
         self.withhold_ungranted(relation, &mut columns)?;
         let mut names = item(alias.unwrap_or(&own), columns);
@@ -158,6 +168,7 @@ impl Analyser<'_> {
                     source: Some(node),
                     targets: vec![node],
                 }),
+                null_under: Vec::new(),
                 refusal,
             });
         }
@@ -212,6 +223,13 @@ impl Analyser<'_> {
             JoinKind::Right => first..middle,
             JoinKind::Full => 0..0,
         };
+        let mut paddings = Vec::new();
+        if matches!(join.kind, JoinKind::Left | JoinKind::Full) {
+            paddings.extend(self.pad(first..middle, &mut right));
+        }
+        if matches!(join.kind, JoinKind::Right | JoinKind::Full) {
+            paddings.extend(self.pad(middle..self.tables.len(), &mut left));
+        }
         let shared = match &join.condition {
             Condition::On(_) => Vec::new(),
             Condition::Using(names) => names.clone(),
@@ -228,7 +246,7 @@ impl Analyser<'_> {
                 left.into_iter().filter(|name| right.contains(name)).collect()
             }
         };
-        let mut names = Names::default();
+        let (mut names, mut facts) = (Names::default(), Vec::new());
         for name in shared {
             let take = |side: &mut Names| {
                 let at = side.columns.iter().position(|column| column.is(&name));
@@ -239,19 +257,30 @@ impl Analyser<'_> {
             let (a, b) = (take(&mut left)?, take(&mut right)?);
             self.note_read(a.ty);
             self.note_read(b.ty);
-            let equal = self.compare("=", &Value::of(&a), &Value::of(&b))?;
-            self.facts.extend(facts::restrict(equal, &removable));
+            facts.extend(self.compare("=", &Value::of(&a), &Value::of(&b))?);
             let class = |column: &Output| column.link.as_ref().map(|link| link.class);
             let (tied, ty) =
                 (join.kind != JoinKind::Full && class(&a) == class(&b), a.ty.common(b.ty));
-            let kept = if join.kind == JoinKind::Right { b } else { a };
+            let mut kept = if join.kind == JoinKind::Right { b } else { a };
+            // The shared column of a full join takes its value from whichever side has one.
+            kept.null_under.retain(|_| join.kind != JoinKind::Full);
             names.columns.push(Output { ty, link: kept.link.filter(|_| tied), ..kept });
         }
         names.append(left);
         names.append(right);
         if let Condition::On(condition) = &join.condition {
-            self.condition(condition, &outer.with_names(&names), &removable)?;
+            let sides = [first..middle, middle..self.tables.len()];
+            facts = self.expression(condition, &outer.with_names(&names))?.facts;
+            // The backend refuses such a join while it plans, unless the values of this execution let
+            // it become another kind of join. So its success with some values proves nothing of others.
+            if join.kind == JoinKind::Full && !facts::equates(&facts, &sides) {
+                return Err(Reason::Unsafe("a FULL JOIN without equal columns".into()));
+            }
         }
+        for padding in &paddings {
+            self.withhold(padding, facts.clone());
+        }
+        self.record_facts(facts, &removable);
         Ok(names)
     }
 

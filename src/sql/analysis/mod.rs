@@ -11,11 +11,14 @@ mod determinism;
 mod expression;
 mod from;
 mod overloads;
+mod padding;
 mod query;
 mod refusal;
 mod safety;
+mod schemas;
 mod scope;
 mod uses;
+mod value;
 mod versions;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -46,6 +49,7 @@ pub struct Analysis {
     pub uses_locale: bool,
     pub zones: Option<Vec<String>>,
     pub text_as_time: bool,
+    pub schema_names: Vec<usize>,
     pub certainty: Certainty,
     pub dependencies: BTreeSet<Dependency>,
 }
@@ -65,6 +69,7 @@ pub fn analyse(
         types,
         tables: Vec::new(),
         facts: Vec::new(),
+        withheld: Vec::new(),
         edits: BTreeMap::new(),
         uses: uses::Uses::default(),
         row_order: certainty::RowOrder::default(),
@@ -77,7 +82,7 @@ pub fn analyse(
         windowed: false,
     };
     let (sql, _) = analyser.statement(shape)?;
-    if analyser.tables.is_empty() {
+    if analyser.tables.is_empty() && !analyser.uses.schemas {
         return Err(Reason::NoTable);
     }
     let (count, arms) = (analyser.facts.len(), facts::arms(&analyser.facts));
@@ -86,7 +91,7 @@ pub fn analyse(
     }
     analyser.check_overloads()?;
     analyser.uses.check_indexes()?;
-    let (certainty, dependencies) = (analyser.certainty(&sql), analyser.dependencies(shape));
+    let (certainty, dependencies) = (analyser.certainty(&sql), analyser.dependencies());
     let Analyser { tables, facts, uses, .. } = analyser;
     Ok(Analysis {
         sql,
@@ -96,6 +101,7 @@ pub fn analyse(
         uses_locale: uses.needs_locale(),
         zones: uses.zones(),
         text_as_time: uses.casts_to_time || uses.names_zone,
+        schema_names: uses.schema_names,
         certainty,
         dependencies,
     })

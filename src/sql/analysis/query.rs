@@ -1,12 +1,10 @@
 //! Whole queries: `SELECT` with its clauses, set operations, `VALUES` and CTEs.
 
-use std::ops::Range;
-
 use super::analyser::Analyser;
-use super::expression::Value;
 use super::refusal::Analysed;
 use super::scope::{Link, Names, Output, Rows, Scope, Ty};
-use crate::sql::facts::{self, Fact};
+use super::value::Value;
+use crate::config::quote;
 use crate::sql::lexer::{self, Token};
 use crate::sql::syntax::{Body, Expr, Literal, Query, Select};
 use crate::sql::{Reason, lower};
@@ -24,13 +22,21 @@ impl Analyser<'_> {
     pub(super) fn statement(&mut self, text: &str) -> Analysed<(String, Rows)> {
         let tokens = lexer::tokens(text).ok_or_else(|| Reason::Syntax("a constant".into()))?;
         if tokens.iter().any(Token::is_overlong_name) {
-            return Err(Reason::Syntax("a name of over 63 bytes".into()));
+            // The limit is in the bytes of the database's encoding, and we count those of UTF-8.
+            let is_counted_alike =
+                |token: &Token<'_>| !token.is_overlong_name() || token.text.is_ascii();
+            if self.catalog.server.locale.encoding != "UTF8" && !tokens.iter().all(is_counted_alike)
+            {
+                return Err(Reason::Encoding);
+            }
+            return self.statement(&with_names_cut(text, &tokens));
         }
         let temporary = |name: &str| self.asker.temporary.iter().any(|known| known == name);
         if let Some(name) = tokens.iter().filter_map(Token::name).find(|name| temporary(name)) {
             return Err(Reason::Unsafe(format!("the temporary object {name}")));
         }
         let query = lower::read(&tokens)?;
+        self.note_qualifiers(&tokens);
         let outer = std::mem::take(&mut self.edits);
         let rows = self.query(&query, &Scope::default())?;
         let (mut sql, mut copied) = (String::new(), 0);
@@ -103,6 +109,7 @@ impl Analyser<'_> {
                             source: None,
                             targets: [a.targets, b.targets].concat(),
                         }),
+                    null_under: Vec::new(),
                     ..left
                 };
                 Rows {
@@ -118,18 +125,28 @@ impl Analyser<'_> {
         Ok(rows)
     }
 
-    fn select(&mut self, select: &Select, order_by: &[Expr], outer: &Scope<'_>) -> Analysed<Rows> {
-        let first = self.tables.len();
+    /// Analyses a `FROM` clause, and returns the names that it brings into scope.
+    fn sources(&mut self, select: &Select, outer: &Scope<'_>) -> Analysed<Names> {
+        if let Some(names) = self.look_up_schema(select, outer)? {
+            return Ok(names);
+        }
         let mut names = Names::default();
         for item in &select.from {
             let more = self.from(item, outer, &outer.with_names(&names))?;
             names.append(more);
         }
+        Ok(names)
+    }
+
+    fn select(&mut self, select: &Select, order_by: &[Expr], outer: &Scope<'_>) -> Analysed<Rows> {
+        let first = self.tables.len();
+        let names = self.sources(select, outer)?;
         let own = first..self.tables.len();
         let scope = outer.with_names(&names);
         let mut rows = Rows::default();
         if let Some(filter) = &select.filter {
-            rows.if_any = self.condition(filter, &scope, &own)?;
+            rows.if_any = self.expression(filter, &scope)?.facts;
+            self.record_facts(rows.if_any.clone(), &own);
         }
         let outer_windowed = std::mem::replace(&mut self.windowed, false);
         for (expression, alias) in &select.outputs {
@@ -141,6 +158,7 @@ impl Analyser<'_> {
                 rows.columns.push(Output {
                     ty: value.ty.resolved(),
                     link: value.link,
+                    null_under: value.null_under,
                     ..Output::plain(name)
                 });
             }
@@ -177,8 +195,8 @@ impl Analyser<'_> {
         {
             rows.block_pushdown();
         }
-        for link in rows.columns.iter_mut().filter_map(|column| column.link.as_mut()) {
-            link.targets.retain(|node| own.contains(&node.occurrence));
+        for column in &mut rows.columns {
+            column.confine(&own);
         }
         // `EXISTS (SELECT count(*) FROM t WHERE …)` is true even if no row passes the filter. So
         // the filter's facts are kept only for a query that surely has no aggregate.
@@ -199,19 +217,21 @@ impl Analyser<'_> {
         }
         Ok(rows)
     }
+}
 
-    /// Records the facts of a condition that can remove rows of `removable`, and returns all of
-    /// its facts.
-    pub(super) fn condition(
-        &mut self,
-        condition: &Expr,
-        scope: &Scope<'_>,
-        removable: &Range<usize>,
-    ) -> Analysed<Vec<Fact>> {
-        let all = self.expression(condition, scope)?.facts;
-        self.facts.extend(facts::restrict(all.clone(), removable));
-        Ok(all)
+/// The text with its overlong names cut as the backend cuts them, so that the store sends no notice.
+fn with_names_cut(text: &str, tokens: &[Token<'_>]) -> String {
+    let (mut cut, mut copied) = (String::new(), 0);
+    for token in tokens.iter().filter(|token| token.is_overlong_name()) {
+        cut.extend([
+            &text[copied..token.start],
+            " ",
+            &quote(&token.name().unwrap_or_default()),
+            " ",
+        ]);
+        copied = token.end();
     }
+    cut + &text[copied..]
 }
 
 /// The output that a sort or grouping key names, by its number or its bare name.
@@ -232,6 +252,8 @@ fn output_name(expression: &Expr) -> Option<String> {
     match expression {
         Expr::Column(path) => path.names.last().cloned(),
         Expr::Field(_, name) => Some(name.clone()),
+        Expr::SearchPath { first_only: true, .. } => Some("current_schema".into()),
+        Expr::SearchPath { first_only: false, .. } => Some("current_schemas".into()),
         Expr::Call(call) if !call.keyword => Some(call.name.clone()),
         Expr::Cast(inner, _) if matches!(**inner, Expr::Column(_) | Expr::Call(_)) => {
             output_name(inner)

@@ -5,7 +5,7 @@ use super::analyser::Analyser;
 use super::refusal::{Analysed, refuse};
 use super::scope::Ty;
 use crate::catalog::{Column, FIRST_USER_OID, oid};
-use crate::sql::values::names_the_clock;
+use crate::sql::values::{string_names_the_clock, with_spaces};
 use crate::sql::zones::zones_in;
 
 impl Analyser<'_> {
@@ -13,16 +13,10 @@ impl Analyser<'_> {
     /// zones that it may name. `escaped` says that backslash escapes may hide letters, as in
     /// `E'\x6eow'`.
     pub(super) fn check_string(&mut self, text: &str, escaped: bool) -> Analysed<()> {
-        let coded =
-            |part: &str| part.starts_with(|c: char| c.is_ascii_digit() || "xuU".contains(c));
-        let hides = escaped && text.split('\\').skip(1).any(coded);
-        // In `E'a\tnow'` the escape is white space, so the word is `now` and not `tnow`.
-        let spaced = ["\\t", "\\n", "\\r", "\\f"]
-            .iter()
-            .fold(text.to_owned(), |text, code| text.replace(code, " "));
-        if hides || names_the_clock(text.as_bytes()) || names_the_clock(spaced.as_bytes()) {
+        if string_names_the_clock(text, escaped) {
             return refuse("a string that may name the current time");
         }
+        let spaced = with_spaces(text);
         let named = zones_in(spaced.as_bytes(), &self.catalog.mirrored.zone_names);
         self.uses.zones.extend(named.into_iter().map(String::from));
         Ok(())
@@ -42,7 +36,7 @@ impl Analyser<'_> {
         let folds = || {
             let mut types = Vec::new();
             self.catalog.type_closure(column.type_oid, &mut types);
-            types.iter().any(|oid| self.catalog.types[oid].name == "citext")
+            types.iter().any(|oid| self.catalog.types[oid].is_citext())
         };
         self.catalog.store_type(column).is_ok()
             && (self.catalog.mirrored.default_collation || !folds())

@@ -1,10 +1,11 @@
 //! SQL's scopes: which column, table or CTE a name means at one place in a query.
 
 use std::cell::Cell;
+use std::ops::Range;
 
 use crate::catalog::{KeyClass, oid};
 use crate::sql::Reason;
-use crate::sql::facts::{Fact, Node};
+use crate::sql::facts::{Fact, Node, Padding};
 use crate::sql::syntax::{Cte, Expr};
 
 /// The system columns, which every table has. Their values differ between the backend and the
@@ -71,6 +72,8 @@ pub struct Output {
     pub name: Option<String>,
     pub ty: Ty,
     pub link: Option<Link>,
+    /// The paddings of outer joins under which it is NULL, and that a condition on it can rule out.
+    pub null_under: Vec<Padding>,
     /// Why a query that uses the column is relayed: the store does not have its values, or the role
     /// may not read them.
     pub refusal: Option<Reason>,
@@ -78,11 +81,20 @@ pub struct Output {
 
 impl Output {
     pub fn plain(name: Option<String>) -> Self {
-        Self { name, ty: Ty::Unknown, link: None, refusal: None }
+        Self { name, ty: Ty::Unknown, link: None, null_under: Vec::new(), refusal: None }
     }
 
     pub fn is(&self, name: &str) -> bool {
         self.name.as_deref() == Some(name)
+    }
+
+    /// Lets a condition on the column restrict only these occurrences. A subquery may show a column
+    /// of the query around it, whose rows it cannot remove.
+    pub fn confine(&mut self, occurrences: &Range<usize>) {
+        if let Some(link) = &mut self.link {
+            link.targets.retain(|node| occurrences.contains(&node.occurrence));
+        }
+        self.null_under.retain(|padding| occurrences.contains(&padding.kept.start));
     }
 
     /// A copy of the column for a query that uses it, unless no query may.
@@ -104,10 +116,10 @@ impl Rows {
     /// a limit, a window or `DISTINCT ON`: `(SELECT * FROM t LIMIT 1) s WHERE s.id = 7` depends on
     /// the rows with other ids.
     pub fn block_pushdown(&mut self) {
-        self.columns
-            .iter_mut()
-            .filter_map(|column| column.link.as_mut())
-            .for_each(|link| link.targets.clear());
+        for column in &mut self.columns {
+            column.link.iter_mut().for_each(|link| link.targets.clear());
+            column.null_under.clear();
+        }
     }
 }
 

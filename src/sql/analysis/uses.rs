@@ -36,6 +36,10 @@ pub struct Uses {
     pub zones: Vec<String>,
     /// Whether it turns values into JSON.
     pub json: bool,
+    /// Whether it asks about schemas.
+    pub schemas: bool,
+    /// The parameters by which it looks a schema up.
+    pub schema_names: Vec<usize>,
     pub operators: Vec<String>,
     /// Functions and operators that are looked up on the `search_path`, with their operands.
     pub calls: Vec<(String, Vec<Ty>)>,

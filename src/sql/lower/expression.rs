@@ -5,7 +5,7 @@ use sqlparser::ast::{
     Ident, InTarget, Subscript, TimezoneInfo, TypeModifier, Value, ValueWithSpan,
 };
 
-use super::tokens::{position, refusal_at};
+use super::tokens::{position, refusal_at, search_path_call};
 use super::{Lowered, Lowering};
 use crate::sql::syntax::{Call, Candidates, Expr, Literal, TypeName};
 
@@ -39,7 +39,27 @@ impl Lowering<'_> {
         self.expression(node).map(Box::new)
     }
 
+    /// Lowers the node if it is `current_schema` or `current_schemas(false)`. An `OVER` or the like after
+    /// the call stays unclaimed, or else is an error on the backend.
+    fn search_path(&mut self, node: &Node) -> Option<Expr> {
+        let first = match node {
+            Node::Identifier(name) => name,
+            Node::Function(function) => function.name.0.first()?.as_ident()?,
+            _ => return None,
+        };
+        let start = position(first.span);
+        let (first_only, length) = search_path_call(self.tokens.get(start..)?)?;
+        self.latest = start + length - 1;
+        self.unclaimed[start..=self.latest].fill(false);
+        let span = self.tokens[start].start..self.tokens[self.latest].end();
+        (first_only == matches!(node, Node::Identifier(_)))
+            .then_some(Expr::SearchPath { first_only, span })
+    }
+
     fn value(&mut self, node: &Node) -> Lowered<Expr> {
+        if let Some(search_path) = self.search_path(node) {
+            return Ok(search_path);
+        }
         match node {
             Node::Identifier(name) => self.column(&[name]),
             Node::CompoundIdentifier(parts) => self.column(&parts.iter().collect::<Vec<_>>()),
@@ -94,10 +114,12 @@ impl Lowering<'_> {
         let (negated, operator, left, pattern, escape) = match node {
             Node::IsTrue(operand) => return Ok(Expr::And(vec![self.expression(operand)?])),
             Node::IsFalse(operand) => return self.boxed(operand).map(Expr::Not),
+            Node::IsNotNull(operand) => {
+                return self.expressions([&**operand]).map(Expr::StrictTest);
+            }
             Node::IsNotTrue(operand)
             | Node::IsNotFalse(operand)
             | Node::IsNull(operand)
-            | Node::IsNotNull(operand)
             | Node::IsUnknown(operand)
             | Node::IsNotUnknown(operand) => {
                 return Ok(Expr::Test(vec![self.expression(operand)?]));
@@ -134,7 +156,7 @@ impl Lowering<'_> {
         let operator = format!("{}{operator}", if *negated { "!" } else { "" });
         let mut parts = vec![self.binary(left, operator, pattern)?];
         parts.extend(self.expressions(escape.as_deref())?);
-        Ok(Expr::Test(parts))
+        Ok(Expr::StrictTest(parts))
     }
 
     /// Lowers `IN` to `= ANY`, and `NOT IN` to `<> ALL`.

@@ -153,12 +153,12 @@ fn outline(expression: &Expr) -> String {
         Expr::Cast(operand, _) => node("cast", &[operand]),
         Expr::Call(call) => list(&call.name, &call.arguments),
         // `LIKE` is printed as its operator.
-        Expr::Test(parts)
+        Expr::StrictTest(parts)
             if ["(~~ ", "(!~~* "].iter().any(|it| outline(&parts[0]).starts_with(it)) =>
         {
             outline(&parts[0])
         }
-        Expr::Test(parts) => list("test", parts),
+        Expr::Test(parts) | Expr::StrictTest(parts) => list("test", parts),
         _ => unreachable!("none is generated"),
     }
 }
@@ -247,7 +247,7 @@ fn what_sqlparser_would_misread_is_refused() {
         "SELECT 1 END; DROP TABLE t",
         "SELECT * FROM (TABLE t) s",
         "SELECT U&\"x\" FROM t",
-        "SELECT current_schema",
+        "SELECT current_catalog",
         "SELECT 1 INTO t",
         "WITH d AS (DELETE FROM t) SELECT 1",
         "SELECT $1::interval year",

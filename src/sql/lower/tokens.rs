@@ -74,6 +74,7 @@ const PHRASES: [&str; 37] = [
 const ROW_LOCKS: [&str; 5] =
     ["for update", "for share", "for no key", "for key share", "for read only"];
 
+const CURRENT_SCHEMA: [&str; 2] = ["current_schema", "current_schema ( )"];
 const FETCH_ENDINGS: [&str; 4] = ["row only", "rows only", "row with ties", "rows with ties"];
 const FRAME_EXCLUSIONS: [&str; 4] =
     ["exclude current row", "exclude group", "exclude ties", "exclude no others"];
@@ -126,6 +127,14 @@ pub fn refusal_at(token: Option<&Token<'_>>) -> Reason {
         }
         Some(token) => format!("\"{}\"", token.text),
     })
+}
+
+/// If `tokens` starts with one of the two functions that show the `search_path`: whether it shows only
+/// the first schema, and its number of tokens.
+pub fn search_path_call(tokens: &[Token<'_>]) -> Option<(bool, usize)> {
+    let all = ["current_schemas ( false )", "pg_catalog . current_schemas ( false )"];
+    let first = phrase_length(tokens, &CURRENT_SCHEMA).map(|length| (true, length));
+    first.or_else(|| Some((false, phrase_length(tokens, &all)?)))
 }
 
 /// The number of tokens of the longest of `phrases` that `tokens` starts with.
@@ -285,6 +294,9 @@ impl Translation<'_> {
             self.push_keyword("is");
             self.push_keyword("null");
             Some(1)
+        } else if let Some(length) = phrase_length(rest, &CURRENT_SCHEMA) {
+            self.push_name(rest[0].text);
+            Some(length)
         } else if let Some(length) = phrase_length(rest, &["fetch first", "fetch next"]) {
             // sqlparser's `FETCH FIRST` takes no expression, and its `LIMIT` does.
             self.push_keyword("limit");

@@ -40,6 +40,11 @@ impl Batch {
             .collect()
     }
 
+    /// Whether the store has nothing to do for it, so that committing it costs no round trip.
+    pub fn only_stamps(&self) -> bool {
+        self.edits.is_empty() && self.controls.is_empty()
+    }
+
     /// Puts back edits that were taken, but that the store did not accept.
     pub fn restore(&mut self, edits: Vec<(TableId, Edit)>) {
         for (table, edit) in edits {
@@ -49,7 +54,7 @@ impl Batch {
 
     pub fn stamp_table(&mut self, graph: &Graph, table: TableId) {
         self.stamped.insert(table);
-        self.stripes.push(Stripe::of_table(&graph[table]));
+        self.stripes.push(Stripe::of_table(graph[table].relation.oid));
     }
 
     pub(super) fn has_stamped(&self, table: TableId) -> bool {

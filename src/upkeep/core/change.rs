@@ -60,7 +60,7 @@ pub fn identity(graph: &Graph, table: TableId, row: &Tuple) -> Option<Key> {
     let key = &graph[graph[table].identity];
     let part = |&cell: &usize| {
         let (column, class) = graph[table].tracked[cell];
-        row[column].text().map(|text| class.map_or(text, |class| class.canonical(text)))
+        row[column].text().map(|text| class.map_or(text, |class| class.trimmed(text)))
     };
     key.cells.iter().map(part).collect()
 }
@@ -75,8 +75,9 @@ pub fn identity(graph: &Graph, table: TableId, row: &Tuple) -> Option<Key> {
 pub fn cells(graph: &Graph, table: TableId, row: &Tuple, before: Option<&Key>) -> Option<Key> {
     let mut cells = Key::default();
     for (cell, &(column, class)) in graph[table].tracked.iter().enumerate() {
+        let canonical = class.zip(row[column].text()).map(|(class, text)| class.canonical(text));
         cells.push(match &row[column] {
-            Datum::Text(text) => Some(class.map_or(text, |class| class.canonical(text))),
+            Datum::Text(text) => Some(canonical.as_deref().unwrap_or(text)),
             Datum::Null | Datum::Illegible => None,
             Datum::Unchanged => before.and_then(|before| before.parts().nth(cell).flatten()),
         });

@@ -4,6 +4,7 @@ use hashbrown::HashSet;
 
 use super::Step;
 use crate::cache::{Entry, RowId, Stripe, Value};
+use crate::catalog::Key;
 use crate::group::TableId;
 
 impl Step<'_> {
@@ -16,6 +17,14 @@ impl Step<'_> {
         }
     }
 
+    /// Drops the rows of a whole table, and does not load them again.
+    pub fn evict_whole(&mut self, table: TableId) {
+        if let Some(whole) = self.graph[table].whole {
+            self.invalidate(table);
+            self.evict(&(whole, Key::default()));
+        }
+    }
+
     /// Removes what the changes so far have orphaned. This runs last in a batch: if one change
     /// drops the last reference to a value and the next adds another, the value's rows need not be
     /// loaded again.
@@ -24,6 +33,9 @@ impl Step<'_> {
             let garbage = self.unreachable(value).unwrap_or_default();
             for (key, value) in &garbage {
                 self.index.set_entry(*key, value, None);
+                if self.graph[*key].columns.is_empty() {
+                    self.batch.stamp_table(&self.graph, self.graph[*key].table);
+                }
                 self.batch.stripes.push(Stripe::of_value(
                     &self.graph,
                     *key,
@@ -56,8 +68,9 @@ impl Step<'_> {
 
     /// Those of a row's values that are in a control table, and so keep the row in the cache.
     fn keepers(&self, table: TableId, row: RowId) -> impl Iterator<Item = Value> {
-        self.index
-            .ways_in(table, row)
+        self.graph
+            .controls(table)
+            .filter_map(move |key| Some((key, self.index.value(key, row)?)))
             .filter(|(key, value)| self.index.entry(*key, value).is_some())
     }
 

@@ -19,8 +19,8 @@ mod step;
 mod transfer;
 
 pub use batch::Batch;
-pub use change::{Change, Kind, identity, references};
+pub use change::{Change, Kind, cells, identity, references};
 pub use fetched::Fetched;
 pub use log::ReplayLog;
 pub use step::Step;
-pub use transfer::transfer;
+pub use transfer::{Kept, transfer};

@@ -20,11 +20,13 @@ pub struct Step<'a> {
     pub(super) graph: Arc<Graph>,
     pub(super) index: &'a mut Index,
     pub(super) batch: &'a mut Batch,
+    /// During a transfer, the tables that were whole before it, and still have all their rows.
+    pub(super) all_rows_of: Vec<TableId>,
 }
 
 impl<'a> Step<'a> {
     pub fn new(index: &'a mut Index, batch: &'a mut Batch) -> Self {
-        Self { graph: Arc::clone(&index.graph), index, batch }
+        Self { graph: Arc::clone(&index.graph), index, batch, all_rows_of: Vec::new() }
     }
 
     /// Makes `value` a fill value. If it is new and not provably complete, it becomes pending and
@@ -129,13 +131,10 @@ impl<'a> Step<'a> {
             if entry.since < self.batch.number {
                 self.stamp_up(table, vec![value.clone()]);
             }
-            // Clearing the empty table makes the store write it afresh, which is the only way to
-            // get a whole table's rows in exactly the backend's physical order.
-            if graph[table].whole == Some(value.0)
-                && rows.len() > 1
-                && self.index.size(table).0 == 0
-            {
-                self.batch.clear(&self.graph, table);
+            // Clearing the table makes the store write it afresh, which is the only way to get a
+            // whole table's rows in exactly the backend's physical order.
+            if graph[table].whole == Some(value.0) && rows.len() > 1 {
+                self.clear(table);
             }
             for (cells, row) in rows {
                 let identity = graph[table].identity;
@@ -192,8 +191,14 @@ impl<'a> Step<'a> {
 
     /// Makes a complete value pending again.
     fn demote(&mut self, value: &Value) {
+        let table = self.graph[value.0].table;
         self.set_state(value, false);
-        self.stamp_up(self.graph[value.0].table, vec![value.clone()]);
+        // Readers of a whole table rely on values that have no entry. From now on an insert into
+        // one of those is not stamped.
+        if self.graph[table].whole == Some(value.0) {
+            self.batch.stamp_table(&self.graph, table);
+        }
+        self.stamp_up(table, vec![value.clone()]);
     }
 
     /// Marks a value as complete or pending, and queues a pending one for loading.
@@ -214,14 +219,12 @@ impl<'a> Step<'a> {
         entry
     }
 
-    /// Adds a value to its control table. It is complete at once if its table is cached whole, or
-    /// if its column is unique and its one row is cached. Otherwise it is pending.
+    /// Adds a value to its control table. It is complete at once if the index has all rows of its
+    /// table, or if its column is unique and its one row is cached. Otherwise it is pending.
     fn add_entry(&mut self, value: &Value) -> Entry {
         let key = &self.graph[value.0];
-        let whole = self.graph[key.table]
-            .whole
-            .is_some_and(|whole| self.index.is_complete(whole, &Key::default()));
-        let proved = whole || (key.unique && self.index.rows(value.0, &value.1).next().is_some());
+        let proved = self.all_rows_of.contains(&key.table)
+            || (key.unique && self.index.rows(value.0, &value.1).next().is_some());
         self.set_state(value, proved)
     }
 

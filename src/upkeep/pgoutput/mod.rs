@@ -39,6 +39,15 @@ pub enum Message {
 }
 
 impl Message {
+    /// The OIDs of the tables whose rows it changes.
+    pub fn changed_tables(&self) -> &[u32] {
+        match self {
+            Self::Put { oid, .. } | Self::Delete { oid, .. } => std::slice::from_ref(oid),
+            Self::Truncate(oids) => oids,
+            _ => &[],
+        }
+    }
+
     pub fn read(bytes: &[u8], encoding: &Encoding) -> Result<Self, Malformed> {
         let mut fields = Fields(bytes);
         Ok(match fields.u8()? {
@@ -95,33 +104,38 @@ pub struct Layouts {
 impl Layouts {
     /// Compares all layouts with a new graph's.
     pub fn rebind(&mut self, graph: &Graph) {
-        let entry = |table: TableId| {
-            let relation = &graph[table].relation;
-            let sent = relation.columns.iter().filter(|column| column.computed().is_none());
-            // Unless the backend converts the stream, its column names are in the backend's
-            // encoding while the catalog's are in UTF-8, so only their ASCII characters are
-            // compared. A rename that this overlooks is still caught, because the table is held
-            // until a heartbeat has checked the catalog.
-            let legible = |name: &str| -> String {
-                name.chars()
-                    .filter(|c| c.is_ascii() || matches!(graph.encoding, Encoding::Converted))
-                    .collect()
-            };
-            let fits = |streamed: &Vec<(String, u32)>| {
-                streamed
-                    .iter()
-                    .map(|(name, oid)| (legible(name), *oid))
-                    .eq(sent.map(|column| (legible(&column.name), column.type_oid)))
-            };
-            (relation.oid, (table, self.streamed.get(&relation.oid).is_some_and(fits)))
+        self.tables.clear();
+        graph.table_ids().for_each(|table| self.compare(graph, table));
+    }
+
+    fn compare(&mut self, graph: &Graph, table: TableId) {
+        let relation = &graph[table].relation;
+        let sent = relation.columns.iter().filter(|column| column.computed().is_none());
+        // Unless the backend converts the stream, its column names are in the backend's encoding
+        // while the catalog's are in UTF-8, so only their ASCII characters are compared. A rename
+        // that this overlooks is still caught, because the table is held until a heartbeat has
+        // checked the catalog.
+        let legible = |name: &str| -> String {
+            name.chars()
+                .filter(|c| c.is_ascii() || matches!(graph.encoding, Encoding::Converted))
+                .collect()
         };
-        self.tables = graph.table_ids().map(entry).collect();
+        let fits = |streamed: &Vec<(String, u32)>| {
+            streamed
+                .iter()
+                .map(|(name, oid)| (legible(name), *oid))
+                .eq(sent.map(|column| (legible(&column.name), column.type_oid)))
+        };
+        let fits = self.streamed.get(&relation.oid).is_some_and(fits);
+        self.tables.insert(relation.oid, (table, fits));
     }
 
     /// Records the columns that a `Relation` message gives for a table.
     pub fn announce(&mut self, graph: &Graph, oid: u32, columns: Vec<(String, u32)>) {
         self.streamed.insert(oid, columns);
-        self.rebind(graph);
+        if let Some(table) = graph.table_of(oid) {
+            self.compare(graph, table);
+        }
     }
 
     /// Appends what a message means for the cached tables.

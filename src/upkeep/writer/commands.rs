@@ -1,7 +1,7 @@
 //! How the writer carries out each [`Command`].
 
 use super::{Waiter, Writer};
-use crate::cache::{Generation, Index, Value};
+use crate::cache::{Generation, Index, Stripe, Value};
 use crate::catalog::Key;
 use crate::upkeep::command::{Command, SCHEMA_CHANGED};
 
@@ -21,7 +21,8 @@ impl Writer<'_> {
                 // Values cannot be loaded while a table that they lead to is not published, and
                 // would only fill up the queue.
                 values.retain(|(key, value)| {
-                    graph[*key].could_have(value, catalog) && self.fills.can_load(graph, *key)
+                    graph[*key].could_have(value, catalog)
+                        && self.horizons.are_streamed(graph, *key)
                 });
                 if self.with_index(Index::bytes).await > self.config.store.max_size / 10 * 9 {
                     values.retain(|value| self.usages.admit_after_miss(value));
@@ -44,7 +45,9 @@ impl Writer<'_> {
                 self.add_fill_values(&values).await;
                 self.waiters.push(Waiter { generation, values, done });
             }
-            Command::Evict(_, values, done) => {
+            Command::Evict(_, mut values, done) => {
+                // A whole table keeps its rows.
+                values.retain(|(key, _)| !self.generation.graph[*key].columns.is_empty());
                 self.evict(&values).await;
                 self.waiters.push(Waiter { generation, values: Vec::new(), done });
             }
@@ -52,7 +55,9 @@ impl Writer<'_> {
                 outstanding.clear();
                 self.evict(&self.usages.all().map(|(value, _)| value.clone()).collect::<Vec<_>>())
                     .await;
-                let tables = self.generation.graph.table_ids();
+                let (tables, published) =
+                    (self.generation.graph.table_ids(), self.generation.graph.published());
+                self.batch.stripes.extend(published.map(|it| Stripe::of_any_change(it.oid)));
                 self.step(|step| tables.for_each(|table| step.invalidate(table))).await;
                 self.waiters.push(Waiter { generation, values: Vec::new(), done });
             }

@@ -8,7 +8,6 @@ use tokio::sync::mpsc;
 
 use crate::cache::Value;
 use crate::catalog::{Lsn, Snapshot};
-use crate::group::{Graph, KeyId, TableId};
 use crate::upkeep::core::Fetched;
 use crate::upkeep::job::Job;
 use crate::upkeep::queue::LoadQueue;
@@ -26,9 +25,6 @@ pub const FIRST_REFUSAL: Duration = Duration::from_secs(2);
 /// While this many values are queued, a cache miss does not add another.
 const MAX_QUEUED: usize = 10_000;
 
-/// The horizon of a table that is not published. Nothing is loaded from it.
-pub const UNSTREAMED: u64 = u64::MAX;
-
 pub struct FillState {
     pub jobs: mpsc::UnboundedSender<Job>,
     pub queue: LoadQueue,
@@ -36,9 +32,6 @@ pub struct FillState {
     pub marks: Vec<usize>,
     /// The jobs whose rows wait for the stream to reach the given position.
     pub fetched: Vec<(Job, Fetched, Snapshot, Lsn)>,
-    /// For each table, its *horizon*: it may be filled only when all transactions up to this id
-    /// have ended, since the stream may lack their changes.
-    pub horizons: Vec<u64>,
     pub refused: HashMap<Value, Refusal>,
     /// The earliest start of the next fill.
     pub not_before: Instant,
@@ -58,13 +51,11 @@ pub struct Refusal {
 impl FillState {
     pub fn new(jobs: mpsc::UnboundedSender<Job>) -> Self {
         let now = Instant::now();
-        let (marks, fetched, horizons) = (Vec::new(), Vec::new(), Vec::new());
         Self {
             jobs,
             queue: LoadQueue::default(),
-            marks,
-            fetched,
-            horizons,
+            marks: Vec::new(),
+            fetched: Vec::new(),
             refused: HashMap::new(),
             not_before: now,
             references_not_before: now,
@@ -74,13 +65,9 @@ impl FillState {
 
     /// Forgets the queued and refused values of the previous generation. Jobs of that generation
     /// are dropped as they come back.
-    pub fn restart(&mut self, horizons: Vec<u64>) {
-        (self.queue, self.horizons) = (LoadQueue::default(), horizons);
+    pub fn restart(&mut self) {
+        self.queue = LoadQueue::default();
         self.refused.clear();
-    }
-
-    pub fn horizon(&self, table: TableId) -> u64 {
-        self.horizons[table.0]
     }
 
     pub fn enqueue(&mut self, values: impl Iterator<Item = Value>) {
@@ -107,11 +94,6 @@ impl FillState {
     pub fn refusal(&self, value: &Value) -> Option<&str> {
         let refusal = self.refused.get(value).filter(|refusal| refusal.until > Instant::now())?;
         Some(&refusal.why)
-    }
-
-    /// Whether every table that loading a value of `key` reads is in the change stream.
-    pub fn can_load(&self, graph: &Graph, key: KeyId) -> bool {
-        graph.reach([key]).iter().all(|&key| self.horizons[graph[key].table.0] != UNSTREAMED)
     }
 
     pub fn clear_refusal(&mut self, value: &Value) {

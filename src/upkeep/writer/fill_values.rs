@@ -5,8 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use super::Writer;
+use super::setbacks::in_the_way;
 use crate::cache::{Index, Value};
 use crate::catalog::Key;
+use crate::group::TableId;
 
 /// After a restart, at most this many of the hottest values are loaded again at a time, and this
 /// often: a thousand a second.
@@ -79,10 +81,17 @@ impl Writer<'_> {
         }
     }
 
-    /// Evicts the coldest fill values until the store is within `max_size`.
+    /// Evicts the coldest fill values until the store is within `max_size`, and the learned whole
+    /// tables that leave those no room.
     pub(super) async fn make_room(&mut self) {
         while self.with_index(Index::bytes).await > self.config.store.max_size {
-            let Some(value) = self.usages.coldest() else { return };
+            let (coldest, max_size) = (self.usages.coldest(), self.config.store.max_size);
+            let whole = |index: &Index| in_the_way(index, max_size, coldest.is_some());
+            if let Some(table) = self.with_index(whole).await {
+                self.give_up(table).await;
+                continue;
+            }
+            let Some(value) = coldest else { return };
             self.usages.remove(&value);
             self.cache.counters.evictions.add(1);
             self.step(|step| {
@@ -91,5 +100,31 @@ impl Writer<'_> {
             })
             .await;
         }
+    }
+
+    /// Eviction runs only at a commit. If a transaction that is not over has taken the store a
+    /// quarter beyond its limit, this drops the largest table instead.
+    pub(super) async fn make_room_at_once(&mut self) {
+        let max_size = self.config.store.max_size;
+        let largest = |index: &Index| {
+            let largest = index.graph.table_ids().max_by_key(|&table| index.size(table).1);
+            largest.filter(|_| index.bytes() / 5 * 4 > max_size)
+        };
+        match self.with_index(largest).await {
+            Some(table) if self.generation.graph[table].learned => self.give_up(table).await,
+            Some(table) => self.step(|step| step.invalidate(table)).await,
+            None => {}
+        }
+    }
+
+    /// Drops the rows of a learned whole table that the store has no room for.
+    async fn give_up(&mut self, table: TableId) {
+        let why = "it has outgrown the store's max_size".into();
+        self.setbacks.note(&self.generation.graph, table, self.config.store.max_size, why);
+        self.step(|step| {
+            step.evict_whole(table);
+            step.collect();
+        })
+        .await;
     }
 }

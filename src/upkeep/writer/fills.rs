@@ -40,10 +40,7 @@ impl Writer<'_> {
         let (now, is_reference) = (Instant::now(), |key: KeyId| graph[key].fill.is_empty());
         let ready = |key: KeyId| {
             (!is_reference(key) || fills.references_not_before <= now)
-                && graph
-                    .reach([key])
-                    .iter()
-                    .all(|&key| fills.horizons[graph[key].table.0] < self.snapshot.xmin)
+                && self.horizons.are_passed(graph, key)
         };
         let is_refused = |value: &Value| fills.refused.get(value).is_some_and(|it| it.until > now);
         let Some(seeds) =
@@ -116,6 +113,14 @@ impl Writer<'_> {
         let kind = if graph[value.0].columns.is_empty() { "the whole of" } else { "a value of" };
         let subject = format!("{kind} {}", graph.label(value.0));
         self.cache.exceptions.note(&subject, &format!("it {why}"), pause + REFUSAL);
+        let table = graph[value.0].table;
+        let has_other_way = graph[table].keys.iter().any(|&key| graph[key].named);
+        if pause == REFUSAL
+            && graph[table].whole == Some(value.0)
+            && (graph[table].learned || has_other_way)
+        {
+            self.setbacks.note(graph, table, self.config.store.max_size, format!("it {why}"));
+        }
         if self.usages.remove(value).is_some() {
             self.step(|step| step.evict(value)).await;
         }

@@ -19,7 +19,10 @@ mod commands;
 mod fill_state;
 mod fill_values;
 mod fills;
+mod horizons;
+mod rebuild;
 mod schema;
+mod setbacks;
 mod verification;
 mod verify;
 
@@ -37,12 +40,14 @@ use super::event::Event;
 use super::pgoutput::{Layouts, Message};
 use super::stream::Piece;
 use super::usage::Usages;
-use crate::cache::{Alarm, Cache, Generation, GenerationId, Index, Moment, Value};
+use crate::cache::{Alarm, Cache, Generation, GenerationId, Index, Moment, Stripe, Value};
 use crate::catalog::{Key, Lsn, Snapshot};
 use crate::config::Config;
 use crate::group::{KeyId, TableId};
 use crate::store::{ControlRow, Edit, Editor, Mirror, Sweeper};
 use fill_state::{FIRST_REFUSAL, FillState};
+use horizons::Horizons;
+use setbacks::Setbacks;
 use verification::Verification;
 
 /// A store that takes longer than this over one batch counts as broken.
@@ -85,6 +90,8 @@ pub struct Writer<'a> {
     /// The OIDs of the tables whose definition may have changed, each with the transaction in which
     /// the stream announced it. See [`Self::hold`].
     holds: Vec<(u32, u32)>,
+    horizons: Horizons,
+    setbacks: Setbacks,
     fills: FillState,
     usages: Usages,
     waiters: Vec<Waiter>,
@@ -172,6 +179,9 @@ impl Writer<'_> {
             } else if has_events {
                 self.publish();
             }
+            if self.setbacks.is_due() {
+                self.replan().await?;
+            }
             self.verify().await?;
             self.start_fills().await?;
         }
@@ -219,6 +229,11 @@ impl Writer<'_> {
         let streamed = !piece.messages.is_empty();
         let mut changes = Vec::with_capacity(piece.messages.len());
         for message in piece.messages {
+            for stripe in message.changed_tables().iter().map(|&oid| Stripe::of_any_change(oid)) {
+                if self.batch.stripes.last() != Some(&stripe) {
+                    self.batch.stripes.push(stripe);
+                }
+            }
             match message {
                 Message::Relation { oid, columns } => {
                     self.layouts.announce(&graph, oid, columns);
@@ -235,9 +250,9 @@ impl Writer<'_> {
         if streamed {
             let due = self.due.unwrap_or_else(|| Instant::now() + LINGER);
             self.step(|step| changes.iter().for_each(|change| step.apply(change))).await;
-            // `step` made the commit due at once. Put it off again, unless values became pending:
-            // their loads are queued only at the commit.
-            if piece.end.is_some() && self.batch.loads.is_empty() {
+            // `step` made the commit due at once. Put it off again, unless it costs nothing, or
+            // values became pending: their loads are queued only at the commit.
+            if piece.end.is_some() && self.batch.loads.is_empty() && !self.batch.only_stamps() {
                 self.due = Some(due);
             }
             self.log.push(piece.xid, self.batch.number, changes);
@@ -246,18 +261,7 @@ impl Writer<'_> {
             self.position = self.position.max(end);
             return Ok(false);
         }
-        // Eviction runs only at a commit, and this transaction is not over. If it has taken the
-        // store a quarter beyond its limit, the largest table is dropped instead.
-        let max_size = self.config.store.max_size;
-        let largest = |index: &Index| {
-            graph
-                .table_ids()
-                .max_by_key(|&table| index.size(table).1)
-                .filter(|_| index.bytes() / 5 * 4 > max_size)
-        };
-        if let Some(table) = self.with_index(largest).await {
-            self.step(|step| step.invalidate(table)).await;
-        }
+        self.make_room_at_once().await;
         self.write(false).await?;
         Ok(true)
     }
@@ -269,11 +273,12 @@ impl Writer<'_> {
                 self.receive_fill(job, outcome).await;
                 return Ok(());
             }
+            Event::Dropped => return self.end_kept_replies().await,
             Event::Snapshot(snapshot) => snapshot,
-            Event::Heartbeat { sent, position, snapshot, eager } => {
+            Event::Heartbeat { sent, position, snapshot, is_thorough, eager } => {
                 self.heartbeats.push_back((sent, position));
                 self.eager = eager;
-                self.release_holds(&snapshot);
+                self.release_holds(&snapshot, is_thorough);
                 snapshot
             }
         };
@@ -283,6 +288,9 @@ impl Writer<'_> {
 
     fn take_snapshot(&mut self, snapshot: Snapshot) {
         self.log.confirm(&snapshot);
+        if self.horizons.pass(&self.cache.stamps, &snapshot, self.batch.number) {
+            self.due = Some(Instant::now());
+        }
         if snapshot.xmax >= self.snapshot.xmax {
             self.snapshot = snapshot;
         }

@@ -3,15 +3,20 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Instant;
 
+use hashbrown::HashMap;
 use tokio::sync::{Notify, mpsc};
 
-use super::fill_state::{FillState, UNSTREAMED};
+use super::fill_state::FillState;
+use super::horizons::Horizons;
+use super::rebuild::{Rebuilt, has_same_rows};
+use super::setbacks::Setbacks;
 use super::{STORE_TIMEOUT, Writer};
-use crate::cache::{Cache, Generation, Value};
-use crate::catalog::{Catalog, Key, Lsn, Snapshot};
-use crate::group::{CacheTable, Graph, KeyId, TableId};
+use crate::cache::{Cache, Generation, Stripe, Value};
+use crate::catalog::{Catalog, Key, Lsn, Mirrored, Snapshot};
+use crate::group::{Graph, bind_config};
 use crate::store::{Editor, Mirror, Readers};
 use crate::upkeep::core::{Batch, ReplayLog, transfer};
 use crate::upkeep::event::Schema;
@@ -33,8 +38,7 @@ impl<'a> Writer<'a> {
         let mut writer = Self {
             config: Arc::clone(&schema.config),
             cache,
-            editor: Editor::connect(&mirror.address, &generation.catalog, &generation.graph)
-                .await?,
+            editor: Editor::open(&mirror.address).await?,
             mirror,
             generation,
             // The previous writer may have set stamps for a batch that it never committed, so that
@@ -48,6 +52,8 @@ impl<'a> Writer<'a> {
             snapshot_requested: Instant::now(),
             heartbeats: VecDeque::new(),
             holds: Vec::new(),
+            horizons: Horizons::default(),
+            setbacks: Setbacks::default(),
             fills: FillState::new(jobs),
             usages: Usages::default(),
             waiters: Vec::new(),
@@ -56,6 +62,7 @@ impl<'a> Writer<'a> {
             eager: false,
             applied,
         };
+        cache.stamps.release_all();
         cache.freshness.set_received(position);
         writer.migrate(schema).await?;
         tracing::info!(
@@ -73,27 +80,42 @@ impl<'a> Writer<'a> {
     /// streaming any.
     pub(super) fn hold(&mut self, relation: u32, xid: u32) {
         self.holds.push((relation, xid));
-        self.generation
-            .graph
-            .table_of(relation)
-            .into_iter()
-            .for_each(|table| self.cache.stamps.hold(&self.generation.graph[table]));
+        self.cache.stamps.hold(Stripe::of_table(relation));
+        self.cache.stamps.hold(Stripe::of_any_change(relation));
+        self.cache.freshness.wants_fingerprint.store(true, SeqCst);
         self.cache.freshness.wants_heartbeat.notify_one();
     }
 
     /// Ends the holds whose transactions `snapshot` sees. It must be the snapshot of a heartbeat
-    /// that found the catalog unchanged.
-    pub(super) fn release_holds(&mut self, snapshot: &Snapshot) {
-        for (relation, _) in self.holds.extract_if(.., |(_, xid)| snapshot.sees(*xid)) {
-            self.generation
-                .graph
-                .table_of(relation)
-                .into_iter()
-                .for_each(|table| self.cache.stamps.release(&self.generation.graph[table]));
+    /// that found the catalog unchanged. Unless that one was thorough, another is asked for that is.
+    pub(super) fn release_holds(&mut self, snapshot: &Snapshot, is_thorough: bool) {
+        if is_thorough {
+            for (relation, _) in self.holds.extract_if(.., |(_, xid)| snapshot.sees(*xid)) {
+                self.cache.stamps.release(Stripe::of_table(relation));
+                self.cache.stamps.release(Stripe::of_any_change(relation));
+            }
+        } else if self.holds.iter().any(|(_, xid)| snapshot.sees(*xid)) {
+            self.cache.freshness.wants_fingerprint.store(true, SeqCst);
         }
         if !self.holds.is_empty() {
             self.cache.freshness.wants_heartbeat.notify_one();
         }
+    }
+
+    pub(super) async fn end_kept_replies(&mut self) -> anyhow::Result<()> {
+        let published = self.generation.graph.published();
+        self.batch.stripes.extend(published.map(|it| Stripe::of_any_change(it.oid)));
+        self.step(|_| ()).await;
+        self.commit().await
+    }
+
+    /// Starts a generation for the same catalog and groups, since other tables now fit the store.
+    pub(super) async fn replan(&mut self) -> anyhow::Result<()> {
+        let catalog =
+            Catalog { mirrored: Mirrored::default(), ..(*self.generation.catalog).clone() };
+        let (config, horizon) = (Arc::clone(&self.config), self.horizons.latest());
+        let graph = bind_config(&config, &catalog);
+        self.migrate(Schema { config, catalog, graph, horizon }).await
     }
 
     /// Starts a generation for a new catalog. Only the tables that have changed are rebuilt.
@@ -105,56 +127,29 @@ impl<'a> Writer<'a> {
         self.cache.replace(Err("following a change of the schema".into()));
         self.config = config;
         let old = Arc::clone(&self.generation);
+        let rebuild = tokio::time::timeout(4 * STORE_TIMEOUT, self.rebuild(&mut catalog, graph));
+        let Rebuilt { graph, kept, spoiled } = rebuild.await??;
         report_groups(&old.graph, &graph);
-        let old_table = |table: &CacheTable| old.graph.table_of(table.relation.oid);
-        let same: Vec<_> = graph
-            .tables
-            .iter()
-            .map(|table| {
-                old_table(table)
-                    .filter(|&before| has_same_rows(&old, &old.graph[before], &catalog, table))
-            })
-            .collect();
-        let rebuild = async {
-            self.mirror.survey(&mut catalog).await?;
-            let kept = self
-                .mirror
-                .build(&catalog, &graph, &same.iter().map(Option::is_some).collect::<Vec<_>>())
-                .await?;
-            anyhow::Ok((kept, Editor::connect(&self.mirror.address, &catalog, &graph).await?))
-        };
-        let (kept, editor) = tokio::time::timeout(4 * STORE_TIMEOUT, rebuild).await??;
-        let kept: Vec<_> =
-            same.iter().zip(kept).map(|(before, kept)| before.filter(|_| kept)).collect();
-        // The stream may lack some changes of a transaction that was open when a table joined the
-        // publication. Such a table gets the new horizon, so that its fills wait for that
-        // transaction. The other tables keep theirs.
-        let horizons = graph.tables.iter().map(|table| {
-            let listed = |&before: &TableId| {
-                old.graph[before].relation.membership == table.relation.membership
-            };
-            if !catalog.is_streamed(&table.relation) {
-                return UNSTREAMED;
-            }
-            let known = old_table(table).filter(listed).map(|before| self.fills.horizon(before));
-            known.filter(|&known| known != UNSTREAMED).unwrap_or(horizon)
-        });
-        self.fills.restart(horizons.collect());
+        // This comes before the horizons are renewed, which ends the holds of tables that have left.
+        self.cache.stamps.stamp(changed_unseen(&old, &catalog, &graph), self.batch.number);
+        self.horizons.renew(&self.cache.stamps, &old, (&catalog, &graph), horizon);
+        self.fills.restart();
         self.analysed =
-            kept.iter().map(|before| before.map_or(0, |before| self.analysed[before.0])).collect();
+            kept.iter().map(|it| it.as_ref().map_or(0, |it| self.analysed[it.before.0])).collect();
 
         let mut roots: Vec<Value> =
             graph.tables.iter().filter_map(|table| Some((table.whole?, Key::default()))).collect();
         let before = std::mem::take(&mut self.usages);
-        let labels: Vec<_> = graph.key_ids().map(|key| graph.label(key)).collect();
+        let by_label: HashMap<_, _> =
+            graph.fill_keys().map(|key| (graph.label(key), key)).collect();
+        let successors: HashMap<_, _> = (old.graph.fill_keys())
+            .filter_map(|key| Some((key, *by_label.get(&old.graph.label(key))?)))
+            .collect();
         for ((old_key, value), usage) in before.all() {
-            let label = old.graph.label(*old_key);
-            let fits = |&key: &KeyId| {
-                labels[key.0] == label
-                    && graph[key].fills(value)
-                    && graph[key].could_have(value, &catalog)
-            };
-            if let Some(key) = graph.key_ids().find(fits) {
+            if let Some(&key) = successors.get(old_key)
+                && graph[key].fills(value)
+                && graph[key].could_have(value, &catalog)
+            {
                 roots.push((key, value.clone()));
                 self.usages.put((key, value.clone()), usage);
             }
@@ -162,54 +157,28 @@ impl<'a> Writer<'a> {
         let index =
             transfer(&*old.index.read().await, &Arc::new(graph), &kept, &roots, &mut self.batch);
         self.generation = Arc::new(old.next(Arc::new(catalog), index, self.config.store.memo_size));
-        self.editor = editor;
         let known = old.uncached();
         for (subject, why) in self.generation.uncached().iter().filter(|it| !known.contains(it)) {
             tracing::info!("{subject} is not cached: {why}");
         }
         self.layouts.rebind(&self.generation.graph);
         self.log.forget();
-        self.cache.stamps.release_all();
-        for (relation, xid) in std::mem::take(&mut self.holds) {
-            self.hold(relation, xid);
-        }
-        self.step(|_| ()).await;
+        self.step(|step| spoiled.into_iter().for_each(|table| step.invalidate(table))).await;
         self.commit().await?;
         self.cache.replace(Ok(Arc::clone(&self.generation)));
         Ok(())
     }
 }
 
-/// Whether a table's cached rows survive a migration: the store's rows still equal the backend's,
-/// and the index tracks the same columns of them.
-fn has_same_rows(
-    old: &Generation,
-    before: &CacheTable,
-    catalog: &Catalog,
-    after: &CacheTable,
-) -> bool {
-    let (a, b) = (&before.relation, &after.relation);
-    // Swapping two labels of an enum, or dropping and adding a field of a composite type, changes
-    // rows without touching them.
-    let types = |catalog: &Catalog| {
-        let mut types = Vec::new();
-        b.columns.iter().for_each(|column| catalog.type_closure(column.type_oid, &mut types));
-        let found = types.iter().map(|oid| &catalog.types[oid]);
-        found.map(|found| (found.labels.clone(), found.fields.clone())).collect::<Vec<_>>()
+/// The stripes of the tables whose rows may have changed in ways that the stream does not report,
+/// between the `old` generation and `graph`. That includes the tables that only one of them has.
+fn changed_unseen(old: &Generation, catalog: &Catalog, graph: &Graph) -> Vec<Stripe> {
+    let is_same = |oid: u32| match (old.graph.relation(oid), graph.relation(oid)) {
+        (Some(before), Some(after)) => has_same_rows(old, before, catalog, after),
+        _ => false,
     };
-    let unique = |table: &CacheTable| {
-        let unique = table.relation.indexes.iter().filter(|index| index.unique);
-        unique.map(|it| (it.columns.clone(), it.primary, it.replica_identity)).collect::<Vec<_>>()
-    };
-    // The store knows a table by its name, so two that have swapped names have each other's rows.
-    (&a.schema, &a.name) == (&b.schema, &b.name)
-        && a.storage == b.storage
-        && a.membership == b.membership
-        && old.catalog.is_streamed(a) == catalog.is_streamed(b)
-        && a.columns == b.columns
-        && before.tracked == after.tracked
-        && unique(before) == unique(after)
-        && types(&old.catalog) == types(catalog)
+    let all = old.graph.published().chain(graph.published()).map(|table| table.oid);
+    all.filter(|&oid| !is_same(oid)).map(Stripe::of_any_change).collect()
 }
 
 fn report_groups(before: &Graph, after: &Graph) {

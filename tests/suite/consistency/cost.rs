@@ -19,6 +19,7 @@ fn fences_add_no_round_trip_and_a_transaction_of_hits_makes_none() {
         (&["BEGIN", CREDIT, CREDIT, "COMMIT"][..], 0, true),
         (&["TABLE visit", CREDIT], 1, true),
         (&["BEGIN", "TABLE visit", CREDIT, "COMMIT", CREDIT], 2, true),
+        (&["BEGIN", "UPDATE visit SET page = ''", CREDIT, CREDIT, "ROLLBACK"], 2, false),
         (&[RAISE, CREDIT], 1, false),
         (&["BEGIN", RAISE, "COMMIT", CREDIT], 2, false),
     ] {

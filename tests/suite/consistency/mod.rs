@@ -4,10 +4,13 @@
 mod anomalies;
 mod cost;
 mod floors;
+mod heartbeat;
 mod levels;
 mod migrations;
 mod proxies;
 mod publication;
+mod reach;
+mod regrouping;
 mod scope;
 mod staleness;
 mod suspension;

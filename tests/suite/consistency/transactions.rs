@@ -5,19 +5,30 @@ use crate::harness::extended::{run_unnamed, sync};
 use crate::harness::{Client, Reply, World, eventually};
 
 /// Steps marked `+` must spare the backend, and those marked `-` must be no hit. `READ` can be
-/// cached, `WRITE` changes its answer, and `OTHER` is such a write on another connection.
+/// cached, `WRITE` changes its answer, and `OTHER` is such a write on another connection. `VISIT` writes
+/// another table.
 const SCRIPTS: &[&str] = &[
     "+BEGIN | +READ | +READ | +COMMIT",
     "+START TRANSACTION READ ONLY | +READ | +ROLLBACK",
     "+BEGIN ISOLATION LEVEL READ COMMITTED | +READ | OTHER | +READ | +END",
     "+BEGIN | +READ | -TABLE visit | +READ | -COMMIT",
-    // Until the first write or lock.
+    // Until the first lock, or the first write of what it reads.
     "+BEGIN | +READ | -WRITE | -READ | -COMMIT | +READ",
     "+BEGIN | +READ | -WRITE | -READ | -ROLLBACK | +READ",
     "+BEGIN | -READ FOR UPDATE | -READ | -COMMIT | +READ",
     "+BEGIN | -LOCK visit | -READ | -COMMIT | +READ",
     "+BEGIN | -SELECT pg_advisory_xact_lock(1) | -READ | -COMMIT | +READ",
     "+BEGIN READ ONLY | +READ | WRITE | READ | COMMIT | +READ",
+    // A write to another table leaves the hits alone.
+    "+BEGIN | -VISIT | +READ | OTHER | +READ | -WRITE | -READ | -VISIT | -READ | -COMMIT | +READ",
+    "BEGIN | VISIT | COMMIT AND CHAIN | +READ | WRITE | COMMIT AND CHAIN | READ | VISIT | +READ | END",
+    "BEGIN | SAVEPOINT a | VISIT | RELEASE a | +READ | ROLLBACK",
+    "BEGIN | VISIT | SAVEPOINT a | SELECT 1 / 0 | READ | ROLLBACK TO a | READ | +READ | COMMIT",
+    "BEGIN | SET LOCAL work_mem = '8MB' | VISIT | READ | +READ | COMMIT",
+    "BEGIN | SET LOCAL synchronous_commit = off | VISIT | -READ | -READ | COMMIT",
+    "BEGIN | TABLE visit FOR UPDATE | VISIT | -READ | COMMIT",
+    "BEGIN | LOCK visit | SET TRANSACTION ISOLATION LEVEL REPEATABLE READ | VISIT | -READ | COMMIT",
+    "BEGIN ISOLATION LEVEL REPEATABLE READ | VISIT | OTHER | -READ | COMMIT",
     // Higher isolation, however it is asked for.
     "-BEGIN ISOLATION LEVEL REPEATABLE READ | -READ | OTHER | -READ | -COMMIT | +READ",
     "-START TRANSACTION READ ONLY, ISOLATION LEVEL SERIALIZABLE, DEFERRABLE | -READ | OTHER | -READ | -END",
@@ -69,6 +80,7 @@ fn play(
         }
         let sql = match step.trim_start_matches(['+', '-']) {
             "WRITE" => RAISE.into(),
+            "VISIT" => "UPDATE visit SET page = '/'".into(),
             sql if sql.starts_with("READ") => sql.replacen("READ", CREDIT, 1),
             sql => sql.into(),
         };

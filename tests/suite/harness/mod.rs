@@ -135,6 +135,23 @@ impl World {
         self.hit_with(sql, |client| client.query(sql))
     }
 
+    /// Like [`Self::hit`], for a proxy that is no superuser. Its own statements must not be counted, so
+    /// this counts only those of `app` that start like `sql`, up to its `=`.
+    #[track_caller]
+    pub fn hit_as_plain_role(&mut self, sql: &str) {
+        let start = sql.split('=').next().unwrap();
+        let calls = format!(
+            "SELECT coalesce(sum(calls), 0) FROM pg_stat_statements \
+             WHERE userid = 'app'::regrole AND starts_with(query, '{start}')"
+        );
+        wait_until(sql, || {
+            let expected = self.direct.query(sql);
+            let before = self.backend.ask(&calls);
+            assert_eq!(self.cached.query(sql), expected, "{sql}");
+            before != "0" && self.backend.ask(&calls) == before
+        });
+    }
+
     /// Checks that `sql` is relayed, however often it is asked, with the backend's reply. Returns
     /// the reason that `EXPLAIN CACHE` gives.
     #[track_caller]

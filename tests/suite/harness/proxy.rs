@@ -47,10 +47,16 @@ impl Proxy {
     /// Starts a proxy in `folder`, and waits only until it listens.
     #[track_caller]
     pub fn spawn(folder: TempDir, backend: &str, config: &str) -> Self {
-        let text = format!("backend = {backend:?}\nlisten = \"127.0.0.1:0\"\n{config}");
-        fs::write(folder.path().join("accache.toml"), text).unwrap();
+        write_config(folder.path(), backend, config);
+        Self::serve(folder, &[])
+    }
+
+    /// Runs `accache serve` with these arguments in `folder`, and waits until it listens.
+    #[track_caller]
+    pub fn serve(folder: TempDir, arguments: &[&str]) -> Self {
         let log = File::create(folder.path().join("log")).unwrap();
-        let process = accache(folder.path()).arg("serve").stderr(log).spawn().unwrap();
+        let process =
+            accache(folder.path()).arg("serve").args(arguments).stderr(log).spawn().unwrap();
         let mut proxy = Self { port: 0, process, folder };
         proxy.port = eventually(|| {
             let log = proxy.log();
@@ -61,6 +67,19 @@ impl Proxy {
             port.ok_or(log)
         });
         proxy
+    }
+
+    /// Stops it as Ctrl-C does.
+    pub fn stop(&mut self) {
+        signal(self.process.id(), Signal::SIGINT);
+        self.process.wait().unwrap();
+    }
+
+    /// Replaces its file by one as for [`Self::start`], and has it reloaded.
+    #[track_caller]
+    pub fn reconfigure(&self, backend: &str, config: &str) {
+        write_config(self.folder.path(), backend, config);
+        self.admin().run("CACHE RELOAD");
     }
 
     pub fn log(&self) -> String {
@@ -154,6 +173,11 @@ impl Proxy {
             status(&mut client, "lag_ms").parse().is_ok_and(|lag: u128| lag + 1 < elapsed)
         });
     }
+}
+
+fn write_config(folder: &Path, backend: &str, config: &str) {
+    let text = format!("backend = {backend:?}\nlisten = \"127.0.0.1:0\"\n{config}");
+    fs::write(folder.join("accache.toml"), text).unwrap();
 }
 
 fn status(client: &mut Client, name: &str) -> String {

@@ -17,12 +17,29 @@ pub const SCHEMA: &str = "
     CREATE INDEX ON account (branch_id);
     CREATE TABLE journal (bank int PRIMARY KEY, writes int);";
 
-pub const GROUP: &str = r#"
-    [[group]]
-    fill = ["branch.id"]
-    rcc = ["branch.id -> account.branch_id", "account.owner_id -> owner.id"]"#;
+/// One write in so many changes its bank's bulletin.
+const BULLETIN_EVERY: u8 = 15;
 
-/// The query with one row for each of `subjects`, which are a journal, or branches in order.
+/// Groups that cache the same tables in different ways: by value, whole, by kept replies alone, and not
+/// at all. Only the first is used while the graph stays the same.
+pub fn groups() -> [String; 4] {
+    let bulletins = |parity: std::ops::Range<usize>| {
+        let banks = (0..BANKS).filter(|bank| parity.contains(&(bank / 2 % 2)));
+        banks.map(|bank| format!("'bulletin_{bank}', ")).collect::<Vec<_>>().concat()
+    };
+    let [all, even, odd] = [0..2, 0..1, 1..2].map(bulletins);
+    let by_value = "fill = ['branch.id']\n\
+        rcc = ['branch.id -> account.branch_id', 'account.owner_id -> owner.id']";
+    [
+        format!("{by_value}\nwatch = [{all}]"),
+        format!("whole = [{even}'branch', 'account', 'owner']\nwatch = [{odd}]"),
+        format!("whole = [{odd}'branch']\nwatch = [{even}'account', 'owner', 'journal']"),
+        format!("{by_value}\nwatch = [{even}]"),
+    ]
+    .map(|lines| format!("[[group]]\n{lines}"))
+}
+
+/// The query with one row for each of `subjects`, which are a journal, a bulletin, or branches in order.
 pub fn question(subjects: &[Subject]) -> String {
     let mut ids = Vec::new();
     for subject in subjects {
@@ -30,6 +47,7 @@ pub fn question(subjects: &[Subject]) -> String {
             Subject::Journal(bank) => {
                 return format!("SELECT writes FROM journal WHERE bank = {bank}");
             }
+            Subject::Bulletin(bank) => return format!("SELECT max(writes) FROM bulletin_{bank}"),
             Subject::Branch(id) => ids.push(id.to_string()),
         }
     }
@@ -60,6 +78,8 @@ impl Account {
 pub struct Bank {
     pub number: usize,
     writes: usize,
+    /// The last write that changed the bulletin.
+    bulletin: usize,
     /// The first of each branch never leaves it.
     accounts: [Account; ACCOUNTS],
     revisions: [usize; OWNERS],
@@ -73,7 +93,7 @@ impl Bank {
             owner: number * OWNERS + at % OWNERS,
             balance: 1000,
         });
-        Self { number, writes: 0, accounts, revisions: [0; OWNERS] }
+        Self { number, writes: 0, bulletin: 0, accounts, revisions: [0; OWNERS] }
     }
 
     fn branches(&self) -> std::ops::Range<usize> {
@@ -89,7 +109,12 @@ impl Bank {
         let branches = self.branches().map(|id| format!("INSERT INTO branch VALUES ({id})"));
         let owners = self.owners().map(|id| format!("INSERT INTO owner VALUES ({id}, 0)"));
         let journal = format!("INSERT INTO journal VALUES ({}, 0)", self.number);
-        let all = branches.chain(owners).chain(self.accounts.map(Account::insert)).chain([journal]);
+        let bulletin = format!(
+            "CREATE TABLE bulletin_{0} (id int PRIMARY KEY, writes int); INSERT INTO bulletin_{0} VALUES (1, 0)",
+            self.number
+        );
+        let accounts = self.accounts.map(Account::insert);
+        let all = branches.chain(owners).chain(accounts).chain([journal, bulletin]);
         all.map(|statement| statement + ";").collect()
     }
 
@@ -135,10 +160,14 @@ impl Bank {
                 [-amount, amount].map(pay).join("; ")
             }
         };
-        format!(
-            "{change}; UPDATE journal SET writes = {} WHERE bank = {}",
-            self.writes, self.number
-        )
+        let Self { number, writes, .. } = *self;
+        let change =
+            format!("{change}; UPDATE journal SET writes = {writes} WHERE bank = {number}");
+        if fastrand::u8(..BULLETIN_EVERY) > 0 {
+            return change;
+        }
+        self.bulletin = writes;
+        format!("{change}; UPDATE bulletin_{number} SET writes = {writes}")
     }
 
     /// The row that [`question`] must give for each subject of this bank.
@@ -155,6 +184,7 @@ impl Bank {
             (Subject::Branch(branch), format!("{sum} {{{ids}}} {{{revisions}}}"))
         };
         let journal = (Subject::Journal(self.number), self.writes.to_string());
-        self.branches().map(answer).chain([journal]).collect()
+        let bulletin = (Subject::Bulletin(self.number), self.bulletin.to_string());
+        self.branches().map(answer).chain([journal, bulletin]).collect()
     }
 }

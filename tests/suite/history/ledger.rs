@@ -33,6 +33,8 @@ pub enum Subject {
     Branch(usize),
     /// A row of an uncached table, which every write to its bank changes.
     Journal(usize),
+    /// The row of a bank's own watched table, which changes seldom enough for replies to be kept.
+    Bulletin(usize),
 }
 
 #[derive(Debug)]

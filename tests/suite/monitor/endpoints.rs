@@ -166,3 +166,19 @@ fn logs_can_be_json_and_a_taken_address_is_refused() {
     );
     assert!(entries.iter().any(|entry| entry["message"] == "shutting down"), "{lines:?}");
 }
+
+#[test]
+fn the_dashboard_tells_how_each_table_is_cached_or_what_keeps_it_out() {
+    let mut world = World::new(&format!("{SHOP} CREATE TABLE log (line text)"), MONITOR);
+    world.both("SELECT line FROM log");
+    world.hit("SELECT page FROM visit");
+    let monitor = address(&world.proxy);
+    let tables = eventually(|| {
+        let snapshot: Value = serde_json::from_str(&get(&monitor, "/dashboard.json").1).unwrap();
+        let tables = snapshot["tables"].clone();
+        (tables[0]["name"] == "visit").then_some(tables).ok_or_else(|| snapshot.to_string())
+    });
+    assert_eq!([&tables[0]["cached"], &tables[0]["rows"]], [&json!("whole"), &json!(1)]);
+    assert_eq!(tables[1]["remedy"], r#"ALTER TABLE "public"."log" REPLICA IDENTITY FULL;"#);
+    assert_eq!(tables.as_array().unwrap().len(), 6);
+}

@@ -5,11 +5,13 @@ mod eviction;
 mod given;
 mod limits;
 mod queries;
+mod regroup;
 mod reload;
 mod restart;
 mod samples;
 mod saved;
 mod verify;
+mod whole;
 
 use crate::harness::Proxy;
 

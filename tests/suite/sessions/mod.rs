@@ -9,6 +9,7 @@ mod layouts;
 mod limits;
 mod login;
 mod malformed;
+mod opening;
 mod privileges;
 mod protocol;
 mod script;

@@ -30,7 +30,7 @@ fn errors_notices_and_function_calls_are_the_backends() {
         ok > Query | Query ; | Query -- nothing | Parse _ | Run _ | Sync
         ok LOOKUP 1; LOOKUP 2
         ok DO $$BEGIN RAISE NOTICE 'one'; RAISE WARNING 'two'; END$$
-        relayed SELECT name AS a_name_that_is_longer_than_the_sixty_three_bytes_that_postgresql_keeps FROM customer WHERE id = 1
+        hit SELECT name AS a_name_that_is_longer_than_the_sixty_three_bytes_that_postgresql_keeps FROM customer WHERE id = 1
         ok > Query BEGIN | Query BEGIN | Query COMMIT | Query COMMIT
 
         ok SET client_min_messages = log; SET debug_print_rewritten = on

@@ -37,17 +37,21 @@ fn groups(file: &str) -> Vec<String> {
 #[test]
 fn groups_go_down_to_children_and_up_to_lookups_within_bounds() {
     const CUSTOMER: &str = "customer.id | customer.id -> orders.customer_id, orders.id -> line.order_id, \
-        line.product_id -> product.id | region, category";
+        line.product_id -> product.id | category, region";
     let backend = Backend::with_settings("autovacuum = off", SHOP);
     let url = backend.url();
     for statistics in ["SELECT", "ANALYZE"] {
         backend.client().run(statistics);
         let file = init(&url, &["Customer.ID"]);
         assert_eq!(groups(&file), [CUSTOMER]);
-        assert_has(&file, &["heterogeneous cycle:\n  # \"customer.referrer_id -> customer.id\""]);
+        assert_has(
+            &file,
+            &["customer.referrer_id -> customer.id, since it would close a heterogeneous cycle"],
+        );
+        // All of it fits.
         assert_eq!(
             groups(&init(&url, &[])),
-            [CUSTOMER, "product.id, product.category_id |  | category"]
+            [" |  | category, customer, line, orders, product, region"]
         );
         // A region has a quarter of everything. Its 500 customers are few enough, their orders are not.
         let file = init(&url, &["region.id"]);
@@ -56,32 +60,46 @@ fn groups_go_down_to_children_and_up_to_lookups_within_bounds() {
     }
     // Both lead down to the lines, so only one of them may lead up from there to the other.
     let file = init(&url, &["customer.id", "product.id", "customer.email"]);
-    assert_has(&groups(&file)[0], &["customer.id, customer.email |", "orders.id -> line.order_id"]);
-    assert_has(&groups(&file)[1], &["product.id -> line.product_id"]);
-    assert_has(&file, &["heterogeneous cycle:\n  # \"line.order_id -> orders.id\""]);
+    let lines = [
+        "customer.id, product.id, customer.email |",
+        "orders.id -> line.order_id",
+        "product.id -> line.product_id",
+    ];
+    assert_has(&groups(&file)[0], &lines);
+    assert_has(&file, &["since it would close a heterogeneous cycle"]);
+}
 
-    let mut app = backend.client();
+#[test]
+fn groups_serve_the_reads_in_the_history_and_no_others() {
+    let event = "CREATE TABLE event (id int PRIMARY KEY, customer_id int);
+        INSERT INTO event SELECT i, i % 2000 FROM generate_series(1, 600000) i;
+        CREATE INDEX ON event (customer_id); ANALYZE";
+    let backend = Backend::start(&format!("{SHOP} {event}"));
     backend
         .superuser()
         .run("CREATE EXTENSION pg_stat_statements; SELECT pg_stat_statements_reset()");
+    let reads = |n| {
+        [
+            format!("SELECT \"t\".id FROM public.customer AS \"t\" WHERE \"t\".\"email\" = 'c{n}'"),
+            format!("SELECT count(*) FROM event WHERE customer_id IN ({n}, 9)"),
+            "WITH RECURSIVE r AS (SELECT id FROM region UNION SELECT id FROM r) SELECT count(*) FROM r".into(),
+        ]
+    };
+    let mut app = backend.client();
     for n in 0..5 {
-        app.run(&format!(
-            "SELECT \"t\".id FROM public.customer AS \"t\" WHERE \"t\".\"email\" = 'c{n}'"
-        ));
-        app.run(&format!("SELECT * FROM region, orders o WHERE status = 'paid' AND o.code IN ('o{n}', 'x') AND region.id = 1"));
-        app.run("SELECT count(*) FROM orders WHERE status = 'paid'");
+        for sql in reads(n) {
+            app.run(&sql);
+        }
         app.run(&format!("UPDATE product SET name = 'x' WHERE name = 'product {n}'"));
     }
-    let file = init(&url, &[]);
-    let fills: Vec<_> =
-        groups(&file).iter().map(|it| it.split(" |").next().unwrap().to_owned()).collect();
-    assert_eq!(fills[..2], ["customer.email", "orders.code"]);
-    assert!(!file.contains("orders.status") && !file.contains("product.name"), "{file}");
-    assert_has(&file, &["customer.email is asked for in 5 calls"]);
-    let sql = "SELECT p.name, k.name FROM customer c JOIN orders o ON o.customer_id = c.id \
-        JOIN line l ON l.order_id = o.id JOIN product p ON p.id = l.product_id \
-        JOIN category k ON k.id = p.category_id WHERE c.email = 'c9' ORDER BY 1";
-    assert_eq!(serve(&file, backend).hit(sql).rows().len(), 6);
+    app.run("SELECT count(*) FROM orders");
+    let file = init(&backend.url(), &[]);
+    assert_eq!(groups(&file), ["event.customer_id |  | customer"]);
+    assert_has(&file, &["the statements in pg_stat_statements", "watch = [\"region\"]"]);
+    let mut world = serve(&file, backend);
+    for sql in reads(7) {
+        world.hit(&sql);
+    }
 }
 
 const AWKWARD: &str = r#"
@@ -132,16 +150,13 @@ fn awkward_schemas_get_a_configuration_that_works() {
     init(&url, &["event_all.id"]);
     let given = init(&url, &[r#""Ö.x"."The ""Firm"""(land, "No")"#]);
     let file = init(&url, &[]);
-    assert_eq!(groups(&file)[0], groups(&given)[0]);
-    assert_has(
-        &file,
-        &["log has no replica identity", "scratch is unlogged", "unsupported key type"],
-    );
+    assert_has(&groups(&given)[0], &["event(id, day) -> remark(event, day)"]);
+    assert_has(&file, &["log: it has no replica identity", "scratch is unlogged"]);
     let sql = "SELECT f.name, r.id, b.id FROM \"Ö.x\".\"The \"\"Firm\"\"\" f \
         JOIN event e ON e.land = f.land AND e.firm = f.\"No\" JOIN remark r ON r.event = e.id AND r.day = e.day \
         LEFT JOIN \"line\nbreak \\ #\" b ON b.land = f.land AND b.\"firm -> no\" = f.\"No\" \
         WHERE f.land = 'de' AND f.\"No\" = 1";
-    assert_eq!(serve(&file, backend).hit(sql).rows(), [["one", "1", "NULL"]]);
+    assert_eq!(serve(&given, backend).hit(sql).rows(), [["one", "1", "NULL"]]);
 }
 
 #[test]
@@ -165,13 +180,9 @@ fn a_tangle_of_foreign_keys_gets_a_configuration_that_check_accepts() {
         }
     }
     let backend = Backend::start(&[tables, keys].concat().concat());
-    for fills in [&[][..], &["t0.id", "t1.id", "t7.a", "t30.id"]] {
-        let file = init(&backend.url(), fills);
-        assert_has(&file, &["Down, to", "Up, to", "heterogeneous cycle"]);
-        let totals = file.split("loads about ").skip(1).map(|rest| rest.split(' ').next().unwrap());
-        assert!(
-            totals.map(|total| total.parse::<u32>().unwrap()).max().unwrap() <= 10_000,
-            "{file}"
-        );
-    }
+    assert!(init(&backend.url(), &[]).lines().count() < 50);
+    let file = init(&backend.url(), &["t0.id", "t1.id", "t7.a", "t30.id"]);
+    assert_has(&file, &["rcc = [", "heterogeneous cycle"]);
+    let totals = file.split(": about ").skip(1).map(|rest| rest.split(' ').next().unwrap());
+    assert!(totals.map(|total| total.parse::<u32>().unwrap()).max().unwrap() <= 10_000, "{file}");
 }

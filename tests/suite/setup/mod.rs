@@ -5,8 +5,10 @@ mod chinook;
 mod docker;
 mod hosts;
 mod init;
+mod keyless;
 mod privilege;
 mod uninstall;
+mod url;
 
 use std::path::Path;
 

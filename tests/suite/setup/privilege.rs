@@ -42,7 +42,8 @@ fn the_setup_script_is_enough_to_check_serve_and_uninstall() {
     assert_eq!(backend.superuser().value(powers), "f");
 
     let url = url_as(&backend, "accache");
-    assert_has(&init(&url, &[]), &["\"customer.id\"", "visit cannot be read in full"]);
+    let file = init(&url, &[]);
+    assert_has(&file, &["\"customer\"", "visit: role \"accache\" cannot read all of it"]);
     let mut world = World::of(Proxy::start(&url, SHOP_GROUP), backend);
     let folder = world.proxy.folder.path().to_owned();
     assert_has(&run(&folder, &["check"]).success(), &["customer.id: about"]);

@@ -8,7 +8,7 @@ use crate::catalog::{Key, Snapshot};
 use crate::store::{Datum, Tuple};
 
 /// The columns of every table. `u` is unique, and `body` stands for a value in TOAST storage.
-pub const COLUMNS: &str = "id, a, b, u unique, body text";
+pub const COLUMNS: &str = "id, a indexed, b, u unique, body text";
 const BODY: usize = 4;
 
 /// The number of different values is small, so that rows often share one.

@@ -119,13 +119,11 @@ pub fn check_no_garbage(index: &Index, cached: &State) {
     }
 }
 
-/// The rows at each step of a join from `start` along some RCCs.
-pub fn join(
-    graph: &Graph,
-    state: &State,
-    start: &Value,
-    path: &[(KeyId, KeyId)],
-) -> Vec<Vec<Tuple>> {
+/// One step of a join: these columns of the rows so far equal a key.
+pub type Link = (Vec<usize>, KeyId);
+
+/// The rows at each step of a join from `start`.
+pub fn join(graph: &Graph, state: &State, start: &Value, path: &[Link]) -> Vec<Vec<Tuple>> {
     let rows = |values: &BTreeSet<Value>| -> Vec<_> {
         values
             .iter()
@@ -134,12 +132,9 @@ pub fn join(
             .collect()
     };
     let mut steps = vec![rows(&BTreeSet::from([start.clone()]))];
-    for &(source, target) in path {
-        let values = steps
-            .last()
-            .unwrap()
-            .iter()
-            .filter_map(|row| Some((target, value_of(graph, source, row)?)));
+    for (columns, target) in path {
+        let value = |row: &Tuple| columns.iter().map(|&at| row[at].text()).collect::<Option<Key>>();
+        let values = steps.last().unwrap().iter().filter_map(|row| Some((*target, value(row)?)));
         steps.push(rows(&values.collect()));
     }
     steps

@@ -6,19 +6,20 @@
 
 mod backend;
 mod invariant;
+mod reader;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::{Batch, Change, Fetched, Kind, ReplayLog, Step, transfer};
-use crate::cache::{Index, Stripe, Value, probe};
+use super::{Batch, Change, Fetched, Kept, Kind, ReplayLog, Step, cells, transfer};
+use crate::cache::{Index, Value};
 use crate::catalog::{Key, Snapshot, fake};
-use crate::group::{Graph, KeyId, TableId, bind_text};
-use crate::sql::{Lookup, Occurrence, Way};
+use crate::group::{Graph, TableId, bind_text};
 use crate::store::{Datum, Edit, Tuple};
 use backend::{Backend, State, VALUES, Write};
+use reader::Answer;
 
 const STEPS: usize = 50;
 
@@ -54,6 +55,10 @@ fn random_lists(random: &mut Rng, tables: usize) -> Lists {
         }
         filled.push(to);
     }
+    // A quarter of the graphs are mostly of whole tables, which readers join in any way.
+    if random.u8(..4) == 0 {
+        whole.extend((0..tables).filter(|_| random.u8(..3) > 0).map(|table| format!("t{table}")));
+    }
     [fill, rccs, whole]
 }
 
@@ -71,16 +76,6 @@ struct Fill {
     /// Once the fill has been read: its rows, its snapshot, and how many transactions had
     /// committed.
     read: Option<(Fetched, Snapshot, usize)>,
-}
-
-/// A join that a reader has answered from the store.
-struct Answer {
-    /// The graph under which it was answered.
-    graph: Arc<Graph>,
-    start: Value,
-    path: Vec<(KeyId, KeyId)>,
-    stripes: Vec<Stripe>,
-    rows: Vec<Vec<Tuple>>,
 }
 
 struct Run {
@@ -110,7 +105,8 @@ impl Run {
         let lists = random_lists(&mut random, tables);
         let graph = graph_of(&lists, tables);
         assert_eq!(graph.suspended, []);
-        Self {
+        let whole: Vec<_> = graph.tables.iter().filter_map(|table| table.whole).collect();
+        let mut run = Self {
             index: Index::new(graph.into()),
             lists,
             streamed: backend.visible.clone(),
@@ -125,7 +121,11 @@ impl Run {
             controls: BTreeSet::new(),
             answers: Vec::new(),
             hits: 0,
+        };
+        for key in whole {
+            run.step().add_fill_value(&(key, Key::default()));
         }
+        run
     }
 
     fn graph(&self) -> Arc<Graph> {
@@ -158,11 +158,12 @@ impl Run {
             50..54 => self.step().evict(&fill_value),
             54..64 => self.start_fill(),
             64..90 => self.advance_fill(),
-            90..96 => self.log.confirm(&self.backend.snapshot()),
+            90..93 => self.log.confirm(&self.backend.snapshot()),
+            93 if self.random.bool() => self.step().evict_whole(table),
             96 => self.log.forget(),
             97 => self.step().invalidate(table),
             98 => self.replace_group(),
-            _ => self.shrink_group(),
+            _ => self.amend_group(),
         }
     }
 
@@ -242,12 +243,16 @@ impl Run {
         });
     }
 
-    /// Takes one line out of the group, and keeps the fill values. Most answers can outlast that.
-    fn shrink_group(&mut self) {
-        let mut lists = self.lists.clone();
-        let list = &mut lists[self.random.choice([0, 1, 1, 1, 2]).unwrap()];
-        let Some(line) = self.random.choice(0..list.len()) else { return };
-        list.remove(line);
+    /// Takes one line out of the group or adds one, and keeps the fill values. Most answers can
+    /// outlast that.
+    fn amend_group(&mut self) {
+        let (mut lists, kind) = (self.lists.clone(), self.random.choice([0, 1, 1, 2, 2]).unwrap());
+        if self.random.bool() {
+            let more = random_lists(&mut self.random, self.store.len());
+            lists[kind].extend(more[kind].last().cloned());
+        } else if let Some(line) = self.random.choice(0..lists[kind].len()) {
+            lists[kind].remove(line);
+        }
         if lists[0].is_empty() || !graph_of(&lists, self.store.len()).suspended.is_empty() {
             return;
         }
@@ -259,25 +264,31 @@ impl Run {
                 let entries =
                     before.flat_map(|before| old.entries(before)).filter(|(_, it)| it.root);
                 roots.extend(entries.map(|(value, _)| (key, value.clone())));
+                roots.extend(graph[key].columns.is_empty().then(|| (key, Key::default())));
             }
             roots.sort();
             roots
         });
     }
 
-    /// Migrates to another graph, and keeps the rows of the tables whose cells are the same. `roots`
+    /// Migrates to another graph, and keeps the rows of the tables that both have. `roots`
     /// gives the new fill values, from the old index and the new graph.
     fn migrate(&mut self, lists: Lists, roots: impl FnOnce(&Index, &Graph) -> Vec<Value>) {
         self.commit();
         let (old, graph) = (self.graph(), Arc::new(graph_of(&lists, self.store.len())));
         self.lists = lists;
         let twin = |table: TableId| {
-            old.table_of(graph[table].relation.oid)
-                .filter(|&before| old[before].tracked == graph[table].tracked)
+            let before = old.table_of(graph[table].relation.oid)?;
+            if old[before].tracked == graph[table].tracked {
+                return Some(Kept::as_it_is(before));
+            }
+            let stored = self.store[number(&graph, table)].values();
+            let all = stored.map(|row| cells(&graph, table, row, None).unwrap()).collect();
+            Some(Kept::with_cells(&self.index, before, &graph, table, all).unwrap())
         };
         let kept: Vec<_> = graph.table_ids().map(twin).collect();
         for (at, rows) in self.store.iter_mut().enumerate() {
-            rows.retain(|_, _| kept.iter().flatten().any(|&table| number(&old, table) == at));
+            rows.retain(|_, _| kept.iter().flatten().any(|it| number(&old, it.before) == at));
         }
         let roots = roots(&self.index, &graph);
         self.index = transfer(&self.index, &graph, &kept, &roots, &mut self.batch);
@@ -321,39 +332,13 @@ impl Run {
         assert_eq!(self.controls, complete.collect(), "the store's control tables are the index's");
         self.answers
             .retain(|answer| !answer.stripes.iter().any(|stripe| batch.stripes.contains(stripe)));
-        self.read();
-        for Answer { graph, start, path, rows, .. } in &self.answers {
-            assert_eq!(
-                *rows,
-                invariant::join(graph, &self.streamed, start, path),
-                "an answer without a stamp is the backend's"
-            );
+        for _ in 0..2 {
+            let answer = Answer::try_one(&mut self.random, &self.index, &self.store);
+            self.hits += usize::from(answer.is_some());
+            self.answers.extend(answer);
         }
-    }
-
-    /// Probes a random join, and keeps the store's answer if it is a hit.
-    fn read(&mut self) {
-        let graph = self.graph();
-        let start = self.random_value(crate::group::KeyColumn::can_probe);
-        let entry = Way::Entry(vec![Lookup { key: start.0, columns: Vec::new() }]);
-        let mut occurrences = vec![Occurrence { table: graph[start.0].table, ways: vec![entry] }];
-        let mut path = Vec::new();
-        for from in 0..self.random.usize(..4) {
-            let Some((source, target)) =
-                self.random.choice(graph.rccs_from(occurrences[from].table).collect::<Vec<_>>())
-            else {
-                break;
-            };
-            occurrences.push(Occurrence {
-                table: graph[target].table,
-                ways: vec![Way::Join { from, source, target }],
-            });
-            path.push((source, target));
-        }
-        if let Ok(proof) = probe(&self.index, &occurrences, |_| Some(vec![start.1.clone()])) {
-            let rows = invariant::join(&graph, &self.store, &start, &path);
-            self.answers.push(Answer { graph, start, path, stripes: proof.stripes, rows });
-            self.hits += 1;
+        for answer in &self.answers {
+            answer.check(&self.streamed);
         }
     }
 

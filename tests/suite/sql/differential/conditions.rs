@@ -21,6 +21,15 @@ const ENCLOSING: &str = "EXISTS (SELECT 1 WHERE @) | EXISTS (SELECT WHERE @ LIMI
     EXISTS (SELECT 1 WHERE @ ORDER BY count(*)) | (SELECT @) IS NOT NULL | 0 IN (SELECT count(*) WHERE @) | \
     EXISTS (SELECT FROM (SELECT) l LEFT JOIN (SELECT) r ON @)";
 
+/// With `@` for a column that an outer join pads with NULL: forms that no padded row passes.
+const STRICT: &str = "@ IS NOT NULL | @ > 0 | NOT @ < 0 | @::text LIKE '%' | @ + 1 BETWEEN 0 AND 99 | \
+    (@ < 5 OR @ > 3) | (@, 1) = (@, 1) | EXISTS (SELECT WHERE @ > 0)";
+
+/// Forms that padded rows pass.
+const LENIENT: &str = "@ IS NULL | coalesce(@, 1) > 0 | (@ > 0 OR true) | (@ < 0) IS NOT TRUE | \
+    NOT ((@ > 0) IS FALSE) | @ <> ALL ('{}') | (@, 1) <> (1, 2) | @ IS DISTINCT FROM 1 | \
+    ROW(@) IS NULL | ARRAY[1] || @::int IS NOT NULL | NOT EXISTS (SELECT WHERE @ < 0)";
+
 impl Generator<'_> {
     fn type_of(&self, kind: Kind) -> (&'static str, u32) {
         match kind.types() {
@@ -40,6 +49,7 @@ impl Generator<'_> {
         let brackets = if role == Role::Array { "[]" } else { "" };
         let (other, _) = self.type_of(kind);
         match dice.below(24) {
+            _ if role == Role::List => hole,
             0 | 1 => format!("{hole}::{other}{brackets}"),
             2 => format!("CAST({hole} AS {name}{brackets})"),
             3 => format!("({hole})"),
@@ -60,8 +70,10 @@ impl Generator<'_> {
                 "@::int2 | CAST(@ AS int) | (@ - 5) | coalesce(@, 1) | (@ % 4) | \
                  (@ / 2.0)::int | @::text::int | (SELECT @)"
             }
+            Kind::Caseless => "@::text | @::varchar | @::bpchar | @::varchar(1) | lower(@)",
             Kind::Text => {
-                "@::text | @::varchar | @::bpchar | @::varchar(2) | @::varchar(2) | @::char(2) | @ COLLATE \"C\""
+                "@::text | @::varchar | @::bpchar | @::varchar(2) | @::varchar(2) | @::char(2) | @ COLLATE \"C\" | \
+                 @::public.citext"
             }
             Kind::Numeric => "@::numeric | @::int | @::numeric(3) | round(@)",
             Kind::Date => "@::date | @::timestamp | (@ - 3)",
@@ -76,7 +88,8 @@ impl Generator<'_> {
         let (dice, name) = (self.dice, self.operand(column));
         match dice.below(16) {
             0 | 1 => format!("{} = {name}", self.value(column)),
-            2..5 => format!("{name} IN ({}, {})", self.value(column), self.value(column)),
+            2 | 3 => format!("{name} IN ({})", self.hole(column.kind, Role::List)),
+            4 => format!("{name} IN ({}, {})", self.value(column), self.value(column)),
             5 => format!("{name} = ANY ({})", self.hole(column.kind, Role::Array)),
             6 => {
                 let (first, second) = (self.value(column), self.value(column));
@@ -199,6 +212,12 @@ impl Generator<'_> {
         let form =
             if form.contains('#') { form.replace('#', &self.value(&column)) } else { form.into() };
         form.replace('@', &column.sql).replace('~', &self.integer(scope).sql)
+    }
+
+    /// A condition on a padded column, which mostly drops the padded rows.
+    pub fn on_padded(&mut self, padded: &[Column]) -> String {
+        let forms = if self.traps.lay(Trap::Padding) { LENIENT } else { STRICT };
+        self.dice.one_of(forms).replace('@', &self.integer(padded).sql)
     }
 
     fn disguise(&mut self, condition: String, scope: &[Column]) -> String {

@@ -58,7 +58,10 @@ impl Generator<'_> {
             |alias: &&str| beside.iter().any(|column| column.sql.starts_with(&format!("{alias}.")));
         let shadowing =
             Some(dice.one_of("a | b | c | s")).filter(|alias| dice.percent(25) && !taken(alias));
-        let alias = shadowing.map_or(format!("t{}", self.aliases), Into::into);
+        let alias = shadowing.map_or(
+            format!("t{}{}", self.aliases, "_long".repeat(if dice.percent(4) { 13 } else { 0 })),
+            Into::into,
+        );
         let mut renamed = String::new();
         if rows.sql.starts_with("(VALUES") || dice.percent(8) {
             let mut names = ["id", "x", "y"];
@@ -195,6 +198,16 @@ impl Generator<'_> {
                 2 if kind != "FULL JOIN" => {
                     conditions.push(on);
                     format!("{left} {kind} {right} ON {}", self.filter(&rows.columns))
+                }
+                // The side that ON must anchor is kept, unless a later condition drops the padded rows.
+                6 | 7 if !right.contains("LATERAL") => {
+                    // An entry point in WHERE would drop them by itself.
+                    if std::mem::take(&mut rows.open) {
+                        on = format!("{on} AND {}", self.entry(&root, &rows.columns));
+                    }
+                    conditions.push(self.on_padded(&root));
+                    let kind = dice.one_of("RIGHT JOIN | RIGHT JOIN | FULL JOIN");
+                    format!("{left} {kind} {right} ON {on}")
                 }
                 3..6 if joins == 1 && !right.contains("LATERAL") => {
                     format!("{right} {swapped} {left} ON {on}")

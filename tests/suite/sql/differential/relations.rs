@@ -4,11 +4,11 @@ use super::values::Kind;
 
 pub const RCCS: [(&str, &str); 4] =
     [("a.id", "b.x"), ("b.y", "c.id"), ("b.x", "p.x"), ("b.y", "p.y")];
-const ENTRIES: &str = "a.id a.id a.t a.d b.x b.ch b.n c.id c.v c.u c.f p.m p.z";
+const ENTRIES: &str = "a.id a.id a.t a.d a.e b.x b.ch b.n c.id c.v c.u c.f p.m p.z";
 
 /// Each relation's columns. That of a view has its origin after a colon.
 const RELATIONS: [(&str, &str); 10] = [
-    ("a", "id:a.id x:a.x y:a.y t:a.t d:a.d"),
+    ("a", "id:a.id x:a.x y:a.y t:a.t d:a.d e:a.e"),
     ("b", "id:b.id x:b.x y:b.y ch:b.ch n:b.n"),
     ("c", "id:c.id x:c.x y:c.y v:c.v u:c.u f:c.f"),
     ("p", "x:p.x y:p.y id:p.id m:p.m z:p.z"),

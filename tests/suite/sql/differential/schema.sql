@@ -2,19 +2,22 @@
 -- the wrong columns finds rows, and a name that is resolved in the wrong scope finds a column.
 CREATE TYPE mood AS ENUM ('m1', 'm2', 'm3', 'm4', 'm5', 'm6', 'm7', 'm8', 'm9', 'm10', 'm11', 'm12',
   'm13', 'm14', 'm15', 'm16', 'm17', 'm18');
+CREATE EXTENSION citext;
 CREATE DOMAIN number AS int;
 CREATE FUNCTION pick(seed int, salt text) RETURNS int IMMUTABLE
   RETURN nullif(get_byte(sha256((seed || salt)::bytea), 0) % 17, 0);
 
-CREATE TABLE a (id int PRIMARY KEY, x int, y smallint, t text, d date);
+CREATE TABLE a (id int PRIMARY KEY, x int, y smallint, t text, d date, e citext);
 CREATE TABLE b (id bigint PRIMARY KEY, x int, y int, ch char(5), n numeric(6, 2));
 CREATE TABLE c (id int PRIMARY KEY, x number, y int, v varchar(5), u uuid UNIQUE, f boolean);
 CREATE TABLE p (x int, y int, id int, m mood, z timestamptz, PRIMARY KEY (x, y));
 CREATE TABLE w (id int PRIMARY KEY, x int, y int, t text);
 CREATE TABLE uncached (id int PRIMARY KEY, x int, y int);
 
+-- Equal values of e are spelled alike, since DISTINCT may show any of them.
 INSERT INTO a
-SELECT i, pick(i, 'ax'), pick(i, 'ay'), 'k' || pick(i, 'at'), date '2024-02-26' + pick(i, 'ad')
+SELECT i, pick(i, 'ax'), pick(i, 'ay'), 'k' || pick(i, 'at'), date '2024-02-26' + pick(i, 'ad'),
+  (ARRAY['k', 'K'])[1 + i % 8 % 2] || i % 8
 FROM generate_series(1, 16) i;
 INSERT INTO b
 SELECT i, pick(i, 'bx'), pick(i, 'by'), 'k' || pick(i, 'bc'), pick(i, 'bn') / 2.0
@@ -38,6 +41,6 @@ CREATE VIEW swapped AS SELECT id AS x, x AS id, y FROM joined WHERE id IN (1, 2,
 
 -- On some search paths, this hides public.a.
 CREATE SCHEMA other;
-CREATE TABLE other.a AS SELECT id, y::int AS x, x::smallint AS y, t, d FROM a WHERE id % 4 > 0;
+CREATE TABLE other.a AS SELECT id, y::int AS x, x::smallint AS y, t, d, e FROM a WHERE id % 4 > 0;
 ALTER TABLE other.a ADD PRIMARY KEY (id);
 ANALYZE a, b, c, p, w, uncached, other.a;

@@ -31,6 +31,7 @@ pub enum Trap {
     // These change a join.
     OnPreservedSide,
     JoinKind,
+    Padding,
     Relation,
 }
 
@@ -59,6 +60,7 @@ impl Trap {
             OnPreservedSide,
             JoinKind,
             JoinKind,
+            Padding,
             Relation,
         ];
         if dice.percent(40) { None } else { *dice.pick(&traps) }

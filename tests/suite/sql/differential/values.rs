@@ -2,7 +2,9 @@
 
 use super::dice::Dice;
 use crate::harness::client::query;
-use crate::harness::extended::{bind_formats, describe_portal, execute, parse_typed, sync};
+use crate::harness::extended::{
+    bind_formats, describe_portal, describe_statement, execute, parse_typed, sync,
+};
 
 /// It stands on both sides of a hole's number.
 pub const HOLE: char = '§';
@@ -11,6 +13,7 @@ pub const HOLE: char = '§';
 pub enum Kind {
     Integer,
     Text,
+    Caseless,
     Numeric,
     Date,
     Uuid,
@@ -23,6 +26,7 @@ impl Kind {
     pub fn of(column: &str) -> Self {
         match column {
             "t" | "ch" | "v" => Self::Text,
+            "e" => Self::Caseless,
             "n" => Self::Numeric,
             "d" => Self::Date,
             "u" => Self::Uuid,
@@ -40,6 +44,9 @@ impl Kind {
                 &[("int", 23), ("bigint", 20), ("int2", 21), ("numeric", 1700), ("float8", 701)]
             }
             Self::Text => &[("text", 25), ("varchar", 1043), ("bpchar", 1042)],
+            Self::Caseless => {
+                &[("public.citext", 0), ("text", 25), ("varchar", 1043), ("bpchar", 1042)]
+            }
             Self::Numeric => &[("numeric", 1700), ("decimal", 1700), ("float4", 700)],
             Self::Date => &[("date", 1082), ("pg_catalog.date", 1082), ("timestamp", 1114)],
             Self::Uuid => &[("uuid", 2950)],
@@ -58,7 +65,8 @@ impl Kind {
             (Self::Integer, 0) => format!("0{n}"),
             (Self::Integer, _) => n.to_string(),
             (Self::Text, 0) => format!("k{n} "),
-            (Self::Text, _) => format!("k{n}"),
+            (Self::Caseless, 0..10) => format!("K{n}"),
+            (Self::Text | Self::Caseless, _) => format!("k{n}"),
             (Self::Numeric, 0) => format!("{}e-1", n * 5),
             (Self::Numeric, zeros) => format!("{}.{}{}", n / 2, n % 2 * 5, "0".repeat(zeros % 3)),
             (Self::Date, 0) => format!("2024{month:02}{day:02}"),
@@ -81,6 +89,8 @@ impl Kind {
 pub enum Role {
     Single,
     Array,
+    /// The items of an `IN`, whose number differs between executions.
+    List,
     /// The upper end of a range whose lower end is the hole before.
     Upper,
 }
@@ -110,8 +120,8 @@ pub struct Request {
 }
 
 impl Template {
-    /// A value for each hole: mostly one of the few that are loaded. `None` is NULL.
-    fn values(&self, dice: &Dice) -> Vec<Option<String>> {
+    /// The values for each hole: mostly of the few that are loaded. `None` is NULL.
+    fn values(&self, dice: &Dice) -> Vec<Vec<Option<String>>> {
         let daring = dice.percent(25);
         let draw = |kind| match kind {
             _ if daring && dice.percent(50) => 1 + dice.below(17),
@@ -119,7 +129,7 @@ impl Template {
             _ => 1 + dice.below(2),
         };
         let mut last = 1;
-        let value = |hole: &Hole| {
+        let mut value = |hole: &Hole| {
             last = if hole.role == Role::Upper {
                 (last + dice.below(3)).min(18)
             } else {
@@ -132,29 +142,35 @@ impl Template {
             }
             (hole.parameter.is_none() || !dice.percent(3)).then(|| hole.kind.spell(last, dice))
         };
-        self.holes.iter().map(value).collect()
+        let count = |hole: &Hole| if hole.role == Role::List { 1 + dice.below(5) } else { 1 };
+        self.holes.iter().map(|hole| (0..count(hole)).map(|_| value(hole)).collect()).collect()
     }
 
     pub fn fill(&self, dice: &Dice) -> Request {
         let values = self.values(dice);
-        let (mut sql, mut parameters) = (String::new(), Vec::new());
+        let (mut sql, mut parameters) = (String::new(), Vec::<(u32, Option<&str>)>::new());
         for (at, part) in self.text.split(HOLE).enumerate() {
             let Some(number) = part.parse::<usize>().ok().filter(|_| at % 2 == 1) else {
                 sql += part;
                 continue;
             };
-            let (hole, value) = (&self.holes[number], values[number].as_deref());
+            let hole = &self.holes[number];
             let bare =
                 matches!(hole.kind, Kind::Integer | Kind::Numeric) && hole.role != Role::Array;
-            let written = match hole.parameter {
+            let write = |value| match hole.parameter {
                 Some(oid) => {
                     parameters.push((oid, value));
                     format!("${}", parameters.len())
                 }
-                None if bare && !hole.quoted => value.unwrap().into(),
+                None if bare && !hole.quoted => String::from(value.unwrap()),
                 None => format!("'{}'", value.unwrap()),
             };
-            sql += &written;
+            sql += &values[number]
+                .iter()
+                .map(Option::as_deref)
+                .map(write)
+                .collect::<Vec<_>>()
+                .join(", ");
         }
         if !self.extended {
             return Request { bytes: query(&sql), shown: sql };
@@ -176,6 +192,7 @@ impl Template {
         Request {
             bytes: [
                 parse_typed("", &sql, &types),
+                if dice.percent(30) { describe_statement("") } else { Vec::new() },
                 bind,
                 describe_portal(""),
                 execute("", 0),

@@ -9,7 +9,7 @@ use tokio_postgres::{Client, SimpleQueryMessage};
 
 use crate::catalog::{Catalog, Relation};
 use crate::config::quote;
-use crate::group::{ColumnStatistics, Estimate, Graph, Statistics, TableStatistics};
+use crate::group::{ColumnStatistics, Statistics, TableStatistics};
 
 /// How many rows are read of a table that was never analysed.
 const SAMPLE: f64 = 10_000.0;
@@ -30,7 +30,7 @@ pub async fn read(
     Ok(Statistics(try_join_all(each).await?.into_iter().collect()))
 }
 
-async fn of_table(
+pub async fn of_table(
     client: &Client,
     catalog: &Catalog,
     table: &Relation,
@@ -42,7 +42,7 @@ async fn of_table(
     let rows = plan[0]["Plan"]["Plan Rows"].as_f64().context("the plan has no row count")?;
     let sql = "SELECT attname::text, n_distinct::float8, null_frac::float8 FROM pg_stats \
         WHERE schemaname = $1::text::name AND tablename = $2::text::name";
-    let mut columns = HashMap::new();
+    let (width, mut columns) = (width(client, table).await?, HashMap::new());
     for row in client.query(sql, &[&table.schema, &table.name]).await? {
         let (distinct, nulls): (f64, f64) = (row.try_get(1)?, row.try_get(2)?);
         // A negative number is a share of the rows.
@@ -50,9 +50,20 @@ async fn of_table(
         columns.insert(row.try_get(0)?, ColumnStatistics { distinct, present: 1.0 - nulls });
     }
     if columns.is_empty() {
-        return sample(client, catalog, table, rows).await;
+        return Ok(TableStatistics { width, ..sample(client, catalog, table, rows).await? });
     }
-    Ok(TableStatistics { rows, columns, rough: false })
+    Ok(TableStatistics { rows, width, columns, rough: false })
+}
+
+/// What one row takes in the store, by the length of the first rows as text. The size on disk would
+/// mislead: it counts dead rows, and long values only as they are compressed.
+async fn width(client: &Client, table: &Relation) -> anyhow::Result<f64> {
+    let overhead = 40 + 32 * table.indexes.len() + table.columns.len();
+    let sql = format!(
+        "SELECT coalesce(avg(octet_length(ROW(t.*)::text)), 0) + {overhead} FROM (TABLE {} LIMIT 100) t",
+        table.quoted()
+    );
+    Ok(first_row(client, &sql).await?.concat().parse()?)
 }
 
 /// Estimates statistics from the table's first rows. They are exact if the sample is the whole
@@ -80,31 +91,17 @@ async fn sample(
         present: present / read.max(1.0),
     };
     let columns = names.into_iter().cloned().zip(counts.as_chunks().0.iter().map(column)).collect();
-    Ok(TableStatistics { rows, columns, rough })
+    Ok(TableStatistics { rows, width: 0.0, columns, rough })
 }
 
+/// Runs a query with a time limit. Its comment tells `init` that it is none of the application's.
 async fn first_row(client: &Client, sql: &str) -> anyhow::Result<Vec<String>> {
-    let row = client.simple_query(sql).await?.into_iter().find_map(|message| match message {
+    let sql = sql.replacen("SELECT", "SELECT /* accache */", 1);
+    let sql = format!("SET LOCAL statement_timeout = '5s'; {sql}");
+    let row = client.simple_query(&sql).await?.into_iter().find_map(|message| match message {
         SimpleQueryMessage::Row(row) => Some(row),
         _ => None,
     });
     let row = row.context("no row")?;
     Ok((0..row.len()).map(|at| row.get(at).unwrap_or_default().into()).collect())
-}
-
-/// Puts an estimate into words, as in "about 51 rows (customer 1, orders 10, line 40)".
-pub fn describe(graph: &Graph, estimate: &Estimate) -> String {
-    if estimate.open_ended {
-        return "up to max_fill_rows, through a heterogeneous cycle".into();
-    }
-    let each = estimate.tables.iter().map(|&(table, rows)| {
-        let digits = usize::from(rows > 0.05 && rows < 0.95);
-        format!("{} {rows:.digits$}", graph[table].relation.label())
-    });
-    let total = format!("{:.0}", estimate.total().abs());
-    let unit = if total == "1" { "row" } else { "rows" };
-    match estimate.tables.len() {
-        1 => format!("about {total} {unit}"),
-        _ => format!("about {total} {unit} ({})", each.collect::<Vec<_>>().join(", ")),
-    }
 }

@@ -1,28 +1,23 @@
-//! How much a derived group may load for one value.
+//! How much advised constraints may load for one value.
 
-use super::foreign::SMALL_TABLE;
-use super::{Graph, KeyId, Statistics};
+use crate::group::{Graph, KeyId, Statistics};
 
 /// The most rows that one value may load on average. It is a tenth of the default `max_fill_rows`,
 /// since some values are far above the average.
 const MAX_ROWS: f64 = 10_000.0;
 /// The share of a large table that one value may load.
 const MAX_SHARE: f64 = 0.1;
+/// Of a table with no more rows than this, one value may load all.
+pub const SMALL_TABLE: f64 = 1000.0;
 
 /// Fails, with the reason, if changing the graph from `before` to `after` makes some fill value
 /// load too many rows.
-///
-/// `guessed` is the OID of a fill table that only the foreign keys suggest, if the change is made
-/// for one. The other tables' fill values may then load at most about twice as much as before.
-pub fn check(
-    statistics: &Statistics,
-    before: &Graph,
-    after: &Graph,
-    guessed: Option<u32>,
-) -> Result<(), String> {
+pub fn check(statistics: &Statistics, before: &Graph, after: &Graph) -> Result<(), String> {
+    // A whole table's own rows have their own budget, but what its RCCs bring counts here.
     let load = |graph: &Graph, key: KeyId| -> Vec<(u32, f64)> {
         let tables = statistics.estimate(graph, key).tables.into_iter();
-        tables.map(|(table, rows)| (graph[table].relation.oid, rows)).collect()
+        let partial = tables.filter(|&(table, _)| graph[table].whole.is_none());
+        partial.map(|(table, rows)| (graph[table].relation.oid, rows)).collect()
     };
     let total = |load: &[(u32, f64)]| load.iter().map(|(_, rows)| rows).sum::<f64>();
     for key in after.fill_keys() {
@@ -43,11 +38,7 @@ pub fn check(
             }
         }
         let (rows, was) = (total(&new), old.as_deref().map(total));
-        let limit = match was {
-            Some(was) if guessed.is_some_and(|it| it != oid) => MAX_ROWS.min(2.0 * was + 100.0),
-            _ => MAX_ROWS,
-        };
-        if rows > limit && was.is_none_or(|was| rows > was + 0.5) {
+        if rows > MAX_ROWS && was.is_none_or(|was| rows > was + 0.5) {
             return Err(format!("{label} would load {rows:.0} rows"));
         }
     }
