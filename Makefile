@@ -1,6 +1,6 @@
 # `make demo` and `make test` need only Rust: they install PostgreSQL if it is missing.
 
-.PHONY: demo test lint postgres test-drivers test-browser test-web test-packaging test-versions \
+.PHONY: demo test lint postgres test-drivers test-pool test-browser test-web test-packaging test-versions \
 	test-history test-simulation test-differential test-memory test-mutants bench
 
 demo: postgres
@@ -20,6 +20,11 @@ postgres:
 # Drivers and ORMs with their default settings.
 test-drivers: postgres
 	tests/drivers/run.sh
+
+# The black-box tests and the drivers again, with the pool on in every proxy.
+test-pool: postgres
+	ACCACHE_TEST_POOL=1 cargo test --locked --test suite
+	ACCACHE_TEST_POOL=1 tests/drivers/run.sh
 
 test-browser: postgres
 	tests/browser/run.sh

@@ -10,6 +10,9 @@ use tokio::sync::{mpsc, oneshot};
 use crate::advisor::Verdict;
 use crate::cache::{Cache, Specimen};
 use crate::config::{Config, TableName};
+use crate::pool::Pool;
+use crate::roster::Roster;
+use crate::session::Lessons;
 use crate::upkeep::{Command, Withdrawals};
 
 /// A request to read the configuration again. The outcome is sent back through it.
@@ -31,6 +34,9 @@ pub struct Proxy {
     /// What the learner has last found of each table, by its full name.
     pub verdicts: ArcSwap<BTreeMap<TableName, Verdict>>,
     pub withdrawals: Arc<Withdrawals>,
+    pub roster: Roster,
+    pub pool: Arc<Pool>,
+    pub lessons: Lessons,
     draining: AtomicBool,
 }
 
@@ -44,9 +50,22 @@ impl Proxy {
         withdrawals: Arc<Withdrawals>,
     ) -> Self {
         cache.sampler.set_rate(config.sample_rate);
+        let pool = Pool::new(Arc::clone(&config), Arc::clone(&cache));
         let (config, draining) = (ArcSwap::new(config), AtomicBool::new(false));
-        let verdicts = ArcSwap::default();
-        Self { config, cache, commands, reloads, consultations, verdicts, withdrawals, draining }
+        let (verdicts, roster, lessons) = Default::default();
+        Self {
+            config,
+            cache,
+            commands,
+            reloads,
+            consultations,
+            verdicts,
+            withdrawals,
+            roster,
+            pool,
+            lessons,
+            draining,
+        }
     }
 
     /// A proxy with these settings and no writer, whose cache therefore stays empty.
@@ -75,6 +94,7 @@ impl Proxy {
 
     pub fn set_config(&self, config: Arc<Config>) {
         self.cache.sampler.set_rate(config.sample_rate);
+        self.pool.set_config(Arc::clone(&config));
         self.config.store(config);
     }
 

@@ -31,6 +31,7 @@ pub fn explain(
         Route::Memo(memo) if memo.is_kept() => vec![("route", "kept".into())],
         Route::Memo(_) => vec![("route", "memo".into())],
         Route::Store(_) => vec![("route", "store".into())],
+        Route::Session(_) => vec![("route", "session".into())],
         Route::Control(_) => relayed(&Reason::NotSelect),
         Route::Backend(reason) => relayed(reason),
     };

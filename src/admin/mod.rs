@@ -45,6 +45,10 @@ pub fn describe(sql: &[u8]) -> Result<Description, Refusal> {
         }
         Statement::Values => (&["column", "value", "loaded", "last_used", "hits"], "SHOW"),
         Statement::Queries => (&show::QUERY_COLUMNS, "SHOW"),
+        Statement::Pools => {
+            (&["role", "clients", "waiting", "borrowed", "kept", "idle", "kept_for"], "SHOW")
+        }
+        Statement::Kill(_) => (&[], "CACHE KILL"),
         Statement::Load(_) => (&[], "CACHE LOAD"),
         Statement::Evict(_) => (&[], "CACHE EVICT"),
         Statement::Flush => (&[], "CACHE FLUSH"),
@@ -81,6 +85,8 @@ pub async fn run(statement: Statement<'_>, proxy: &Proxy, is_admin: bool) -> Res
         Statement::Groups => return Ok(show::groups(&proxy.config(), &generation()?.graph)),
         Statement::Tables => return Ok(show::tables(tables(proxy, &*generation()?).await)),
         Statement::Queries => return Ok(show::queries(proxy).await),
+        Statement::Pools => return Ok(show::pools(proxy)),
+        Statement::Kill(role) => return kill(proxy, &role).map(|()| Rows::new()),
         Statement::Values => {
             generation()?;
             return ask(writer, TIMEOUT, Command::List).await.map(show::values);
@@ -119,6 +125,21 @@ pub async fn run(statement: Statement<'_>, proxy: &Proxy, is_admin: bool) -> Res
         }
     };
     done.map(|()| Rows::new()).map_err(|why| Refusal("54000", why))
+}
+
+/// Ends all sessions that have logged in as this role.
+fn kill(proxy: &Proxy, role: &str) -> Result<(), Refusal> {
+    let mut members = proxy.roster.all();
+    members.retain(|member| member.role == role);
+    let catalog = proxy.cache.last_catalog.load();
+    if members.is_empty() && catalog.as_ref().is_some_and(|it| !it.server.logins.contains(role)) {
+        return Err(Refusal("42704", format!("role \"{role}\" has no client, and cannot log in")));
+    }
+    proxy.pool.bar(role);
+    for member in members {
+        member.kill();
+    }
+    Ok(())
 }
 
 /// Sends a command to another task, and waits for its answer.

@@ -10,6 +10,7 @@ use crate::cache::{Query, Timing};
 use crate::catalog::Key;
 use crate::config::Config;
 use crate::group::{Cycle, Graph};
+use crate::pool::RoleReport;
 use crate::proxy::Proxy;
 use crate::sql::Reason;
 use crate::upkeep::Usage;
@@ -40,6 +41,7 @@ pub async fn status(proxy: &Proxy, is_admin: bool) -> Rows {
         ("memo_hits", counters.memo_hits.get()),
         ("store_hits", counters.store_hits.get()),
         ("kept_hits", counters.kept_hits.get()),
+        ("session_hits", counters.session_hits.get()),
         ("misses", counters.misses.get()),
         ("relayed", counters.relayed.get()),
         ("fills", counters.fills.get()),
@@ -120,6 +122,16 @@ pub fn config(config: &Config) -> Rows {
     let groups: Vec<_> = config.groups.iter().map(|group| group.to_toml() + "\n").collect();
     let none = || "# No group has been learned yet.\n".into();
     vec![row([if groups.is_empty() { none() } else { groups.join("\n") }])]
+}
+
+pub fn pools(proxy: &Proxy) -> Rows {
+    let each = |(role, it): (String, RoleReport)| {
+        let [clients, waiting, borrowed, kept, idle] =
+            [it.clients, it.waiting, it.borrowed, it.kept, it.idle].map(|count| count.to_string());
+        let kept_for = it.kept_for.reasons().collect::<Vec<_>>().join(", ");
+        row([role, clients, waiting, borrowed, kept, idle, kept_for])
+    };
+    proxy.pool.report(&proxy.roster).into_iter().map(each).collect()
 }
 
 pub fn tables(tables: Vec<TableReport>) -> Rows {

@@ -4,8 +4,8 @@ use super::outcome::Refusal;
 use crate::config::ColumnName;
 use crate::sql::lexer::{self, Kind, Token};
 
-const USAGE: &str = "EXPLAIN CACHE statement; SHOW CACHE STATUS, CONFIG, GROUPS, TABLES, VALUES or QUERIES; \
-    CACHE LOAD or EVICT table.column = value or IN (values); CACHE FLUSH, PAUSE, RESUME, RELOAD or VERIFY";
+const USAGE: &str = "EXPLAIN CACHE statement; SHOW CACHE STATUS, CONFIG, GROUPS, TABLES, VALUES, QUERIES or POOLS; \
+    CACHE LOAD or EVICT table.column = value or IN (values); CACHE KILL role; CACHE FLUSH, PAUSE, RESUME, RELOAD or VERIFY";
 
 pub enum Statement<'a> {
     Explain(&'a str),
@@ -15,6 +15,8 @@ pub enum Statement<'a> {
     Tables,
     Values,
     Queries,
+    Pools,
+    Kill(String),
     Load(Selection),
     Evict(Selection),
     Flush,
@@ -68,6 +70,8 @@ impl<'a> Statement<'a> {
                 ["show", "cache", "tables"] => Self::Tables,
                 ["show", "cache", "values"] => Self::Values,
                 ["show", "cache", "queries"] => Self::Queries,
+                ["show", "cache", "pools"] => Self::Pools,
+                ["cache", "kill", _] => Self::Kill(tokens[2].name().or(tokens[2].string())?.into()),
                 ["cache", "load", ..] => Self::Load(selection(text, &tokens[2..])?),
                 ["cache", "evict", ..] => Self::Evict(selection(text, &tokens[2..])?),
                 ["cache", "flush"] => Self::Flush,

@@ -200,6 +200,11 @@ impl Freshness {
         Moment(self.settled_as_of.load(SeqCst))
     }
 
+    /// When a barrier was last raised.
+    pub fn last_barrier(&self) -> Moment {
+        Moment(self.barrier.load(SeqCst))
+    }
+
     pub fn positions(&self) -> WalPositions {
         *self.positions.lock()
     }

@@ -34,17 +34,19 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
+use crate::catalog::Catalog;
 pub use alarm::Alarm;
-pub use bounded::Found;
+pub use bounded::{Bounded, Found};
 pub use capture::{Capture, Keep};
 pub use context::{Context, Profile};
 pub use counters::{Counter, Latency, Timing};
 pub use freshness::{Freshness, WalPositions};
 pub use generation::Generation;
-pub use id::GenerationId;
+pub use id::{GenerationId, next_id};
 pub use index::{Entry, Index, Row, RowId, Value};
 pub use keeping::Waste;
 pub use memo::{Credit, Memo, Reply, Source};
@@ -77,8 +79,8 @@ pub struct Cache {
     pub sampler: sampler::Sampler,
     pub allowance: keeping::Allowance,
     pub zones: zones::Zones,
-    /// The backend's replies to the `SET`s with which sessions begin.
-    pub set_replies: bounded::Bounded<bytes::Bytes>,
+    /// The last catalog that was read. Unlike a generation's, it stays while the cache is down.
+    pub last_catalog: ArcSwapOption<Catalog>,
     /// It is notified when a session finds that it is on another server than the cache.
     pub suspects_switchover: Notify,
     /// The memos that were hit since the hit counter last looked.
@@ -90,6 +92,8 @@ pub struct Counters {
     pub memo_hits: Counter,
     pub store_hits: Counter,
     pub kept_hits: Counter,
+    /// Statements about the session, such as `SET` and pings, that were answered here.
+    pub session_hits: Counter,
     /// Queries of a cacheable shape that were relayed.
     pub misses: Counter,
     /// All statements that were relayed.
@@ -126,7 +130,7 @@ impl Cache {
             sampler: sampler::Sampler::default(),
             allowance: keeping::Allowance::default(),
             zones: zones::Zones::default(),
-            set_replies: bounded::Bounded::new(2 << 20),
+            last_catalog: ArcSwapOption::empty(),
             suspects_switchover: Notify::new(),
             used: Mutex::default(),
         }
@@ -140,6 +144,7 @@ impl Cache {
     pub fn replace(&self, next: Result<Arc<Generation>, String>) {
         if let Ok(generation) = &next {
             *self.memos.lock() = Arc::downgrade(&generation.memos);
+            self.last_catalog.store(Some(Arc::clone(&generation.catalog)));
         }
         let previous = std::mem::replace(&mut *self.state.write(), next);
         if let Ok(generation) = previous {

@@ -38,6 +38,11 @@ impl Unsettled {
         is_calm
     }
 
+    /// When a heartbeat last came back with a sign that the catalog has changed.
+    pub fn stirred(&self) -> Moment {
+        self.0.lock().stirred
+    }
+
     /// Takes in a heartbeat that was sent at `sent`. It must come before the heartbeat settles anything.
     pub fn judge(&self, sent: Moment, is_stirred: bool) {
         let mut state = self.0.lock();

@@ -186,6 +186,17 @@ catalog(document) AS (SELECT json_build_object(
     'settings_visible', (
       SELECT bool_and(has_function_privilege('public', function, 'EXECUTE'))
       FROM unnest('{pg_show_all_settings,pg_postmaster_start_time,pg_current_xact_id_if_assigned}'::regproc[]) function),
+    'defaults', CASE WHEN has_table_privilege('public', 'pg_db_role_setting', 'SELECT')
+      AND has_function_privilege('public', 'set_config(text, text, bool)', 'EXECUTE')
+      AND NOT EXISTS (SELECT FROM pg_event_trigger WHERE evtevent = 'login' AND evtenabled <> 'D')
+      THEN (TABLE defaults) END,
+    'has_default_role', EXISTS (
+      SELECT FROM pg_db_role_setting, unnest(setconfig) setting WHERE setting LIKE 'role=%'),
+    'logins', ARRAY(
+      SELECT rolname FROM pg_roles r, pg_database d
+      WHERE datname = current_database() AND datallowconn AND rolcanlogin
+        AND has_database_privilege(r.oid, d.oid, 'CONNECT')),
+    'setting_prefixes', ARRAY(SELECT lower(extname) FROM pg_extension),
     'schemas_visible', has_table_privilege('public', 'pg_namespace', 'SELECT'),
     'fences_allowed', (
       SELECT bool_and(has_function_privilege('public', function, 'EXECUTE'))

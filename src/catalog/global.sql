@@ -39,10 +39,14 @@ global_hash(hash) AS (SELECT sum(hashtextextended(version, id))::text FROM (
   UNION ALL
   SELECT xmin::text, oid::int8 FROM pg_namespace WHERE nspname NOT LIKE 'pg\_%temp\_%'
   UNION ALL
-  SELECT concat_ws(' ', rolname, rolsuper, rolinherit, rolbypassrls), oid::int8 FROM pg_roles
+  SELECT concat_ws(' ', rolname, rolsuper, rolinherit, rolbypassrls, rolcanlogin), oid::int8 FROM pg_roles
+  UNION ALL
+  SELECT concat_ws(' ', datacl, datallowconn), 0 FROM pg_database WHERE datname = current_database()
+  UNION ALL
+  SELECT xmin::text, oid::int8 FROM pg_event_trigger
   UNION ALL
   SELECT concat_ws(' ', member, xmin), roleid::int8 FROM pg_auth_members
   UNION ALL
-  -- New sessions start with these, and the replies to their first SETs depend on that.
+  -- New sessions start with these settings.
   SELECT concat_ws(' ', setdatabase, xmin), setrole::int8 FROM pg_db_role_setting
 ) lines(version, id))

@@ -13,7 +13,7 @@ use super::dialect::for_version;
 use super::drift::Drift;
 use super::plain::PlainNames;
 use super::pulse::{Pulse, Question, RELATIONS_SQL, Sign};
-use super::{Catalog, Scope};
+use super::{Catalog, DEFAULTS_SQL, Scope};
 use crate::config::{Config, TableName};
 use crate::wire::connect_daemon;
 
@@ -94,7 +94,7 @@ impl CatalogReader {
 
     async fn read_catalog(&self, config: &Config) -> anyhow::Result<Catalog> {
         let sql = format!(
-            "{}, locale AS ({LOCALE_SQL}), {}, {} SELECT document::text FROM catalog",
+            "{}, locale AS ({LOCALE_SQL}), defaults AS ({DEFAULTS_SQL}), {}, {} SELECT document::text FROM catalog",
             fingerprints(),
             include_str!("versions.sql"),
             include_str!("catalog.sql"),
@@ -106,6 +106,11 @@ impl CatalogReader {
             serde_json::from_str(&document.context("cannot read the catalog")?.concat())?;
         catalog.search_path.clone_from(&self.search_path);
         (catalog.scope, catalog.plain_names) = (scope, Arc::clone(&self.plain_names));
+        if catalog.server.settings_visible {
+            let sql = "SELECT DISTINCT lower(split_part(name, '.', 1)) FROM pg_show_all_settings() \
+                WHERE name LIKE '%.%'";
+            catalog.server.setting_prefixes.extend(self.texts(sql, &[]).await?);
+        }
         catalog.drifted = self.drift.find(&self.client, &catalog).await?;
         if catalog.citext().is_some() {
             catalog.case_map = CaseMap::read(&self.client, &catalog.server.locale).await?;

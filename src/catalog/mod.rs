@@ -39,7 +39,7 @@ pub use plain::{PlainNames, Reach, Verbs};
 pub use position::{Lsn, Snapshot};
 pub use publication::{Publication, Published};
 pub use relation::{Column, Generated, Relation};
-pub use server::{Locale, STARTED_SQL, Server};
+pub use server::{DEFAULTS_SQL, Locale, STARTED_SQL, Server};
 pub use trust::{among, is_exact_index, is_listed_call, is_self_contained};
 pub use types::{Body, Cast, Overload, Type};
 pub use versions::Dependency;

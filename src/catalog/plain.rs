@@ -28,7 +28,7 @@ impl Verbs {
         Self(self.0 | other.0)
     }
 
-    fn meets(self, other: Self) -> bool {
+    pub fn meets(self, other: Self) -> bool {
         self.0 & other.0 != 0
     }
 }
@@ -38,6 +38,8 @@ impl Verbs {
 struct Consequences {
     /// The verbs that may run a user's code, which could write to any table.
     unbounded: Verbs,
+    /// Whether a column's default draws from a sequence.
+    has_sequence: bool,
     /// For each cascade, parent and child: the verbs that lead there, its name, and how it is written.
     links: Box<[(Verbs, String, Verbs)]>,
 }
@@ -57,6 +59,10 @@ impl PlainNames {
 
     pub fn contains(&self, name: &str) -> bool {
         self.0.contains_key(name)
+    }
+
+    pub fn has_sequence(&self, name: &str) -> bool {
+        self.0.get(name).is_none_or(|it| it.has_sequence)
     }
 
     /// Adds all that a write to `table` can change to `reach`. Returns `None` if that may be any table.
@@ -94,10 +100,10 @@ mod tests {
     #[test]
     fn a_write_follows_only_the_links_of_its_verb() {
         let rows = [
-            r#"["customer", [0, [[8, "orders", 16], [8, "customer", 8]]]]"#,
-            r#"["orders", [0, [[8, "line", 8], [16, "note", 16]]]]"#,
-            r#"["line", [8, []]]"#,
-            r#"["note", [0, [[8, "secret", 8]]]]"#,
+            r#"["customer", [0, false, [[8, "orders", 16], [8, "customer", 8]]]]"#,
+            r#"["orders", [0, true, [[8, "line", 8], [16, "note", 16]]]]"#,
+            r#"["line", [8, false, []]]"#,
+            r#"["note", [0, false, [[8, "secret", 8]]]]"#,
         ];
         let names = PlainNames::read(&rows.map(String::from)).unwrap();
         for (table, verbs, expected) in [

@@ -70,12 +70,19 @@ link(source, cause, target, effect) AS (
   FROM pg_inherits, LATERAL (VALUES (inhparent, inhrelid), (inhrelid, inhparent)) pair(source, target),
     (VALUES (4, 4), (8, 8), (16, 28)) verbs(cause, effect)
 ),
+-- The tables with a column whose default draws from a sequence: its own default, or that of its domain.
+drawing(oid) AS (
+  SELECT attrelid FROM pg_attribute WHERE attidentity <> '' OR atttypid = ANY (ARRAY(
+    SELECT oid FROM pg_type WHERE typdefaultbin::text LIKE concat('%:funcid ', 'nextval'::regproc::oid, ' %')))
+  UNION
+  SELECT adrelid FROM pg_attrdef WHERE adbin::text LIKE concat('%:funcid ', 'nextval'::regproc::oid, ' %')
+),
 fact(oid, unbounded, link) AS (
   SELECT oid, verbs, NULL FROM unbounded
   UNION ALL
   SELECT source, 0, jsonb_build_array(cause, relname, effect) FROM link JOIN pg_class ON oid = target
 )
-SELECT json_build_array(relname, json_build_array(coalesce(bit_or(unbounded), 0),
+SELECT json_build_array(relname, json_build_array(coalesce(bit_or(unbounded), 0), bool_or(oid IN (TABLE drawing)),
   coalesce(array_agg(DISTINCT link) FILTER (WHERE link IS NOT NULL), '{}')))::text
 FROM pg_class LEFT JOIN fact USING (oid)
 WHERE relpersistence <> 't' AND relkind IN ('r', 'p', 'm', 'S', 'v', 'f')

@@ -1,9 +1,16 @@
 //! The backend as a whole: its version, its identity and its locale.
 
+use std::collections::HashSet;
+
 use serde::Deserialize;
 
 /// The SQL expression that gives [`Server::started`].
 pub const STARTED_SQL: &str = "(extract(epoch FROM pg_catalog.pg_postmaster_start_time()) OPERATOR(pg_catalog.*) 1e6)::pg_catalog.int8";
+
+/// The query that gives [`Server::defaults`], under any `search_path`.
+pub const DEFAULTS_SQL: &str = "SELECT pg_catalog.hashtextextended(ARRAY( \
+    SELECT pg_catalog.concat_ws(' ', setdatabase, setrole, xmin) FROM pg_catalog.pg_db_role_setting \
+    ORDER BY setdatabase, setrole)::pg_catalog.text, 0)";
 
 /// The backend's version and state, and the role as which we are connected to it.
 #[derive(Deserialize, Default, Clone)]
@@ -30,6 +37,16 @@ pub struct Server {
     pub settings_visible: bool,
     /// Whether every role may read `pg_namespace`.
     pub schemas_visible: bool,
+    /// A hash of all `ALTER ROLE … SET` and `ALTER DATABASE … SET`. Sessions that log in under the same
+    /// hash with the same start-up packet start alike. It is `None` if that cannot be relied on: because a
+    /// trigger runs at each login, or because some roles may not read the hash or call `set_config`.
+    pub defaults: Option<i64>,
+    /// Whether some sessions start under another role than they log in as.
+    pub has_default_role: bool,
+    /// The roles that may connect to the database.
+    pub logins: HashSet<String>,
+    /// The prefixes of custom settings that belong to an extension or a library, in lower case.
+    pub setting_prefixes: HashSet<String>,
 }
 
 impl Server {

@@ -64,6 +64,9 @@ struct Setup {
     /// Serve metrics and the dashboard here, such as 127.0.0.1:9432.
     #[arg(long, value_name = "HOST:PORT")]
     monitor: Option<String>,
+    /// Let clients share backend connections.
+    #[arg(long)]
+    pool: bool,
     /// Allow altering tables that have no primary key, so that they can be learned.
     #[arg(long)]
     set_replica_identity: bool,
@@ -77,9 +80,15 @@ impl Target {
 
 impl Setup {
     fn load(self) -> anyhow::Result<Config> {
-        let Self { target: Target { target }, listen, max_size, monitor, set_replica_identity } =
-            self;
-        Config::load(&Invocation { target, listen, max_size, monitor, set_replica_identity })
+        let Self {
+            target: Target { target },
+            listen,
+            max_size,
+            monitor,
+            pool,
+            set_replica_identity,
+        } = self;
+        Config::load(&Invocation { target, listen, max_size, monitor, pool, set_replica_identity })
     }
 }
 

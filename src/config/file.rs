@@ -25,8 +25,18 @@ pub struct File {
     pub tls: Option<Spanned<Tls>>,
     pub monitor: Option<Monitor>,
     pub web: Option<Spanned<super::web::Written>>,
+    pub pool: Option<Pool>,
     pub learn: Option<Learn>,
     pub group: Vec<Spanned<Group>>,
+}
+
+#[derive(Deserialize, Default)]
+#[serde(default, deny_unknown_fields)]
+pub struct Pool {
+    pub size: Option<Spanned<i64>>,
+    pub idle_timeout: Text,
+    pub wait_timeout: Text,
+    pub keep_sequences: Option<bool>,
 }
 
 #[derive(Deserialize, Default)]

@@ -18,6 +18,7 @@ pub struct Invocation {
     pub listen: Option<String>,
     pub max_size: Option<String>,
     pub monitor: Option<String>,
+    pub pool: bool,
     pub set_replica_identity: bool,
 }
 

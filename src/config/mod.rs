@@ -5,6 +5,7 @@ mod group;
 mod invocation;
 mod learn;
 mod names;
+mod pool;
 mod print;
 mod problem;
 mod units;
@@ -24,6 +25,7 @@ pub use group::{FillColumn, Group, Rcc};
 pub use invocation::Invocation;
 pub use learn::Learn;
 pub use names::{ColumnName, TableName, quote, quote_if_needed, quote_literal};
+pub use pool::Pool;
 pub use print::toml_string;
 pub use problem::{Place, Problem, Source, suggest};
 pub use units::{format_size, parse_duration};
@@ -84,6 +86,8 @@ pub struct Config {
     /// Where metrics and the dashboard are served.
     pub monitor: Option<SocketAddr>,
     pub web: Option<web::Web>,
+    /// It is `None` if each client has a backend connection of its own.
+    pub pool: Option<Pool>,
     /// It is `None` if the proxy does not learn.
     pub learn: Option<Learn>,
     /// The written groups, followed by those that have been learned.
@@ -122,6 +126,7 @@ impl Config {
         config.listen = flags.listen.unwrap_or(config.listen);
         config.store.max_size = flags.max_size.unwrap_or(config.store.max_size);
         config.monitor = flags.monitor.or(config.monitor);
+        config.pool = config.pool.or(invocation.pool.then(Pool::default));
         match &mut config.learn {
             Some(learn) => learn.set_replica_identity |= invocation.set_replica_identity,
             None => anyhow::ensure!(
@@ -196,6 +201,7 @@ impl Config {
                 .map(|given| listen_address(given.listen, "127.0.0.1:9432"))
                 .transpose()?,
             web: file.web.map(web::check).transpose()?,
+            pool: file.pool.map(pool::check).transpose()?,
             learn,
             groups,
             noticed: Vec::new(),

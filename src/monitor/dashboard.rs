@@ -9,6 +9,7 @@ use crate::admin::{self, Status, TableReport};
 use crate::cache::{Generation, Query};
 use crate::config::quote_if_needed;
 use crate::group::{Cycle, Graph, KeyId, TableId};
+use crate::pool::RoleReport;
 use crate::proxy::Proxy;
 use crate::sql::Reason;
 
@@ -51,6 +52,7 @@ pub async fn snapshot(proxy: &Proxy, history: &History) -> Value {
         "history": history.samples(),
         "misses": missed.iter().zip(remedies).map(|(query, remedy)| miss(query, remedy.as_deref())).collect::<Vec<_>>(),
         "tables": tables.iter().take(MAX_TABLES).map(table).collect::<Vec<_>>(),
+        "pools": proxy.pool.report(&proxy.roster).iter().map(|(role, it)| pool(role, it)).collect::<Vec<_>>(),
         "moreTables": tables.len().saturating_sub(MAX_TABLES),
     })
 }
@@ -70,6 +72,18 @@ fn table(TableReport { table, stored, cached, verdict }: &TableReport) -> Value 
         "bytes": stored.map(|(.., bytes)| bytes),
         "why": verdict.why,
         "remedy": verdict.remedy,
+    })
+}
+
+fn pool(role: &str, report: &RoleReport) -> Value {
+    json!({
+        "role": role,
+        "clients": report.clients,
+        "waiting": report.waiting,
+        "borrowed": report.borrowed,
+        "kept": report.kept,
+        "idle": report.idle,
+        "keptFor": report.kept_for.reasons().collect::<Vec<_>>(),
     })
 }
 

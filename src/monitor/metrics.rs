@@ -1,5 +1,6 @@
 //! `/metrics`. The hot path keeps its own counters, which are read out here at each scrape.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
@@ -12,6 +13,7 @@ use prometheus_client::registry::Registry;
 use super::sizes::table_sizes;
 use crate::admin::Status;
 use crate::cache::Cache;
+use crate::pool::RoleReport;
 use crate::proxy::Proxy;
 
 static INCLUDED: OnceLock<Registry> = OnceLock::new();
@@ -30,7 +32,9 @@ pub async fn text(proxy: &Proxy) -> Result<String, fmt::Error> {
         tables.extend(names.zip(sizes.map(|(rows, bytes)| [rows as u64, bytes])));
     }
     let (cache, status) = (Arc::clone(&proxy.cache), Status::read(&proxy.cache).await);
-    let scrape = Scrape { cache, status, tables, max_size: proxy.config().store.max_size };
+    let (pools, pool_timeouts) = (proxy.pool.report(&proxy.roster), proxy.pool.timeouts.get());
+    let max_size = proxy.config().store.max_size;
+    let scrape = Scrape { cache, status, tables, max_size, pools, pool_timeouts };
     let mut own = Registry::with_prefix("accache");
     own.register_collector(Box::new(scrape));
     let mut text = String::new();
@@ -47,6 +51,8 @@ struct Scrape {
     /// Each cache table's name, with its rows and bytes.
     tables: Vec<(String, [u64; 2])>,
     max_size: u64,
+    pools: BTreeMap<String, RoleReport>,
+    pool_timeouts: u64,
 }
 
 impl fmt::Debug for Scrape {
@@ -59,6 +65,7 @@ impl Collector for Scrape {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
         self.counters(&mut encoder)?;
         self.gauges(&mut encoder)?;
+        self.pools(&mut encoder)?;
         self.latencies(&mut encoder)
     }
 }
@@ -77,6 +84,11 @@ impl Scrape {
                 .encode_counter::<NoLabelSet, _, u64>(&counter.get(), None)?;
         }
         for (name, help, counter) in [
+            (
+                "session_hits",
+                "SETs, pings and look-ups answered without the backend.",
+                &counters.session_hits,
+            ),
             ("misses", "Queries of a cacheable shape that were relayed.", &counters.misses),
             ("relayed", "Statements that were relayed, misses included.", &counters.relayed),
             ("fills", "Fills, each of a whole table or of up to 500 values.", &counters.fills),
@@ -138,6 +150,37 @@ impl Scrape {
             let mut gauge = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
             for (table, sizes) in &self.tables {
                 gauge.encode_family(&[("table", table.as_str())])?.encode_gauge(&sizes[at])?;
+            }
+        }
+        Ok(())
+    }
+
+    fn pools(&self, encoder: &mut DescriptorEncoder<'_>) -> fmt::Result {
+        let help = "Waits for a backend connection that ended without one.";
+        encoder
+            .encode_descriptor("pool_timeouts", help, None, MetricType::Counter)?
+            .encode_counter::<NoLabelSet, _, u64>(&self.pool_timeouts, None)?;
+        // The encoder writes a label's value as it is.
+        let label =
+            |role: &str| role.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+        let each = [
+            ("pool_clients", "Clients that share backend connections."),
+            ("pool_waiting", "Clients that wait for a backend connection."),
+        ];
+        for (at, (name, help)) in each.into_iter().enumerate() {
+            let mut gauge = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            for (role, it) in &self.pools {
+                let count = [it.clients, it.waiting][at] as u64;
+                gauge.encode_family(&[("role", label(role))])?.encode_gauge(&count)?;
+            }
+        }
+        let help = "Backend connections of the pool.";
+        let mut gauge =
+            encoder.encode_descriptor("pool_connections", help, None, MetricType::Gauge)?;
+        for (role, it) in &self.pools {
+            for (state, count) in [("borrowed", it.borrowed), ("idle", it.idle)] {
+                let labels = [("role", label(role)), ("state", state.into())];
+                gauge.encode_family(&labels)?.encode_gauge(&(count as u64))?;
             }
         }
         Ok(())

@@ -30,7 +30,7 @@ impl Cancel {
     }
 
     /// The result of `work`, unless the statement is cancelled first.
-    pub(super) async fn unless_requested<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    pub async fn unless_requested<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         let cancelled = self.signal.notified();
         if self.is_requested() {
             return None;

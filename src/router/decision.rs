@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::cache::{Bound, Capture, Memo, Proof, Sample};
+use crate::sql::session::Script;
 use crate::sql::{Control, Reason};
 
 #[derive(Clone, Copy)]
@@ -40,6 +41,8 @@ pub enum Route {
     Store(Option<Arc<Memo>>),
     /// It begins or ends a transaction, which a session may be able to do by itself.
     Control(Control),
+    /// It concerns only the session, which may be able to answer it by itself.
+    Session(Arc<Script>),
     Backend(Reason),
 }
 

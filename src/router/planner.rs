@@ -6,6 +6,7 @@ use super::Router;
 use super::view::View;
 use crate::cache::{Bound, Found, Generation, InStore, Prepared};
 use crate::catalog::FIRST_USER_OID;
+use crate::sql::session::Script;
 use crate::sql::{self, Control, Keepable, Reason, Shape, lexer, mentions_any};
 use crate::wire::request::Definition;
 use crate::wire::{ServerError, reply};
@@ -14,6 +15,7 @@ use crate::wire::{ServerError, reply};
 #[derive(Clone)]
 pub enum Meaning {
     Control(Control),
+    Session(Arc<Script>),
     /// A query that hits whenever the rows for its values are complete, or its reply is kept.
     Query(Arc<Bound>),
     /// A statement that only the backend can answer.
@@ -47,6 +49,7 @@ impl Router {
         {
             // The lexer finds these again at little cost, and a store that is down may come back.
             meaning @ (Meaning::Control(_)
+            | Meaning::Session(_)
             | Meaning::Other(Reason::NotSelect | Reason::NoTable | Reason::Down(_))) => {
                 return meaning;
             }
@@ -78,18 +81,23 @@ impl Router {
             Ok(tokens) => tokens,
             Err(reason) => return Meaning::Other(reason),
         };
-        if let Err(reason) = mentions_any(&tokens, &view.generation.catalog) {
+        let catalog = &view.generation.catalog;
+        let script_or = |reason| {
+            let script = Script::read(&tokens, declared, catalog);
+            script.map_or(Meaning::Other(reason), |script| Meaning::Session(Arc::new(script)))
+        };
+        if let Err(reason) = mentions_any(&tokens, catalog) {
             let control = Control::of(&tokens).filter(|_| declared.is_none_or(<[u32]>::is_empty));
-            return control.map_or(Meaning::Other(reason), Meaning::Control);
+            return control.map_or_else(|| script_or(reason), Meaning::Control);
         }
         let mut shape = match Shape::of(&tokens, declared) {
             Ok(shape) => shape,
-            Err(reason) => return Meaning::Other(reason),
+            Err(reason) => return script_or(reason),
         };
         shape.has_strings |= compares_null(&tokens);
         match self.plan(view, &shape).await {
             Ok(prepared) => Meaning::Query(Arc::new(Bound::new(prepared, shape, earlier))),
-            Err(reason) => Meaning::Other(reason),
+            Err(reason) => script_or(reason),
         }
     }
 

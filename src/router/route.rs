@@ -73,6 +73,7 @@ impl Router {
             Subject::Text(sql) => match self.understand(view, sql, None, None).await {
                 Meaning::Query(bound) => (bound, None),
                 Meaning::Control(control) => return Route::Control(control).into(),
+                Meaning::Session(script) => return Route::Session(script).into(),
                 Meaning::Other(reason) if question.purpose == Purpose::Explanation => {
                     let keeps = why_unkept(view, sql).map(Keeps::Not);
                     let evidence = Some(Box::new(Evidence { proof: None, keeps }));

@@ -1,34 +1,24 @@
-//! The connections of clients: counting them, and reaching their sessions from outside.
+//! The connections of clients: counting them, and running their sessions.
 
 use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::task::{Poll, Waker};
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hashbrown::HashMap;
-use parking_lot::Mutex;
 use tokio::net::TcpStream;
 
 use super::login::{self, Arrival, Outcome};
 use crate::proxy::Proxy;
-use crate::router::Cancel;
-use crate::session::{Login, Session};
+use crate::roster::Member;
+use crate::session::{Access, Login, Session};
 
 pub struct Clients {
     proxy: Arc<Proxy>,
     /// How many connections there are, logged in or not.
     open: AtomicUsize,
-    /// The sessions, by the body of their `BackendKeyData`.
-    sessions: Mutex<HashMap<Bytes, Handle>>,
-}
-
-/// How another task gets a session's attention.
-struct Handle {
-    cancel: Arc<Cancel>,
-    waker: Waker,
 }
 
 /// Runs a closure when it is dropped, and so also if the task that holds it panics.
@@ -42,7 +32,7 @@ impl<F: FnMut()> Drop for OnDrop<F> {
 
 impl Clients {
     pub fn new(proxy: Arc<Proxy>) -> Self {
-        Self { proxy, open: AtomicUsize::new(0), sessions: Mutex::default() }
+        Self { proxy, open: AtomicUsize::new(0) }
     }
 
     /// Serves one connection to its end.
@@ -60,7 +50,7 @@ impl Clients {
             Arrival { tcp, peer, is_surplus: others >= limit, time_limit: login::TIME_LIMIT };
         let result = match Box::pin(login::accept(&self.proxy, arrival)).await {
             Ok(Outcome::Session(login)) => self.run_session(login).await,
-            Ok(Outcome::Cancel(key, _open)) => Box::pin(self.cancel(&key)).await,
+            Ok(Outcome::Cancel(key, _open)) => Box::pin(self.cancel(key)).await,
             Ok(Outcome::Ended) => Ok(()),
             Err(error) => Err(error),
         };
@@ -70,31 +60,35 @@ impl Clients {
     }
 
     async fn run_session(&self, login: Box<Login>) -> io::Result<()> {
-        let (key, cancel) = (login.cancel_key.clone(), Arc::<Cancel>::default());
+        let (key, roster) = (login.cancel_key.clone(), &self.proxy.roster);
         let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-        self.sessions.lock().insert(key.clone(), Handle { cancel: Arc::clone(&cancel), waker });
+        let is_pooled = matches!(login.backend, Access::Pool(_));
+        let member = Arc::new(Member::new(login.user.clone(), is_pooled, waker));
+        roster.add(key.clone(), Arc::clone(&member));
         let counters = &self.proxy.cache.counters;
         counters.connections.add(1);
         let _registered = OnDrop(|| {
-            self.sessions.lock().remove(&key);
+            roster.remove(&key);
             counters.disconnections.add(1);
         });
-        Session::new(Arc::clone(&self.proxy), cancel, *login).run().await
+        Session::new(Arc::clone(&self.proxy), member, *login).run().await
     }
 
     /// Passes a cancel request on to the session and to the backend, since either may be running the
-    /// statement.
-    async fn cancel(&self, key: &[u8]) -> io::Result<()> {
-        if let Some(handle) = self.sessions.lock().get(key) {
-            handle.cancel.request();
-        }
-        tokio::time::timeout(login::TIME_LIMIT, self.proxy.config().backend.cancel(key)).await?
+    /// statement. A key that no session has may be that of a connection which is only passed through.
+    async fn cancel(&self, key: Bytes) -> io::Result<()> {
+        let key = self.proxy.roster.find(&key).map_or(Some(key), |member| {
+            member.cancel.request();
+            member.aim_cancel()
+        });
+        let Some(key) = key else { return Ok(()) };
+        tokio::time::timeout(login::TIME_LIMIT, self.proxy.config().backend.cancel(&key)).await?
     }
 
     /// Ends each session as soon as it is outside a transaction, and returns when none is left.
     pub async fn drain(&self) {
         self.proxy.start_draining();
-        self.sessions.lock().values().for_each(|handle| handle.waker.wake_by_ref());
+        self.proxy.roster.all().iter().for_each(|member| member.wake());
         while self.open.load(Relaxed) > 0 {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }

@@ -10,13 +10,15 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
+use super::pooled_login::{self, Verdict};
+use crate::pool::Defaults;
 use crate::proxy::Proxy;
-use crate::session::{Login, Settings};
-use crate::wire::frame::{self, Fields, HEADER, Malformed};
+use crate::session::{Access, Login};
+use crate::wire::frame::{self, Fields, Malformed};
 use crate::wire::request::{CANCEL_CODE, GSS_CODE, TLS_CODE};
 use crate::wire::{
-    Credentials, Demands, MAX_AUTH, Peer, REJECTED, Report, Socket, Started, log_in, start_client,
-    tag,
+    Credentials, Demands, Greeting, MAX_AUTH, Peer, REJECTED, Report, Socket, Started, log_in,
+    random, start_client, tag,
 };
 
 /// PostgreSQL's own limits on a start-up packet and the time to log in.
@@ -25,6 +27,8 @@ pub const TIME_LIMIT: Duration = Duration::from_mins(1);
 
 /// The first byte of a TLS handshake, which PostgreSQL 17's clients may start with.
 const TLS_HANDSHAKE: u8 = 0x16;
+
+const PROTOCOL_3_0: [u8; 4] = [0, 3, 0, 0];
 
 pub enum Outcome {
     /// The client is logged in to the cached database.
@@ -91,7 +95,7 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Progress> {
     let peer = peer.to_canonical();
     let is_local = peer.is_loopback() || peer == tcp.local_addr()?.ip().to_canonical();
     let (socket, packet) = negotiate(proxy, tcp).await?;
-    let mut client = Side::new(socket, BytesMut::new());
+    let client = Side::new(socket, BytesMut::new());
     let mut fields = Fields(&packet[4..]);
     if fields.u32()? == CANCEL_CODE {
         return Ok(Progress::Done(Outcome::Cancel(
@@ -112,46 +116,127 @@ async fn start(proxy: &Proxy, arrival: Arrival) -> io::Result<Progress> {
     let user = parameters.remove("user").unwrap_or_default();
     let database = parameters.remove("database").filter(|name| !name.is_empty());
     let replication = parameters.get("replication").is_some_and(|value| !is_false(value));
-    let (mut backend, first) = match start_client(&config.backend, &packet).await {
-        Ok(Started { socket, first, input }) => (Side::new(socket, input), first),
-        Err(error) => {
-            return refuse(client, "08006", &format!("accache cannot reach the backend: {error}"))
-                .await;
-        }
-    };
-    let Some(challenged) = authenticate(&mut client, &mut backend, first, &user).await? else {
-        return end(client).await;
-    };
-    // `pg_hba.conf` judges our address and not the client's, so `trust` there would admit anybody.
-    if !(challenged || is_local || config.allow_passwordless) {
-        client.output.clear();
-        let message = "the backend asked for no password, so accache refuses this login from another host; \
-            require a password in pg_hba.conf, or set allow_passwordless = true";
-        return refuse(client, REJECTED, message).await;
-    }
     let database = database.as_ref().unwrap_or(&user);
     let is_cached = !replication && as_name(database) == as_name(&config.backend.database);
-    let (mut settings, mut cancel_key) = (Settings::new(user, config.consistency), Bytes::new());
-    loop {
-        let frame = backend.socket.frame(&mut backend.input, usize::MAX).await?;
-        client.output.extend_from_slice(&frame);
-        match frame[0] {
-            tag::PARAMETER_STATUS => settings.report(&frame)?,
-            tag::BACKEND_KEY => cancel_key = Bytes::copy_from_slice(&frame[HEADER..]),
-            tag::ERROR => return end(client).await,
-            tag::READY_FOR_QUERY if !is_cached => {
-                return Ok(Progress::PassThrough { client, backend });
+    let sets_role = parameters.iter().any(|(name, value)| {
+        name.eq_ignore_ascii_case("role")
+            || (name == "options" && value.to_ascii_lowercase().contains("role"))
+    });
+    // `pg_hba.conf` judges our address and not the client's, so `trust` there would admit anybody.
+    let needs_password = !(is_local || config.allow_passwordless);
+    let may_pool = config.pool.is_some()
+        && is_cached
+        && (is_local || client.socket.is_tls())
+        && packet[4..8] == PROTOCOL_3_0
+        && as_name(&user) == user.as_bytes()
+        && !user.contains(char::REPLACEMENT_CHARACTER);
+    let applicant =
+        Applicant { client, user, packet: packet.into(), is_cached, sets_role, needs_password };
+    if may_pool && pooled_login::can_pool(proxy).await {
+        Box::pin(applicant.join_pool(proxy)).await
+    } else {
+        Box::pin(applicant.connect(proxy)).await
+    }
+}
+
+/// A client that has sent its start-up packet.
+struct Applicant {
+    client: Side,
+    user: String,
+    packet: Bytes,
+    /// Whether it wants a session in the cached database.
+    is_cached: bool,
+    /// Whether its packet may make it another role than it logs in as.
+    sets_role: bool,
+    needs_password: bool,
+}
+
+impl Applicant {
+    /// Logs in on a backend connection of the client's own.
+    async fn connect(mut self, proxy: &Proxy) -> io::Result<Progress> {
+        let defaults = Defaults::presume(proxy.cache.last_catalog.load().as_deref());
+        let (mut backend, first) = match start_client(&proxy.config().backend, &self.packet).await {
+            Ok(Started { socket, first, input }) => (Side::new(socket, input), first),
+            Err(error) => {
+                let message = format!("accache cannot reach the backend: {error}");
+                return refuse(self.client, "08006", &message).await;
             }
-            tag::READY_FOR_QUERY => {
-                let greeting = client.output.split().freeze();
-                let [client, backend] = [client, backend].map(|it| Peer::new(it.socket, it.input));
-                let startup_packet = Bytes::copy_from_slice(&packet);
-                let login =
-                    Login { client, backend, greeting, cancel_key, settings, startup_packet };
-                return Ok(Progress::Done(Outcome::Session(login.into())));
-            }
-            _ => {}
+        };
+        match authenticate(&mut self.client, &mut backend, first, &self.user).await? {
+            None => return end(self.client).await,
+            Some(false) if self.needs_password => return self.refuse_without_password().await,
+            Some(_) => {}
         }
+        let greeting = match Greeting::read(&mut backend.socket, &mut backend.input).await? {
+            Ok(greeting) => greeting,
+            Err(error) => return self.refuse_with(&error).await,
+        };
+        if self.is_cached {
+            let backend = Access::Own(Peer::new(backend.socket, backend.input), defaults);
+            return Ok(self.admit(&greeting, greeting.key.clone(), backend));
+        }
+        greeting.put(&greeting.key, &mut self.client.output);
+        Ok(Progress::PassThrough { client: self.client, backend })
+    }
+
+    async fn join_pool(mut self, proxy: &Proxy) -> io::Result<Progress> {
+        let mut verdict = pooled_login::judge(proxy, &self.user, &self.packet, None).await?;
+        let is_asked = matches!(verdict, Verdict::WantsPassword);
+        if is_asked {
+            frame::encode(&mut self.client.output, &Authentication::CleartextPassword);
+            let answer = answer(&mut self.client).await?;
+            let password = Some(Fields::of(&answer).string()?);
+            verdict = pooled_login::judge(proxy, &self.user, &self.packet, password).await?;
+        }
+        match verdict {
+            Verdict::Admitted(identity, _) if identity.secret.is_none() && self.needs_password => {
+                self.refuse_without_password().await
+            }
+            Verdict::Admitted(identity, greeting) => {
+                frame::encode(&mut self.client.output, &Authentication::Ok);
+                // Drivers take the first four bytes for a process id, which is positive.
+                let mut key = random::<8>()?;
+                key[0] &= 0x7f;
+                Ok(self.admit(&greeting, Bytes::copy_from_slice(&key), Access::Pool(identity)))
+            }
+            Verdict::Refused(error) => self.refuse_with(&error).await,
+            Verdict::Timeout => refuse(self.client, "53300", &proxy.pool.timeout_message()).await,
+            Verdict::Unpooled if !is_asked => self.connect(proxy).await,
+            Verdict::Unpooled | Verdict::WantsPassword => {
+                let message =
+                    "the backend has just changed its method of authentication; connect again";
+                refuse(self.client, REJECTED, message).await
+            }
+        }
+    }
+
+    fn admit(self, greeting: &Greeting, cancel_key: Bytes, backend: Access) -> Progress {
+        let Self { client: Side { socket, input, mut output }, user, packet, sets_role, .. } = self;
+        greeting.put(&cancel_key, &mut output);
+        let (client, reports) = (Peer::new(socket, input), greeting.reports.clone());
+        let login = Login {
+            client,
+            backend,
+            greeting: output,
+            reports,
+            cancel_key,
+            user,
+            packet,
+            sets_role,
+        };
+        Progress::Done(Outcome::Session(login.into()))
+    }
+
+    async fn refuse_without_password(mut self) -> io::Result<Progress> {
+        self.client.output.clear();
+        let message = "the backend asked for no password, so accache refuses this login from another host; \
+            require a password in pg_hba.conf, or set allow_passwordless = true";
+        refuse(self.client, REJECTED, message).await
+    }
+
+    async fn refuse_with(mut self, error: &[u8]) -> io::Result<Progress> {
+        self.client.output.extend_from_slice(error);
+        end(self.client).await
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod clients;
 mod login;
+mod pooled_login;
 mod reload;
 mod steering;
 mod validation;
@@ -70,7 +71,8 @@ impl Server {
         let clients = Arc::clone(&self.clients);
         let accepting = self.workers.accept(&self.listener, move |tcp| clients.serve(tcp));
         let mut steering = self.steering.lock().await;
-        tokio::join!(accepting, steering.run(&self.proxy, &self.upkeep));
+        let tending = self.proxy.pool.tend(&self.proxy.roster);
+        tokio::join!(accepting, steering.run(&self.proxy, &self.upkeep), tending);
     }
 
     /// Stops accepting clients, lets open transactions end until `grace` does, and stops the store.

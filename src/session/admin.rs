@@ -55,10 +55,15 @@ impl Session {
                     subject: Subject::Text(sql),
                     purpose: Purpose::Explanation,
                     read_committed: self.protocol.transaction.state != State::Idle
-                        || self.protocol.client.settings.read_committed,
+                        || self.protocol.client.settings.last.read_committed,
                 };
                 let recency = &mut self.protocol.fence.recency;
-                let decision = self.router.route(&view, recency, question).await;
+                let mut decision = self.router.route(&view, recency, question).await;
+                if matches!(decision.route, Route::Session(_))
+                    && !self.protocol.may_use_lessons(&view.generation.catalog)
+                {
+                    decision.route = Route::Backend(Reason::Protocol);
+                }
                 let specimen = str::from_utf8(sql)
                     .ok()
                     .map(|sql| Specimen { sql: sql.into(), asker: view.context.asker.clone() });
@@ -85,11 +90,10 @@ impl Session {
             && self.protocol.transaction.state != State::Failed
             && self.protocol.client.settings.is_in_doubt()
         {
-            self.step(super::protocol::Protocol::ask_for_settings);
-            self.await_replies().await?;
+            self.read_settings().await?;
         }
         let (config, settings) = (self.router.proxy.config(), &self.protocol.client.settings);
-        Ok(settings.is_superuser
+        Ok(settings.last.is_superuser
             || settings.role() == config.backend.user
             || config.admins.iter().any(|admin| admin == settings.role()))
     }

@@ -4,26 +4,28 @@
 //! else that the client could observe is staged here, and [`super::local`] applies it once the whole
 //! batch has hit.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::backend::Holds;
 use super::batch::Notes;
 use super::protocol::Protocol;
+use super::scripted::Changes;
 use super::statement::{Agreement, Statement, Trial};
 use crate::cache::{Bound, Memo};
 use crate::router::{
     Decision, Meaning, Purpose, Question, Recording, Route, Router, Subject, View,
 };
+use crate::sql::session::{Residue, Script, Step};
 use crate::sql::{Begin, Control, Reason};
 use crate::wire::frame;
 use crate::wire::reply::{self, Status};
 use crate::wire::request::{Arguments, Request, Target};
 
 /// No more than this many statements that the client has closed are left open on the backend.
-const MAX_DEFERRED_CLOSES: usize = 64;
+pub const MAX_DEFERRED_CLOSES: usize = 64;
 
 /// From this size on, a reply is sent from its memo and not copied.
 const LARGE_REPLY: usize = 16 << 10;
@@ -40,6 +42,8 @@ pub struct Portal<'a> {
 pub enum Content {
     Control(Control),
     Rows(Arc<Memo>),
+    /// A statement about the session, and the portal's description.
+    Session(Arc<Script>, Bytes),
     /// Its rows were not computed, since the batch is a rehearsal or has missed.
     Unread,
 }
@@ -55,13 +59,13 @@ pub struct Portals<'a> {
 }
 
 /// A statement that the batch prepares under a name, or with `None` drops.
-type Staged<'a> = (&'a [u8], Option<Arc<Statement>>);
+type Staged<'a> = (Cow<'a, [u8]>, Option<Arc<Statement>>);
 
 pub struct Attempt<'a> {
     pub protocol: &'a mut Protocol,
     pub router: &'a mut Router,
     pub notes: &'a mut Notes,
-    view: &'a View,
+    pub view: &'a View,
     purpose: Purpose,
     /// Whether the batch must be relayed. Its other queries are then still rehearsed, so that one
     /// relay has all their values loaded and all their shapes admitted.
@@ -80,6 +84,11 @@ pub struct Attempt<'a> {
     pub large_bytes: usize,
     /// How many queries of a cacheable shape the batch has had.
     pub queries: usize,
+    /// How many statements about the session it has run, and what those have done to the settings.
+    pub scripted: usize,
+    pub changes: Option<Changes>,
+    /// Whether it has begun or ended a transaction block.
+    pub has_controlled: bool,
 }
 
 impl<'a> Attempt<'a> {
@@ -106,6 +115,9 @@ impl<'a> Attempt<'a> {
             large: Vec::new(),
             large_bytes: 0,
             queries: 0,
+            scripted: 0,
+            changes: None,
+            has_controlled: false,
         }
     }
 
@@ -134,6 +146,7 @@ impl<'a> Attempt<'a> {
                 let portal = self.portals.last.as_ref().filter(|portal| portal.name == name)?;
                 self.protocol.client.outbox.push(match &portal.content {
                     Content::Rows(memo) => memo.description(),
+                    Content::Session(_, description) => description,
                     _ => reply::NO_DATA,
                 });
             }
@@ -147,7 +160,12 @@ impl<'a> Attempt<'a> {
     }
 
     async fn simple_query(&mut self, sql: &[u8]) -> Option<()> {
+        let client = &self.protocol.client;
+        if !client.statements.is_empty() || client.console.has_statement(b"") {
+            self.statements.push((Cow::Borrowed(b""), None));
+        }
         let mut decision = self.route(Subject::Text(sql)).await;
+        self.notes.analysed.extend(decision.bound.as_ref().map(|_| 0));
         // A simple query's trial also records its rows.
         if let Some(bound) = &decision.bound
             && (decision.recording.is_some() || bound.prepared.admission.get().is_none())
@@ -155,19 +173,21 @@ impl<'a> Attempt<'a> {
             let trial = Trial::new(&bound.prepared, None, decision.recording.take());
             self.notes.trials.push((0, trial));
         }
+        let mut has_statement = true;
         match self.follow(decision)? {
             Content::Control(control) => self.control(control)?,
             Content::Rows(memo) => {
                 self.say(memo.prepared.notices.frames().unwrap_or_default());
                 self.say_rows(&memo, &memo.reply.bytes);
             }
+            Content::Session(script, _) => {
+                self.admit_script().await?;
+                self.run_script(&script)?;
+                has_statement = !script.0.is_empty();
+            }
             Content::Unread => {}
         }
-        self.portals.has_dropped_unnamed = true;
-        let client = &self.protocol.client;
-        if !client.statements.is_empty() || client.console.has_statement(b"") {
-            self.statements.push((b"", None));
-        }
+        self.portals.has_dropped_unnamed = has_statement;
         self.say_ready();
         Some(())
     }
@@ -179,11 +199,25 @@ impl<'a> Attempt<'a> {
         let can_defer = name.is_empty()
             || (self.statement(name).is_none()
                 && !transaction.is_on_backend()
-                && !backend.holds.contains(Holds::STATEMENTS)
+                && !backend.condition.residue.contains(Residue::STATEMENTS)
                 && !client.console.has_statement(name));
         let statement = Statement::new(frame, client.settings.literals);
         self.notes.statements.push((at, Arc::clone(&statement)));
-        if let Meaning::Query(bound) = self.meaning(&statement).await? {
+        let meaning = self.meaning(&statement).await?;
+        if let Meaning::Session(script) = &meaning {
+            self.admit_script().await?;
+            self.describe_step(script.0.first())?;
+            if let Some(Step::Lookup(lookup)) = script.0.first() {
+                self.has_missed |= !name.is_empty() && lookup.is_fixed_by_parse;
+                self.snapshot |= lookup.is_query;
+            }
+            self.snapshot |= matches!(script.0.first(), Some(Step::Calls(..)));
+        } else if let Meaning::Query(bound) = meaning {
+            // The backend would parse it ahead of the block, and so without the block's settings.
+            let is_under_base =
+                self.assignments().current().has_listed_of(&self.assignments().base);
+            self.has_missed |=
+                !is_under_base && (!name.is_empty() || statement.reads_settings_when_parsed());
             let layout = bound.prepared.layout();
             statement.state.lock().note_parse(&bound.prepared, layout);
             statement.state.lock().editions = Some(self.view.generation.catalog.editions);
@@ -197,7 +231,7 @@ impl<'a> Attempt<'a> {
             self.snapshot = true;
         }
         self.has_missed |= !can_defer;
-        self.statements.push((name, Some(statement)));
+        self.statements.push((name.into(), Some(statement)));
         self.say(reply::PARSE_COMPLETE);
         Some(())
     }
@@ -216,13 +250,22 @@ impl<'a> Attempt<'a> {
                 Arguments::read(arguments).ok().filter(|given| given.values.is_empty())?;
                 Content::Control(control)
             }
+            Meaning::Session(script) => {
+                let is_fixed =
+                    matches!(script.0.first(), Some(Step::Lookup(it)) if it.is_fixed_by_parse);
+                let is_new =
+                    self.notes.statements.iter().any(|(_, it)| Arc::ptr_eq(it, &statement));
+                self.admit_script().await.filter(|()| is_new || !is_fixed)?;
+                let description = self.describe_portal(script.0.first(), arguments)?;
+                Content::Session(script, description)
+            }
             Meaning::Other(_) => return None,
         };
         // A named portal may clash with another of the transaction's, or with a cursor.
         self.has_missed |= !name.is_empty()
             && (self.portals.has_bound
                 || self.protocol.transaction.is_on_backend()
-                || self.protocol.backend.holds.contains(Holds::CURSORS));
+                || self.protocol.backend.condition.residue.contains(Residue::CURSORS));
         self.portals.has_bound = true;
         self.portals.has_dropped_unnamed |= name.is_empty();
         self.portals.last =
@@ -261,6 +304,7 @@ impl<'a> Attempt<'a> {
             || (!bound.has_strings && statement.has_ascii_text());
         self.has_missed |= !is_read_alike || !is_typed;
         let mut decision = self.route(Subject::Bound { bound, arguments }).await;
+        self.notes.analysed.extend(decision.bound.as_ref().filter(|_| is_read_alike).map(|_| at));
         let may_keep = is_read_alike && is_like_new;
         let recording =
             decision.recording.take().filter(|it| may_keep || matches!(it, Recording::Sample(_)));
@@ -274,7 +318,14 @@ impl<'a> Attempt<'a> {
     async fn describe_statement(&mut self, name: &[u8]) -> Option<()> {
         let statement = self.statement(name)?;
         self.check_catalog().await;
-        let Meaning::Query(bound) = self.meaning(&statement).await? else {
+        let meaning = self.meaning(&statement).await?;
+        if let Meaning::Session(script) = meaning {
+            self.admit_script().await?;
+            let (parameters, description) = self.describe_step(script.0.first())?;
+            self.say(&[parameters, description].concat());
+            return Some(());
+        }
+        let Meaning::Query(bound) = meaning else {
             self.say(reply::NO_PARAMETERS);
             self.say(reply::NO_DATA);
             return Some(());
@@ -293,9 +344,11 @@ impl<'a> Attempt<'a> {
     fn execute(&mut self, name: &[u8], limit: usize) -> Option<()> {
         let portal = self.portals.last.as_mut().filter(|it| it.name == name && !it.is_executed)?;
         portal.is_executed = true;
-        let content = std::mem::replace(&mut portal.content, Content::Unread);
+        let (content, arguments) =
+            (std::mem::replace(&mut portal.content, Content::Unread), portal.arguments);
         match &content {
             Content::Control(control) => self.control(*control)?,
+            Content::Session(script, _) => self.run_step(script.0.first(), arguments, limit)?,
             Content::Rows(memo) if limit == 0 || memo.reply.row_count < limit => {
                 self.say_rows(memo, memo.rows());
             }
@@ -325,7 +378,7 @@ impl<'a> Attempt<'a> {
             {
                 return None;
             }
-            Target::Statement => self.statements.push((name, None)),
+            Target::Statement => self.statements.push((name.into(), None)),
         }
         self.say(reply::CLOSE_COMPLETE);
         Some(())
@@ -338,28 +391,31 @@ impl<'a> Attempt<'a> {
             // A listener gets no notifications inside a block, so the backend must know of its blocks.
             (Control::Begin(begin), None)
                 if !transaction.is_on_backend()
-                    && !backend.holds.contains(Holds::CHANNELS)
+                    && !backend.condition.residue.contains(Residue::CHANNELS)
+                    && self.changes.is_none()
                     && !self.snapshot =>
             {
                 let is_read_committed =
-                    begin.read_committed.unwrap_or(client.settings.read_committed);
+                    begin.read_committed.unwrap_or(client.settings.last.read_committed);
                 self.begin = Some(is_read_committed.then_some(begin)?);
                 if begin.spelled_start { "START TRANSACTION" } else { "BEGIN" }
             }
             (Control::Commit | Control::Rollback, Some(_)) => {
+                self.end_block(control == Control::Commit)?;
                 (self.begin, self.snapshot, self.portals.last) = (None, false, None);
                 self.portals.has_dropped_unnamed = true;
                 if control == Control::Commit { "COMMIT" } else { "ROLLBACK" }
             }
             _ => return None,
         };
+        self.has_controlled = true;
         reply::complete(&mut self.protocol.client.outbox.tail, command);
         Some(())
     }
 
     /// The statement that has this name at this point of the batch.
-    fn statement(&self, name: &[u8]) -> Option<Arc<Statement>> {
-        match self.statements.iter().rfind(|(known, _)| *known == name) {
+    pub(super) fn statement(&self, name: &[u8]) -> Option<Arc<Statement>> {
+        match self.statements.iter().rfind(|(known, _)| **known == *name) {
             Some((_, statement)) => statement.clone(),
             None => self.protocol.client.statements.get(name).cloned(),
         }
@@ -384,11 +440,13 @@ impl<'a> Attempt<'a> {
             self.notes.relay_because(reason);
             return None;
         }
-        Some(meaning)
+        // The plan was made for the settings that the batch began with.
+        let is_view_outdated = self.changes.as_ref().is_some_and(|it| it.state.is_some());
+        Some(meaning).filter(|it| !(is_view_outdated && matches!(it, Meaning::Query(_))))
     }
 
     /// Has the batch relayed if our catalog may be too old to accept or describe a statement.
-    async fn check_catalog(&mut self) {
+    pub(super) async fn check_catalog(&mut self) {
         if let Err(reason) = self.router.check_catalog(self.view).await {
             self.notes.relay_because(reason);
             self.has_missed = true;
@@ -400,7 +458,7 @@ impl<'a> Attempt<'a> {
             subject,
             purpose: if self.has_missed { Purpose::Rehearsal } else { self.purpose },
             // Outside a block, a batch is a transaction of its own at the default isolation level.
-            read_committed: self.protocol.client.settings.read_committed || self.is_in_block(),
+            read_committed: self.protocol.client.settings.last.read_committed || self.is_in_block(),
         };
         self.router.route(self.view, &mut self.protocol.fence.recency, question).await
     }
@@ -409,6 +467,7 @@ impl<'a> Attempt<'a> {
     fn follow(&mut self, Decision { route, bound, .. }: Decision) -> Option<Content> {
         let answer = match route {
             Route::Control(control) => return Some(Content::Control(control)),
+            Route::Session(script) => return Some(Content::Session(script, Bytes::new())),
             Route::Memo(memo) => Some((memo, false)),
             Route::Store(memo) => memo.map(|memo| (memo, true)),
             Route::Backend(reason) => {
@@ -427,7 +486,7 @@ impl<'a> Attempt<'a> {
         Some(Content::Rows(memo))
     }
 
-    fn say(&mut self, bytes: &[u8]) {
+    pub(super) fn say(&mut self, bytes: &[u8]) {
         self.protocol.client.outbox.push(bytes);
     }
 
@@ -441,6 +500,10 @@ impl<'a> Attempt<'a> {
     }
 
     fn say_ready(&mut self) {
+        if let Some(state) = self.changes.as_ref().and_then(|it| it.state.as_ref()) {
+            let client = &mut self.protocol.client;
+            state.reports.beyond(&client.settings.told).for_each(|frame| client.outbox.push(frame));
+        }
         let status = if self.is_in_block() { Status::InBlock } else { Status::Idle };
         reply::ready(&mut self.protocol.client.outbox.tail, status);
     }

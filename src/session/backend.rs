@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use super::study::Study;
 use super::transaction::{Isolation, State, Transaction};
 use crate::cache::Moment;
+use crate::pool::Condition;
 use crate::sql::{Does, Effect};
 use crate::wire::Outbox;
 
@@ -29,29 +31,6 @@ pub enum Phase {
 /// Counts the backend connections that a session has had. What was sent on an earlier one is gone.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct ConnectionNumber(u64);
-
-/// Which server the connection leads to.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Server {
-    #[default]
-    Unknown,
-    Asked,
-    /// The one with this [`crate::catalog::Server::started`].
-    Started(i64),
-}
-
-bitflags::bitflags! {
-    /// What SQL has made on the backend, and the protocol's messages do not show.
-    #[derive(Clone, Copy, Default)]
-    pub struct Holds: u8 {
-        /// Prepared statements whose names we do not know, such as those of `PREPARE`.
-        const STATEMENTS = 1;
-        /// Cursors, which share their names with portals.
-        const CURSORS = 1 << 1;
-        /// Channels that it listens on.
-        const CHANNELS = 1 << 2;
-    }
-}
 
 /// The transaction block that will be open once the backend has run all that was sent.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -118,8 +97,11 @@ pub struct Backend {
     pub outbox: Outbox,
     phase: Phase,
     pub number: ConnectionNumber,
-    pub server: Server,
-    pub holds: Holds,
+    /// Whether the session gives its connections back to the pool.
+    pub is_pooled: bool,
+    pub condition: Condition,
+    /// Our own statement that is under way, if its replies matter.
+    pub study: Option<Box<Study>>,
     pub forecast: Forecast,
     /// When it last said that it was ready. Its idle timeouts count from then.
     pub idle_since: Moment,
@@ -134,14 +116,20 @@ pub struct Backend {
 }
 
 impl Backend {
-    /// Starts to describe a connection that has nothing of this session's yet.
-    pub fn attach(&mut self, now: Moment) {
-        let number = ConnectionNumber(self.number.0 + 1);
-        *self = Self { phase: Phase::Ready, number, idle_since: now, ..Self::default() };
+    /// Starts to describe a connection. Unless it `is_last_one`, it has nothing of this session's yet.
+    pub fn attach(&mut self, condition: Condition, is_last_one: bool, now: Moment) {
+        self.number.0 += u64::from(!is_last_one);
+        (self.phase, self.condition, self.idle_since) = (Phase::Ready, condition, now);
     }
 
-    pub fn detach(&mut self) {
-        *self = Self { number: ConnectionNumber(self.number.0 + 1), ..Self::default() };
+    /// Stops describing the connection, and returns what it has. Its number stays, since it may come back.
+    pub fn detach(&mut self) -> Condition {
+        let (number, is_pooled) = (self.number, self.is_pooled);
+        std::mem::replace(self, Self { number, is_pooled, ..Self::default() }).condition
+    }
+
+    pub fn is_attached(&self) -> bool {
+        self.phase != Phase::Detached
     }
 
     /// Whether it is inside a batch, which only a Sync ends.
@@ -211,7 +199,7 @@ mod tests {
     #[test]
     fn a_copy_returns_to_the_phase_that_it_began_in() {
         let mut backend = Backend::default();
-        backend.attach(Moment::default());
+        backend.attach(Condition::default(), false, Moment::default());
         for phase in [Phase::Ready, Phase::InBatch] {
             backend.phase = phase;
             backend.start_copy();

@@ -6,6 +6,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 
 use super::statement::{Statement, Trial};
+use super::study::Wish;
 use crate::cache::Moment;
 use crate::sql::{MAX_STATEMENT, Reason};
 use crate::wire::frame::{self, Fields, Malformed};
@@ -111,6 +112,10 @@ pub struct Notes {
     /// The statements that it parses and the trials that it runs, by the number of the message.
     pub statements: SmallVec<[(usize, Arc<Statement>); 1]>,
     pub trials: Vec<(usize, Arc<Trial>)>,
+    /// The numbers of the messages whose queries have a plan.
+    pub analysed: SmallVec<[usize; 2]>,
+    /// The lesson for lack of which it could not be answered.
+    pub wish: Option<Box<Wish>>,
     /// Whether it has a Bind, and so most likely runs the unnamed statement that it parses.
     pub binds: bool,
 }
@@ -122,6 +127,8 @@ impl Notes {
             reason: None,
             statements: SmallVec::new(),
             trials: Vec::new(),
+            analysed: SmallVec::new(),
+            wish: None,
             binds: false,
         }
     }

@@ -8,6 +8,7 @@ use super::statement::Statement;
 use super::surroundings::Surroundings;
 use crate::cache::Generation;
 use crate::router::Meaning;
+use crate::sql::session::Script;
 use crate::sql::{Control, Reason, lexer, mentions_any};
 use crate::wire::frame;
 use crate::wire::request::{Definition, Request, Target};
@@ -27,8 +28,11 @@ impl Protocol {
             }
             _ => None,
         });
-        // A batch with no statement is answered here if that spares sending a deferred `BEGIN`.
-        first.unwrap_or_else(|| !self.is_busy() && self.transaction.deferred().is_some())
+        // A batch with no statement is answered here if that spares a connection, or a deferred `BEGIN`.
+        first.unwrap_or_else(|| {
+            !self.is_busy()
+                && (self.transaction.deferred().is_some() || !self.backend.is_attached())
+        })
     }
 
     fn may_answer(&self, sql: &[u8], generation: &Generation) -> bool {
@@ -40,7 +44,14 @@ impl Protocol {
             // snapshot that the client's first query should take.
             Some(Control::Begin(_)) => self.is_between_transactions() && self.fence.expects_hits(),
             Some(_) => self.transaction.deferred().is_some(),
-            None => mentions_any(&tokens, &generation.catalog).is_ok(),
+            None => {
+                let catalog = &generation.catalog;
+                mentions_any(&tokens, catalog).is_ok()
+                    || (self.may_use_lessons(catalog)
+                        && Script::read(&tokens, Some(&[]), catalog)
+                            .or_else(|| Script::read(&tokens, None, catalog))
+                            .is_some())
+            }
         }
     }
 
@@ -49,6 +60,7 @@ impl Protocol {
         let reading = state.reading_under(Some(generation.id));
         match &state.meaning {
             Some((_, Meaning::Query(_))) => true,
+            Some((_, Meaning::Session(_))) => self.may_use_lessons(&generation.catalog),
             _ if reading.is_some_and(super::reading::Reading::needs_backend) => false,
             Some((_, Meaning::Other(Reason::NotSelect))) => false,
             Some((view, Meaning::Other(_)))

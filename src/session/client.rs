@@ -8,7 +8,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hashbrown::HashMap;
 
+use super::assignments::Assignments;
 use super::console::Console;
+use super::lessons::{Origin, State};
 use super::pipeline::SyncNumber;
 use super::reading::Reading;
 use super::settings::Settings;
@@ -22,10 +24,14 @@ pub struct Client {
     /// The portals that were bound on the backend.
     pub portals: HashMap<Box<[u8]>, Portal>,
     pub settings: Settings,
+    pub assignments: Assignments,
+    pub origin: Origin,
     /// The statements and portals of admin SQL, which the backend never gets.
     pub console: Console,
     pub deferred: Deferred,
-    pub opening: Opening,
+    /// The [`Settings::literals`] under which the named statements were last found movable or not, and that
+    /// finding. A new or dropped statement clears it.
+    pub has_unmovable: Option<(u64, bool)>,
 }
 
 /// What running one of the backend's portals means.
@@ -39,13 +45,18 @@ pub struct Portal {
 /// What the client has done here and the backend has yet to learn. A deferred `BEGIN` is a state of
 /// the transaction, and each statement knows whether it has been sent.
 #[derive(Default)]
+#[expect(clippy::struct_excessive_bools, reason = "each is deferred by itself")]
 pub struct Deferred {
+    /// Whether the backend may have other settings than the client has outside its block.
+    pub settings: bool,
     /// Whether the transaction has had a hit. On the backend it would then have a snapshot, and
     /// refuse to change its isolation level.
     pub snapshot: bool,
     pub portal: Option<UnnamedPortal>,
     /// Whether the unnamed statement may have been parsed here since the last relay.
     pub unnamed_statement: bool,
+    /// Whether the client's statements have been left behind on another connection since the last relay.
+    pub is_moved: bool,
     /// The names of statements that the backend has and the client has closed.
     pub closes: Vec<Box<[u8]>>,
     /// When to send the named statements that were parsed here.
@@ -61,66 +72,56 @@ pub enum UnnamedPortal {
     Dropped,
 }
 
-/// The `SET`s with which the client has opened the session. [`super::opening`] explains them.
-#[derive(Default)]
-pub struct Opening {
-    /// The start-up packet and the `SET`s since, unless something else may have changed a setting.
-    pub trail: Option<Vec<u8>>,
-    /// The `SET`s that the backend has yet to run, each with the name of its setting.
-    pub deferred: Vec<(&'static str, String)>,
-    pub activity: Activity,
-}
-
-#[derive(Default)]
-pub enum Activity {
-    #[default]
-    None,
-    /// A `SET` has been relayed, and its reply is being collected.
-    Recording(Box<RelayedSet>),
-    /// The backend is running the deferred `SET`s. `reports` are its `ParameterStatus` messages for them.
-    Replaying { has_failed: bool, reports: Vec<u8> },
-}
-
-pub struct RelayedSet {
-    pub setting: &'static str,
-    pub key: Vec<u8>,
-    /// The trail with this `SET`.
-    pub trail: Vec<u8>,
-    pub generation: GenerationId,
-    pub reply: Vec<u8>,
-}
-
-impl Opening {
-    pub fn after(startup_packet: &[u8]) -> Self {
-        Self { trail: Some(startup_packet.into()), ..Self::default() }
-    }
-
-    /// Whether the backend has yet to run some `SET`s.
-    pub fn is_deferred(&self) -> bool {
-        !self.deferred.is_empty()
-    }
-
-    /// Notes that a relayed statement may have changed a setting.
-    pub fn end_trail(&mut self) {
-        self.trail = None;
-    }
-}
-
 impl Deferred {
     pub fn is_empty(&self) -> bool {
-        let Self { snapshot, portal, unnamed_statement, closes, parses_due } = self;
-        !snapshot
+        let Self { settings, snapshot, portal, unnamed_statement, is_moved, closes, parses_due } =
+            self;
+        !settings
+            && !snapshot
             && portal.is_none()
             && !unnamed_statement
+            && !is_moved
             && closes.is_empty()
             && parses_due.is_none()
     }
 }
 
 impl Client {
-    pub fn new(settings: Settings) -> Self {
-        let (outbox, statements, portals, console, deferred, opening) = Default::default();
-        Self { outbox, statements, portals, settings, console, deferred, opening }
+    pub fn new(settings: Settings, origin: Origin) -> Self {
+        let (outbox, statements, portals, assignments, console, deferred, has_unmovable) =
+            Default::default();
+        Self {
+            outbox,
+            statements,
+            portals,
+            settings,
+            assignments,
+            origin,
+            console,
+            deferred,
+            has_unmovable,
+        }
+    }
+
+    /// Takes on the settings of a lesson, and tells the client of those that it knows otherwise.
+    pub fn enter(&mut self, state: &State, generation: GenerationId) {
+        state.reports.beyond(&self.settings.told).for_each(|frame| self.outbox.push(frame));
+        self.settings.enter(state, generation);
+    }
+
+    /// Whether one of the prepared statements would not be the same if another connection parsed it now.
+    pub fn has_unmovable_statement(&mut self) -> bool {
+        let literals = self.settings.literals;
+        let is_unmovable = |it: &Arc<Statement>| {
+            it.frame.is_empty()
+                || (it.state.lock().literals != literals && it.reads_settings_when_parsed())
+        };
+        if self.has_unmovable.is_none_or(|(under, _)| under != literals) {
+            let mut named = self.statements.iter().filter(|(name, _)| !name.is_empty());
+            self.has_unmovable = Some((literals, named.any(|(_, it)| is_unmovable(it))));
+        }
+        self.has_unmovable == Some((literals, true))
+            || self.statements.get(&b""[..]).is_some_and(is_unmovable)
     }
 
     /// Adds a portal. Before the map would grow, the portals of batches before `ended_before` are

@@ -51,6 +51,11 @@ impl Console {
         self.phase == Phase::Refusing
     }
 
+    /// Has the rest of a batch ignored, of which the backend has got nothing.
+    pub fn refuse_until_sync(&mut self) {
+        self.phase = Phase::Refusing;
+    }
+
     pub fn is_empty(&self) -> bool {
         self.statements.is_empty() && self.portals.is_empty() && self.phase == Phase::Outside
     }

@@ -6,14 +6,15 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::BytesMut;
+
 use super::Session;
 use super::batch::{self, Next, Notes, SyncWait};
 use super::local;
-use super::opening::Treatment;
 use super::pipeline::SyncNumber;
+use super::protocol::Protocol;
 use super::surroundings::Surroundings;
 use crate::cache::Moment;
-use crate::config::Consistency;
 use crate::router::{Outlook, Purpose, View};
 use crate::sql::{Alteration, Does};
 use crate::upkeep::Lease;
@@ -24,6 +25,9 @@ use crate::wire::{Report, tag};
 /// If a round trip to the backend takes less than this, a likely hit in the middle of a pipeline waits
 /// for the relayed requests before it. Otherwise it is relayed behind them.
 const FAST_LINK: Duration = Duration::from_millis(1);
+
+/// A batch is relayed once this many round trips have not taught all that it needs.
+const MAX_LESSONS: usize = 8;
 
 /// The names in a message that is too large to hold are within this many bytes of its start.
 const NAMES_WITHIN: usize = 1024;
@@ -37,6 +41,13 @@ impl Session {
             // The requests before the damaged one still get their replies.
             Box::pin(self.finish()).await;
             Some(Report::fatal("08P01", "invalid message format"))
+        } else if self.member.is_killed() {
+            Box::pin(self.stop_backend()).await;
+            // An error in the middle of another message would be read as a part of that.
+            let is_between_messages = self.backend.as_ref().is_none_or(|it| it.peer.passing == 0);
+            is_between_messages.then(|| {
+                Report::fatal("57P01", "terminating connection due to administrator command")
+            })
         } else {
             let message = "terminating connection because accache is shutting down";
             (self.is_idle() && self.router.proxy.is_draining())
@@ -58,6 +69,11 @@ impl Session {
             if self.client.has_ended && !self.protocol.is_backlogged() {
                 Box::pin(self.finish()).await;
                 return Ok(());
+            }
+            self.offer_backend();
+            let deferred = &self.protocol.client.deferred;
+            if deferred.settings && deferred.parses_due.is_some_and(|due| due <= Moment::now()) {
+                Box::pin(self.assign_base()).await?;
             }
             if self.deadline().is_some() || self.protocol.fence.holds_replies() {
                 Box::pin(self.turn()).await?;
@@ -89,8 +105,9 @@ impl Session {
                 Next::Unsynced(_) if self.waits_for_sync() => return Ok(()),
                 Next::Passing(size) => {
                     self.router.cancel.reset();
-                    Box::pin(self.run_deferred_sets()).await?;
-                    self.repeat_cancel();
+                    if !Box::pin(self.prepare_backend(Request::Call)).await? {
+                        return self.deny(None);
+                    }
                     Box::pin(self.relay_unread(size)).await?;
                     continue;
                 }
@@ -103,11 +120,13 @@ impl Session {
             let frames = self.client.input.split_to(size);
             let mut notes = Notes::new(self.client.input.is_empty());
             self.router.cancel.reset();
-            if (self.protocol.client.opening.is_deferred()
-                || self.protocol.opening_set(&frames).is_some())
-                && Box::pin(self.open(&frames, &mut notes)).await?
-            {
-                continue;
+            if let Some(tenancy) = &mut self.tenancy {
+                tenancy.setback = None;
+                // The connection is not the client's to end.
+                if frames[0] == tag::TERMINATE {
+                    (self.client.input, self.client.has_ended) = (BytesMut::new(), true);
+                    return Ok(());
+                }
             }
             if is_batch && self.answer(&frames, &mut notes).await? {
                 continue;
@@ -127,51 +146,15 @@ impl Session {
         }
     }
 
-    /// Answers an opening `SET` if it can, and returns whether it did. Otherwise it has the backend run
-    /// those that were answered before.
-    async fn open(&mut self, frames: &[u8], notes: &mut Notes) -> io::Result<bool> {
-        let Some(set) = self.protocol.opening_set(frames).filter(|_| !self.protocol.is_busy())
-        else {
-            if frames[0] != tag::TERMINATE {
-                self.run_deferred_sets().await?;
-            }
+    /// Gets a connection that has the client's settings, for `request` to be relayed on. Returns `false` if
+    /// there is none.
+    async fn prepare_backend(&mut self, request: Request<'_>) -> io::Result<bool> {
+        if !self.get_backend().await? {
             return Ok(false);
-        };
-        self.await_replies().await?;
-        if let Treatment::Answered =
-            self.step(|protocol, around| protocol.treat_set(&set, false, around))
-        {
-            return Ok(true);
         }
-        self.run_deferred_sets().await?;
-        // The role or the start-up packet may have turned the cache off. Such a session must leave no
-        // reply for its like.
-        if self.protocol.is_idle() && self.protocol.client.settings.terms.level != Consistency::Off
-        {
-            self.refresh_settings().await?;
-        }
-        let treatment = self.step(|protocol, around| protocol.treat_set(&set, true, around));
-        // More `SET`s are likely to follow, so the settings are not worth reading yet.
-        notes.is_last &= !matches!(treatment, Treatment::Recorded);
-        Ok(matches!(treatment, Treatment::Answered))
-    }
-
-    /// Has the backend run the `SET`s that were answered here. Only a cancel request should make one
-    /// fail, so they get a second try before the session is ended.
-    async fn run_deferred_sets(&mut self) -> io::Result<()> {
-        for _ in 0..2 {
-            if self.protocol.client.opening.is_deferred() {
-                self.step(super::protocol::Protocol::replay_sets);
-                self.await_replies().await?;
-                self.protocol.end_replay();
-            }
-        }
-        if self.protocol.client.opening.is_deferred() {
-            let message = "the backend has refused a SET that accache had confirmed; connect again";
-            Report::fatal("08006", message).put(&mut self.protocol.client.outbox.tail);
-            return Err(io::Error::other(message));
-        }
-        Ok(())
+        self.assign_all(request).await?;
+        self.repeat_cancel();
+        Ok(true)
     }
 
     /// Whether the start of a batch should wait for the rest, since the whole may be a hit.
@@ -191,6 +174,12 @@ impl Session {
             return Ok(false);
         }
         let mut outlook = self.outlook();
+        if matches!(outlook, Outlook::Unknown)
+            && self.protocol.is_quiet()
+            && self.step(Protocol::recall_settings)
+        {
+            outlook = self.outlook();
+        }
         // A hit needs a quiet backend and known settings. Either can cost a round trip, which is
         // spent only on a batch that may then hit.
         if matches!(outlook, Outlook::Unknown) || !self.protocol.is_quiet() {
@@ -203,10 +192,31 @@ impl Session {
         }
         match outlook {
             Outlook::Open(view) => {
-                return Ok(self.attempt(frames, &view, Purpose::Answer, notes).await);
+                if self.attempt(frames, &view, Purpose::Answer, notes).await {
+                    return Ok(true);
+                } else if notes.wish.is_some() {
+                    return Box::pin(self.learn_and_answer(frames, notes)).await;
+                }
             }
             Outlook::Closed(reason) => notes.relay_because(reason),
             Outlook::Unknown => {}
+        }
+        Ok(false)
+    }
+
+    /// Learns the lessons that the batch lacks, and answers it if it then can.
+    async fn learn_and_answer(&mut self, frames: &[u8], notes: &mut Notes) -> io::Result<bool> {
+        for _ in 0..MAX_LESSONS {
+            let Some(wish) = notes.wish.take() else { break };
+            if !self.learn(&wish).await? {
+                break;
+            }
+            *notes = Notes::new(notes.is_last);
+            if let Outlook::Open(view) = self.outlook()
+                && self.attempt(frames, &view, Purpose::Answer, notes).await
+            {
+                return Ok(true);
+            }
         }
         Ok(false)
     }
@@ -273,7 +283,16 @@ impl Session {
             return Ok(());
         } else if self.protocol.is_for_console(request) {
             return Box::pin(self.converse(request)).await;
-        } else if matches!(request, Request::CopyEnd | Request::Other) {
+        }
+        if self.backend.is_none() {
+            self.resume_own();
+        }
+        let is_ready =
+            self.backend.is_some() && (self.protocol.is_in_step() || frame[0] == tag::TERMINATE);
+        if !is_ready && !Box::pin(self.prepare_backend(request)).await? {
+            return self.deny(Some(request));
+        }
+        if matches!(request, Request::CopyEnd | Request::Other) {
             self.protocol.backend.outbox.push(frame);
             return Ok(());
         }

@@ -44,7 +44,8 @@ impl Protocol {
             return 0;
         }
         let Some((name, size)) = single_execution(input) else { return 0 };
-        let Some(mut reading) = self.known_relay(name, around) else { return 0 };
+        let Some(reading) = self.known_relay(name, around) else { return 0 };
+        let mut reading = reading.warily(around);
         self.backend.outbox.push(&input[..size]);
         around.proxy.cache.counters.relayed.add(1);
         let (does, timed) = (reading.effect.does, reading.start_miss(None, around.now));
@@ -56,11 +57,16 @@ impl Protocol {
         size
     }
 
+    /// Whether that batch could go the short way on the session's last connection.
+    pub fn could_relay_fast(&self, input: &[u8], around: &Surroundings<'_>) -> bool {
+        single_execution(input).is_some_and(|(name, _)| self.known_relay(name, around).is_some())
+    }
+
     /// Whether nothing is under way, and nothing must be sent or waited for before the next request.
     fn needs_no_preamble(&self, around: &Surroundings<'_>) -> bool {
         self.is_idle()
             && self.client.deferred.is_empty()
-            && !self.client.opening.is_deferred()
+            && self.backend.is_attached()
             && self.client.console.is_empty()
             && !self.fence.recency.is_ahead_of_backend(around.freshness())
             && !around.is_catalog_outdated()
@@ -72,7 +78,7 @@ impl Protocol {
         let state = self.client.statements.get(name)?.state.lock();
         let reading = state.reading_under(Some(around.generation?.id))?;
         ((Does::READ | Does::WRITE).contains(reading.effect.does)
-            && reading.effect.deallocates.is_empty()
+            && !reading.effect.traces.sees_statements
             && reading.needs_backend()
             && !state.is_missing_on(self.backend.number)
             && state.agreement == Agreement::Agreed)

@@ -4,17 +4,20 @@
 //! The first two are `FunctionCall` messages. Unlike a simple query, those leave the client's unnamed
 //! statement alone.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::backend::{Block, Forecast, Server};
+use super::assignments::Knowledge;
+use super::backend::{Block, Forecast};
 use super::pipeline::{Kind, Origin};
 use super::protocol::Protocol;
-use super::settings::{Answer, Doubt, Extras};
+use super::settings::{Answer, Doubt, Extras, Snapshot};
 use super::surroundings::Surroundings;
 use super::transaction::{Isolation, State};
 use crate::cache::Generation;
 use crate::catalog::Lsn;
 use crate::config::Consistency;
+use crate::pool::{Defaults, Server};
 use crate::sql::{Does, Reason};
 use crate::wire::frame::{Fields, Malformed};
 use crate::wire::request::{self, Arguments, Target};
@@ -45,7 +48,7 @@ impl Protocol {
     /// later, and so has the write.
     pub fn is_fenced(&self, around: &Surroundings<'_>) -> bool {
         around.generation.is_none_or(|it| it.graph.published().next().is_some())
-            && (self.client.settings.terms.level >= Consistency::Session
+            && (self.client.settings.last.terms.level >= Consistency::Session
                 || self.coming_doubt(around) == Doubt::Full)
             && !self.is_on_other_server(around)
     }
@@ -53,7 +56,7 @@ impl Protocol {
     /// Whether the session is known to be on another server than the cache, as after a switchover.
     /// Its positions then mean nothing to the cache.
     fn is_on_other_server(&self, around: &Surroundings<'_>) -> bool {
-        let Server::Started(own) = self.backend.server else { return false };
+        let Server::Started(own) = self.backend.condition.server else { return false };
         let is_other = around.generation.is_some_and(|it| it.catalog.server.started != own);
         if is_other {
             around.proxy.cache.suspects_switchover.notify_one();
@@ -88,7 +91,7 @@ impl Protocol {
         let least =
             if has_written && !is_outside { Consistency::Eventual } else { Consistency::Session };
         let wants_floor =
-            expects_hits && (least..=Consistency::Session).contains(&settings.terms.level);
+            expects_hits && (least..=Consistency::Session).contains(&settings.last.terms.level);
         let has_snapshot = batch.contains(Does::READ)
             && (Does::READ | Does::WRITE).contains(done)
             && !bars_hits
@@ -102,7 +105,7 @@ impl Protocol {
         } else if is_outside && has_written && is_fenced {
             // A commit with `synchronous_commit = off` is not flushed yet. The insert position
             // covers it, but also makes it wait for the WAL of others' open transactions.
-            let is_flushed = doubt < Doubt::Full && settings.synchronous_commit;
+            let is_flushed = doubt < Doubt::Full && settings.last.synchronous_commit;
             let function = if is_flushed { server.flush_function } else { server.insert_function };
             self.send_fence(function, true, generation);
         } else if wants_floor && (has_snapshot || (is_outside && has_read)) {
@@ -119,13 +122,18 @@ impl Protocol {
 
     /// Calls the `function` that gives a WAL position, after asking once whose WAL that is.
     pub fn send_fence(&mut self, function: u32, covers_commits: bool, generation: &Generation) {
-        if self.backend.server == Server::Unknown {
-            self.backend.server = Server::Asked;
+        self.ask_for_server(generation);
+        request::call(self.backend_output(), function);
+        self.expect_own(Kind::Fence { covers_commits }, Origin::Hidden);
+    }
+
+    /// Asks which server the connection leads to, unless that has been asked.
+    pub fn ask_for_server(&mut self, generation: &Generation) {
+        if self.backend.condition.server == Server::Unknown {
+            self.backend.condition.server = Server::Asked;
             request::call(self.backend_output(), generation.catalog.server.start_function);
             self.expect_own(Kind::Server, Origin::Hidden);
         }
-        request::call(self.backend_output(), function);
-        self.expect_own(Kind::Fence { covers_commits }, Origin::Hidden);
     }
 
     /// Takes in the result of a fence.
@@ -148,21 +156,48 @@ impl Protocol {
     pub fn take_start_time(&mut self, frame: &[u8]) -> Result<(), Malformed> {
         const FROM_1970_TO_2000: i64 = 946_684_800_000_000;
         let started = call_result(frame)?.cast_signed().saturating_add(FROM_1970_TO_2000);
-        self.backend.server = Server::Started(started);
+        self.backend.condition.server = Server::Started(started);
         Ok(())
     }
 
-    /// Asks for the settings, in a batch of our own.
+    /// Asks for as much of the settings as is in doubt.
     pub fn ask_for_settings(&mut self, around: &Surroundings<'_>) {
-        let generation = around.generation.cloned();
+        // A pooled connection cannot be given back until all are known.
+        let is_needed =
+            self.backend.is_pooled && self.client.assignments.knowledge == Knowledge::Unread;
+        self.send_settings_query(is_needed || self.coming_doubt(around) == Doubt::Full, around);
+    }
+
+    pub fn ask_for_all_settings(&mut self, around: &Surroundings<'_>) {
+        self.send_settings_query(true, around);
+    }
+
+    /// Asks in a batch of our own.
+    fn send_settings_query(&mut self, wants_all: bool, around: &Surroundings<'_>) {
+        let (generation, condition) = (around.generation.cloned(), &self.backend.condition);
+        let is_in_block = if self.is_busy() {
+            self.backend.forecast.is_in_block()
+        } else {
+            self.transaction.is_on_backend()
+        };
+        let customs = condition
+            .assigned
+            .customs()
+            .map(|name| &**name)
+            .chain(condition.new_customs.iter().map(|name| &**name));
         // Without the right to call their functions, asking for the extras would fail.
-        let may_ask = generation.as_ref().is_some_and(|it| it.catalog.server.settings_visible);
-        let extras = may_ask.then(|| Extras {
-            changed: self.coming_doubt(around) == Doubt::Full,
-            started: !matches!(self.backend.server, Server::Started(_)),
-            has_written: self.transaction.is_on_backend() || self.backend.forecast.is_in_block(),
+        let extras = around.with_catalog(|catalog| {
+            catalog.server.settings_visible.then(|| Extras {
+                changed: wants_all,
+                started: !matches!(condition.server, Server::Started(_)),
+                has_written: is_in_block,
+                defaults: wants_all
+                    && catalog.server.defaults.is_some()
+                    && matches!(condition.defaults, Defaults::Presumed(_)),
+                customs: (wants_all && !is_in_block).then(|| customs.collect()),
+            })
         });
-        let sql = self.client.settings.query(extras.unwrap_or_default());
+        let sql = self.client.settings.query(&extras.flatten().unwrap_or_default());
         let out = self.backend_output();
         // An earlier try may have failed half way, and left the statement behind.
         request::close(out, Target::Statement, NAME);
@@ -185,21 +220,33 @@ impl Protocol {
     ) {
         let json = Fields::of(frame).list(Fields::value).ok().and_then(|mut row| row.pop()?);
         let Some(answer) = json.and_then(Answer::read) else { return };
-        self.backend.server = answer.started.map_or(self.backend.server, Server::Started);
-        let (has_written, lists_changed) =
-            (answer.has_written == Some(true), answer.changed.is_some());
+        self.backend.condition.server =
+            answer.started.map_or(self.backend.condition.server, Server::Started);
+        let last = &self.client.settings.last;
+        let Some((snapshot, is_read_committed)) =
+            Snapshot::read(&answer, last, generation, &around.proxy.config())
+        else {
+            return;
+        };
+        let (snapshot, lists_changed) = (Arc::new(snapshot), answer.changed.is_some());
+        if answer.unlisted.is_some() && !self.transaction.is_on_backend() {
+            self.take_assigned(&answer, &snapshot, generation, around);
+        }
+        if !self.is_in_step() {
+            return;
+        }
         let (settings, client) = (&mut self.client.settings, &mut self.client.outbox.tail);
-        let is_read_committed = settings.take(answer, generation, &around.proxy.config(), client);
-        if let Some(name) = settings.terms.unlisted.as_ref().filter(|_| lists_changed) {
+        settings.take(snapshot, lists_changed, generation, client);
+        if let Some(name) = settings.last.terms.unlisted.as_ref().filter(|_| lists_changed) {
             let remedy = Reason::Setting(name.clone()).remedy().unwrap_or_default();
             let (subject, why) =
                 (format!("a session with {name} set"), format!("it may change results; {remedy}"));
             around.proxy.cache.exceptions.note(&subject, &why, SHOWN_FOR);
         }
         if self.transaction.state == State::Open {
-            self.transaction.isolation = Isolation::of(is_read_committed);
+            self.transaction.isolation = Isolation::of(Some(is_read_committed));
             // It may have written through a function that our catalog did not have at the time.
-            if has_written {
+            if answer.has_written == Some(true) {
                 self.transaction.confirm_write();
             }
         }

@@ -8,6 +8,7 @@ use super::attempt::{Attempt, Content, Portal};
 use super::batch::Notes;
 use super::client::UnnamedPortal;
 use super::protocol::Protocol;
+use super::scripted::Changes;
 use crate::cache::Moment;
 use crate::router::{Purpose, Router, View};
 use crate::sql::Reason;
@@ -44,7 +45,7 @@ pub async fn answer(
     let is_hit = is_possible && !attempt.has_missed && attempt.can_keep_portal();
     let cache = &attempt.router.proxy.cache;
     attempt.notes.binds = attempt.portals.has_bound;
-    if !is_hit && attempt.notes.reason != Some(Reason::Sampled) {
+    if !is_hit && attempt.notes.reason != Some(Reason::Sampled) && attempt.notes.wish.is_none() {
         cache.counters.misses.add(attempt.queries);
     }
     if !is_hit || purpose != Purpose::Answer {
@@ -55,6 +56,9 @@ pub async fn answer(
     for (memo, is_computed) in &attempt.answers {
         cache.count_hit(memo, *is_computed, now.since(arrived));
     }
+    if attempt.scripted > 0 {
+        cache.counters.session_hits.add(attempt.scripted);
+    }
     apply(attempt, is_flushed, now);
     true
 }
@@ -63,23 +67,40 @@ pub async fn answer(
 /// ends with a Flush leaves its transaction open, also outside a block.
 fn apply(attempt: Attempt<'_>, is_flushed: bool, now: Moment) {
     let is_in_block = attempt.is_in_block();
-    let Attempt { protocol, begin, snapshot, statements, portals, told, large, .. } = attempt;
+    let Attempt {
+        protocol, begin, snapshot, statements, portals, told, large, changes, view, ..
+    } = attempt;
     let Protocol { client, backend, transaction, .. } = protocol;
     client.outbox.splice(large);
     transaction.set_deferred(begin);
+    if let Some(Changes { assignments, state }) = changes {
+        client.deferred.settings |= assignments.base != client.assignments.base;
+        client.assignments = assignments;
+        if let Some(state) = state {
+            client.settings.enter(&state, view.generation.id);
+        }
+    }
     client.deferred.snapshot = snapshot && (is_in_block || is_flushed);
     for (name, statement) in statements {
         let is_closed = statement.is_none();
+        // A pooled session would have to borrow a connection for it, and no migration changes a `SET`.
+        let is_sent_soon = !backend.is_pooled
+            && statement.as_ref().is_some_and(|it| !it.state.lock().is_about_session());
         let replaced = match statement {
-            Some(statement) => client.statements.insert(name.into(), statement),
-            None => client.statements.remove(name),
+            Some(statement) => client.statements.insert(name[..].into(), statement),
+            None => client.statements.remove(&name[..]),
         };
         if name.is_empty() {
             client.console.drop_unnamed_statement();
             client.deferred.unnamed_statement |= !is_closed;
-        } else if !is_closed {
+            continue;
+        }
+        client.has_unmovable = None;
+        if is_sent_soon {
             client.deferred.parses_due.get_or_insert(now + PARSE_DELAY);
-        } else if replaced.is_none_or(|old| !old.is_missing_on(backend.number)) {
+        } else if is_closed
+            && replaced.map_or(backend.is_attached(), |old| !old.is_missing_on(backend.number))
+        {
             // The backend has the statement, or may have one that we do not know from SQL's `PREPARE`.
             client.deferred.closes.push(name.into());
         }
@@ -100,7 +121,7 @@ fn apply(attempt: Attempt<'_>, is_flushed: bool, now: Moment) {
         None if portals.has_dropped_unnamed => *portal = Some(UnnamedPortal::Dropped),
         None => {}
     }
-    if let Some(limit) = client.settings.idle_limit {
+    if let Some(limit) = client.settings.last.idle_limit.filter(|_| backend.is_attached()) {
         backend.keepalive.get_or_insert(backend.idle_since + limit / 4);
     }
 }

@@ -7,29 +7,33 @@
 //!
 //! | Layer | Files | Job |
 //! |---|---|---|
-//! | Waiting | this one, [`dispatch`], [`admin`] | Moves bytes over the sockets, and decides what to wait for. |
-//! | Steps | [`attempt`], [`local`], [`opening`], [`requests`], [`fast_relay`], [`replies`], [`recording`], [`reconcile`], [`inquiry`] | Turn one message into new state, and bytes for either side. |
+//! | Waiting | this one, [`dispatch`], [`catching_up`], [`borrowing`], [`admin`] | Moves bytes over the sockets, and decides what to wait for. |
+//! | Steps | [`attempt`], [`scripted`], [`local`], [`study`], [`requests`], [`fast_relay`], [`replies`], [`recording`], [`reconcile`], [`inquiry`] | Turn one message into new state, and bytes for either side. |
 //! | State | [`protocol`], made of [`client`], [`backend`], [`transaction`], [`pipeline`] and [`fence`] | What each side believes. |
 //!
-//! The parts of the state are built from [`statement`], [`reading`], [`settings`] and [`console`], and
+//! The parts of the state are built from [`statement`], [`reading`], [`settings`], [`assignments`] and
+//! [`console`]. All sessions share the [`lessons`], and
 //! [`batch`] and [`candidate`] judge the input.
 //!
 //! Only this file touches a socket. The state is told the time through [`surroundings`], so
 //! `tests.rs` can play both client and backend, and set the clock.
 
 mod admin;
+mod assignments;
 mod attempt;
 mod backend;
 mod batch;
+mod borrowing;
 mod candidate;
+mod catching_up;
 mod client;
 mod console;
 mod dispatch;
 mod fast_relay;
 mod fence;
 mod inquiry;
+mod lessons;
 mod local;
-mod opening;
 mod pipeline;
 mod protocol;
 mod reading;
@@ -37,8 +41,10 @@ mod reconcile;
 mod recording;
 mod replies;
 mod requests;
+mod scripted;
 mod settings;
 mod statement;
+mod study;
 mod surroundings;
 #[cfg(test)]
 mod tests;
@@ -50,19 +56,23 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 
-pub use settings::{Settings, is_known_setting};
+pub use lessons::Lessons;
+pub use settings::is_known_setting;
 
 use crate::cache::{Alarm, Moment};
+use crate::pool::{Condition, Connection, Defaults, Identity};
 use crate::proxy::Proxy;
-use crate::router::{Cancel, Outlook, Router};
+use crate::roster::Member;
+use crate::router::{Outlook, Router};
 use crate::sql::{MAX_STATEMENT, Skimmer};
 use crate::upkeep::Lease;
-use crate::wire::{Peer, consume, request};
+use crate::wire::{Outbox, Peer, Report, Reports, consume, request};
 use batch::SyncWait;
-use client::Opening;
+use borrowing::Tenancy;
 use protocol::Protocol;
+use settings::Settings;
 use surroundings::Surroundings;
 
 /// How long the last messages of a session may take to leave.
@@ -71,19 +81,32 @@ const FAREWELL: Duration = Duration::from_secs(10);
 /// A client that the backend has let in.
 pub struct Login {
     pub client: Peer,
-    pub backend: Peer,
-    /// The backend's messages up to its first `ReadyForQuery`, which the client has yet to get.
-    pub greeting: Bytes,
-    /// The body of the backend's `BackendKeyData`, by which a cancel request names the session.
+    pub backend: Access,
+    /// The messages up to the first `ReadyForQuery`, which the client has yet to get, and the settings
+    /// that they report.
+    pub greeting: BytesMut,
+    pub reports: Reports,
+    /// The body of its `BackendKeyData`, by which a cancel request names the session.
     pub cancel_key: Bytes,
-    pub settings: Settings,
-    pub startup_packet: Bytes,
+    pub user: String,
+    /// The start-up packet, and whether that may have made the session another role than `user`.
+    pub packet: Bytes,
+    pub sets_role: bool,
+}
+
+/// How a session gets to the backend.
+pub enum Access {
+    Own(Peer, Defaults),
+    Pool(Identity),
 }
 
 pub struct Session {
     client: Peer,
     /// The connection that `protocol.backend` describes, unless the session holds none.
-    backend: Option<Peer>,
+    backend: Option<Box<Connection>>,
+    /// It is there if the session borrows its connections.
+    tenancy: Option<Tenancy>,
+    member: Arc<Member>,
     protocol: Protocol,
     router: Router,
     sync_wait: SyncWait,
@@ -91,28 +114,53 @@ pub struct Session {
     skimmer: Option<Box<Skimmer>>,
     /// The tables that stay out of the publication until this session's migration has ended.
     lease: Option<Lease>,
-    cancel_key: Bytes,
     alarm: Alarm,
 }
 
 impl Session {
-    pub fn new(proxy: Arc<Proxy>, cancel: Arc<Cancel>, login: Login) -> Self {
-        let Login { client, backend, greeting, cancel_key, settings, startup_packet } = login;
-        let mut protocol = Protocol::new(settings);
-        protocol.client.opening = Opening::after(&startup_packet);
-        protocol.client.outbox.push(&greeting);
-        protocol.attach_backend(Moment::now());
+    pub fn new(proxy: Arc<Proxy>, member: Arc<Member>, login: Login) -> Self {
+        let Login { client, backend, greeting, reports, cancel_key, user, packet, sets_role } =
+            login;
+        let origin = lessons::Origin::new(&packet, &reports, sets_role);
+        let settings = Settings::new(user, proxy.config().consistency, reports.clone());
+        let mut protocol = Protocol::new(settings, origin);
+        protocol.client.outbox.tail = greeting;
+        let mut router = Router::new(proxy, Arc::clone(&member.cancel));
+        let (backend, tenancy) = match backend {
+            Access::Own(peer, defaults) => {
+                let condition = Condition { reports, defaults, ..Condition::default() };
+                protocol.backend.attach(condition, false, Moment::now());
+                // With this one answer, the session can take all its settings from a lesson.
+                if let Some(generation) = router.current().1.filter(|it| {
+                    defaults.seem_current(&it.catalog) && it.catalog.server.settings_visible
+                }) {
+                    protocol.ask_for_server(generation);
+                }
+                member.hold(cancel_key.clone());
+                (Some(Connection::unpooled(peer, cancel_key)), None)
+            }
+            Access::Pool(identity) => (None, Some(Tenancy::new(identity))),
+        };
+        protocol.backend.is_pooled = tenancy.is_some();
+        let (sync_wait, skimmer, lease, alarm) = (SyncWait::Off, None, None, Alarm::default());
         Self {
             client,
-            backend: Some(backend),
+            backend,
+            tenancy,
+            member,
             protocol,
-            router: Router::new(proxy, cancel),
-            sync_wait: SyncWait::Off,
-            skimmer: None,
-            lease: None,
-            cancel_key,
-            alarm: Alarm::default(),
+            router,
+            sync_wait,
+            skimmer,
+            lease,
+            alarm,
         }
+    }
+
+    /// Has the client told why its session ends, and returns the error that ends it.
+    fn end_with(&mut self, state: &str, message: &str) -> io::Error {
+        Report::fatal(state, message).put(&mut self.protocol.client.outbox.tail);
+        io::Error::other(message.to_owned())
     }
 
     /// Runs one step of the protocol under the running generation, at the present time.
@@ -139,12 +187,15 @@ impl Session {
     /// backend stops reading while its own output is stuck, so blocking on either write would
     /// deadlock.
     fn pump(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.member.is_killed() {
+            return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
         let must_end = self.router.proxy.is_draining() && self.is_idle();
         let Protocol { client, backend, fence, .. } = &mut self.protocol;
         let (to_client, to_backend) = (&mut client.outbox, &mut backend.outbox);
         let mut has_news = match &mut self.backend {
             // A backend that has closed may still have told us why, so only a read ends the session.
-            Some(backend) => backend.write(cx, to_backend).unwrap_or_else(|_| {
+            Some(backend) => backend.peer.write(cx, to_backend).unwrap_or_else(|_| {
                 to_backend.tail.clear();
                 false
             }),
@@ -156,7 +207,7 @@ impl Session {
             return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
         }
         if let Some(backend) = self.backend.as_mut().filter(|_| !to_client.is_backlogged()) {
-            match backend.read(cx) {
+            match backend.peer.read(cx) {
                 Ok(false) => {}
                 Ok(true) => return Poll::Ready(Ok(())),
                 Err(error) => return Poll::Ready(Err(self.lose_backend(error))),
@@ -166,9 +217,9 @@ impl Session {
         if (has_room && self.client.read_to_end(cx)) || has_news {
             return Poll::Ready(Ok(()));
         }
-        if self.client.passing == 0 && self.backend.as_ref().is_none_or(|it| it.passing == 0) {
+        if self.client.passing == 0 && self.backend.as_ref().is_none_or(|it| it.peer.passing == 0) {
             self.client.shrink(to_client);
-            self.backend.iter_mut().for_each(|backend| backend.shrink(to_backend));
+            self.backend.iter_mut().for_each(|backend| backend.peer.shrink(to_backend));
         }
         Poll::Pending
     }
@@ -183,7 +234,9 @@ impl Session {
 
     /// Takes in what has been read from the backend.
     fn take_replies(&mut self) -> io::Result<()> {
-        let Some(backend) = self.backend.as_mut().filter(|it| !it.input.is_empty()) else {
+        let Some(backend) =
+            self.backend.as_mut().map(|it| &mut it.peer).filter(|it| !it.input.is_empty())
+        else {
             return Ok(());
         };
         if backend.passing > 0 && !backend.pass_to(&mut self.protocol.client.outbox) {
@@ -213,7 +266,9 @@ impl Session {
             if self.protocol.fence.holds_replies() || self.client.has_ended {
                 return Poll::Ready(Ok(()));
             }
-            if !self.client.input.is_empty() {
+            if self.client.input.is_empty() {
+                self.offer_backend();
+            } else {
                 self.try_fast_relay();
                 if !self.client.input.is_empty() {
                     return Poll::Ready(Ok(()));
@@ -226,6 +281,13 @@ impl Session {
     fn try_fast_relay(&mut self) {
         // Looking for that kind would slow hits down, so it is skipped while hits are likely.
         if self.client.passing == 0 && !self.protocol.fence.expects_hits() {
+            if self.backend.is_none()
+                && self
+                    .protocol
+                    .could_relay_fast(&self.client.input, &Surroundings::of(&mut self.router))
+            {
+                self.resume_own();
+            }
             let around = Surroundings::of(&mut self.router);
             let size = self.protocol.fast_relay(&self.client.input, &around);
             consume(&mut self.client.input, size);
@@ -254,8 +316,10 @@ impl Session {
     fn run_timers(&mut self) {
         let now = Moment::now();
         self.sync_wait.tick(now);
-        if self.protocol.tick(now) {
-            let (proxy, key) = (Arc::clone(&self.router.proxy), self.cancel_key.clone());
+        if self.protocol.tick(now)
+            && let Some(key) = self.member.aim_cancel()
+        {
+            let proxy = Arc::clone(&self.router.proxy);
             tokio::spawn(async move { proxy.config().backend.cancel(&key).await });
         }
     }
@@ -264,18 +328,6 @@ impl Session {
     async fn await_replies(&mut self) -> io::Result<()> {
         while !self.protocol.pipeline.is_empty() && !self.protocol.backend.is_copying() {
             self.turn().await?;
-        }
-        Ok(())
-    }
-
-    /// Reads the settings again if they are in doubt. The backend must be quiet.
-    async fn refresh_settings(&mut self) -> io::Result<()> {
-        // The first answer may only show that there is a temporary schema to ask about.
-        for _ in 0..2 {
-            if matches!(self.outlook(), Outlook::Unknown) {
-                self.step(Protocol::ask_for_settings);
-                self.await_replies().await?;
-            }
         }
         Ok(())
     }
@@ -300,10 +352,25 @@ impl Session {
         self.protocol.fence.give_up(freshness);
     }
 
-    /// Tells the backend that no further request will come, and waits for its last replies.
+    /// Cancels what the backend is running for a session that has been killed, and sends it nothing more.
+    async fn stop_backend(&mut self) {
+        self.protocol.backend.outbox = Outbox::default();
+        if let Some(key) = self.member.aim_cancel().filter(|_| !self.protocol.pipeline.is_empty()) {
+            let _ = tokio::time::timeout(FAREWELL, self.router.proxy.config().backend.cancel(&key))
+                .await;
+        }
+    }
+
+    /// Tells the backend that no further request will come, and waits for its last replies. A pooled
+    /// connection stays open if those requests are complete.
     async fn finish(&mut self) {
         let Some(backend) = &mut self.backend else { return };
-        backend.close_after_writing();
+        let is_complete = !self.protocol.backend.is_in_batch()
+            && !self.protocol.backend.is_copying()
+            && self.client.passing == 0;
+        if self.tenancy.is_none() || !is_complete {
+            backend.peer.close_after_writing();
+        }
         if self.protocol.backend.is_in_batch() && self.client.passing == 0 {
             request::flush(&mut self.protocol.backend.outbox.tail);
         }
@@ -311,6 +378,9 @@ impl Session {
         while (!self.protocol.pipeline.is_empty() || self.protocol.fence.holds_replies())
             && self.turn().await.is_ok()
         {}
+        if is_complete {
+            self.leave_pool().await;
+        }
     }
 
     /// Gives each side the other's last words: a Terminate, or the error that ends the session.
@@ -318,10 +388,14 @@ impl Session {
         let Protocol { client, backend, fence, .. } = &mut self.protocol;
         fence.give_up(&self.router.proxy.cache.freshness);
         let to_backend = async {
-            let Some(peer) = &mut self.backend else { return Ok(()) };
-            peer.flush(&mut backend.outbox).await
+            let Some(connection) = &mut self.backend else { return Ok(()) };
+            connection.peer.flush(&mut backend.outbox).await
         };
         let both = async { tokio::join!(self.client.flush(&mut client.outbox), to_backend) };
         let _ = tokio::time::timeout(FAREWELL, both).await;
+        // What is left of a pooled session cannot be shared. Closing it rolls its transaction back.
+        if let Some(connection) = self.backend.take().filter(|_| self.tenancy.is_some()) {
+            self.router.proxy.pool.abandon(connection);
+        }
     }
 }

@@ -72,14 +72,22 @@ pub enum Kind {
     Sync,
     /// A simple query or a function call.
     Query(Effect, Option<Arc<Trial>>),
-    /// The whole batch of a deferred `BEGIN`.
-    Begin,
+    /// The whole batch of a deferred `BEGIN`, and of the settings that its block has made, if it `sets` any.
+    Begin {
+        sets: bool,
+    },
     /// The call that asks for a WAL position.
     Fence {
         covers_commits: bool,
     },
     /// The call that asks which server the session is on.
     Server,
+    /// A whole batch of a statement of our own, whose replies go to [`super::study::Study`].
+    Study,
+    /// The query that drops what a connection's last client has prepared.
+    Handover,
+    /// The `DISCARD ALL` that follows a client which has kept its connection.
+    Discard,
     /// The whole batch that asks for the settings, under this generation.
     Settings(Option<Arc<Generation>>),
 }
@@ -121,9 +129,12 @@ impl Awaited {
             }
             Kind::Sync
             | Kind::Query(..)
-            | Kind::Begin
+            | Kind::Begin { .. }
             | Kind::Fence { .. }
             | Kind::Server
+            | Kind::Study
+            | Kind::Handover
+            | Kind::Discard
             | Kind::Settings(_) => reply == tag::READY_FOR_QUERY,
         }
     }

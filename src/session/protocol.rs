@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use bytes::BytesMut;
 
-use super::backend::{Backend, Server};
+use super::backend::Backend;
 use super::client::Client;
 use super::console::Situation;
 use super::fence::Fence;
+use super::lessons;
 use super::pipeline::{Awaited, Change, Kind, Origin, Pipeline};
 use super::settings::{Doubt, Settings};
 use super::transaction::{Isolation, State, Transaction};
 use crate::admin::{Refusal, Rows};
 use crate::cache::{Generation, Moment, Sample};
+use crate::pool::Server;
 use crate::router::Standing;
 use crate::sql::Targets;
 use crate::wire::frame::Malformed;
@@ -30,17 +32,31 @@ pub struct Protocol {
 
 impl Protocol {
     /// The state of a client that has just logged in, and holds no backend connection yet.
-    pub fn new(settings: Settings) -> Self {
+    pub fn new(settings: Settings, origin: lessons::Origin) -> Self {
         let (backend, transaction, pipeline, fence, samples) = Default::default();
-        Self { client: Client::new(settings), backend, transaction, pipeline, fence, samples }
+        Self {
+            client: Client::new(settings, origin),
+            backend,
+            transaction,
+            pipeline,
+            fence,
+            samples,
+        }
     }
 
-    /// Starts to use a backend connection that has nothing of this session's. Each of the client's
-    /// statements is sent to it when it is next needed. The server attaches the connection of the
-    /// login, and no other after it.
-    pub fn attach_backend(&mut self, now: Moment) {
-        self.backend.attach(now);
-        self.client.deferred.closes.clear();
+    /// Whether the backend has the settings that the client believes in.
+    pub fn is_in_step(&self) -> bool {
+        !self.client.deferred.settings && self.client.assignments.block.is_none()
+    }
+
+    /// When the server was started to which the session's statements go, if that is known.
+    pub fn server(&self, generation: &Generation) -> Option<i64> {
+        match self.backend.condition.server {
+            // The pool lends only connections to the cache's server.
+            _ if !self.backend.is_attached() => Some(generation.catalog.server.started),
+            Server::Started(at) => Some(at),
+            Server::Unknown | Server::Asked => None,
+        }
     }
 
     /// Whether the backend is between batches, and has answered all requests, ours too.
@@ -75,7 +91,7 @@ impl Protocol {
 
     /// What the router needs to know of the session.
     pub fn standing(&self, generation: &Generation) -> Standing<'_> {
-        let Self { transaction, client: Client { settings, .. }, backend, .. } = self;
+        let Self { transaction, client: Client { settings, .. }, .. } = self;
         let written = self.bounded_writes(generation);
         if transaction.bars_hits() || (transaction.has_written() && written.is_none()) {
             Standing::Barred
@@ -83,13 +99,13 @@ impl Protocol {
             || (transaction.state == State::Open && transaction.isolation == Isolation::Unknown)
         {
             Standing::Unknown
-        } else if written.is_some() && !settings.synchronous_commit {
+        } else if written.is_some() && !settings.last.synchronous_commit {
             // The write may have waited for a commit like this session's own, which the backend shows
             // before it is flushed, and so before the cache can have it.
             Standing::Barred
         } else {
-            let server = if let Server::Started(at) = backend.server { Some(at) } else { None };
-            Standing::Known { terms: &settings.terms, server, written }
+            let server = self.server(generation);
+            Standing::Known { terms: &settings.last.terms, server, written }
         }
     }
 
@@ -103,10 +119,10 @@ impl Protocol {
     pub fn deadline(&self) -> Option<Moment> {
         let (Backend { keepalive, cancel_due, .. }, deferred) =
             (&self.backend, &self.client.deferred);
-        [self.fence.deadline(), deferred.parses_due, *keepalive, *cancel_due]
-            .into_iter()
-            .flatten()
-            .min()
+        // While the backend is being given other settings, it must parse nothing.
+        let parses_due =
+            deferred.parses_due.filter(|_| !deferred.settings || self.pipeline.is_empty());
+        [self.fence.deadline(), parses_due, *keepalive, *cancel_due].into_iter().flatten().min()
     }
 
     /// Whether the held acknowledgements should go on waiting for a fence that has been sent.
@@ -149,6 +165,7 @@ impl Protocol {
             _ => {}
         }
         let Some(Change { name, before }) = awaited.change else { return };
+        self.client.has_unmovable = None;
         // If a later request changes the name again, that one decides what the name stands for.
         match (self.pipeline.changes().find(|later| later.name == name), before) {
             (Some(later), before) => later.before = before,

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::settings::Settings;
 use super::surroundings::Surroundings;
 use crate::cache::{Moment, Query};
+use crate::sql::session::{Residue, Traces};
 use crate::sql::{Does, Effect, Reason, lexer, mentions_any};
 
 #[derive(Clone)]
@@ -26,8 +27,11 @@ impl Reading {
             Some(text) => Self::of_text(text, settings, around),
             None if sql.contains(&b'\\') => Self::illegible(),
             // In another encoding the keywords are still legible, but a function's name may not be.
-            None => Self::of_text(&String::from_utf8_lossy(sql), settings, around)
-                .doing(Does::WRITE | Does::SET),
+            None => {
+                let mut reading = Self::of_text(&String::from_utf8_lossy(sql), settings, around);
+                reading.effect.traces.residue |= Residue::CODE;
+                reading.doing(Does::WRITE | Does::SET)
+            }
         }
     }
 
@@ -35,6 +39,9 @@ impl Reading {
         let Some(tokens) = lexer::tokens(text) else { return Self::illegible() };
         let catalog = around.generation.map(|generation| &*generation.catalog);
         let mut effect = Effect::of(&tokens, catalog);
+        // The pool goes on while the cache is down, so an older catalog must do.
+        effect.traces =
+            around.with_catalog(|it| Traces::of(&tokens, it)).unwrap_or(Residue::CODE.into());
         let query = catalog
             .map(|catalog| mentions_any(&tokens, catalog))
             .filter(|named| *named != Err(Reason::NotSelect))
@@ -60,7 +67,8 @@ impl Reading {
     /// The reading of what has no text here, and can only be a query or a write: a function call, a
     /// cursor, or a statement made by SQL's `PREPARE`.
     pub fn opaque() -> Self {
-        Effect::doing(Does::READ | Does::WRITE | Does::SET).into()
+        let traces = Residue::CODE.into();
+        Effect { traces, ..Effect::doing(Does::READ | Does::WRITE | Does::SET) }.into()
     }
 
     fn doing(mut self, more: Does) -> Self {
@@ -71,14 +79,17 @@ impl Reading {
     /// Takes back what its tokens made us fear, if it is known that it `only_reads`.
     pub fn knowing(mut self, only_reads: bool) -> Self {
         if only_reads {
-            self.effect.does = Does::READ;
+            (self.effect.does, self.effect.traces) = (Does::READ, Traces::default());
         }
         self
     }
 
     /// Allows for a change of the catalog that we have not seen yet. Any query may then write, since
-    /// its view or function may just have been replaced.
-    pub fn warily(self, around: &Surroundings<'_>) -> Self {
+    /// its view or function may just have been replaced. It also adds what its writes set off by now.
+    pub fn warily(mut self, around: &Surroundings<'_>) -> Self {
+        if self.effect.does.contains(Does::WRITE) {
+            around.with_catalog(|catalog| self.effect.traces.follow_writes(catalog));
+        }
         if self.effect.does.contains(Does::READ) && around.is_catalog_outdated() {
             self.doing(Does::WRITE | Does::SET)
         } else {

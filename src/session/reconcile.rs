@@ -17,12 +17,14 @@
 use std::sync::Arc;
 
 use super::backend::Block;
-use super::client::UnnamedPortal;
+use super::client::{Client, UnnamedPortal};
 use super::pipeline::{Kind, Origin};
 use super::protocol::Protocol;
 use super::statement::{Agreement, Statement};
 use super::surroundings::Surroundings;
 use crate::cache::Moment;
+use crate::pool::Condition;
+use crate::sql::session::Residue;
 use crate::sql::{Begin, Does, Effect};
 use crate::wire::request::{self, Arguments, Request, Target};
 use crate::wire::tag;
@@ -36,22 +38,74 @@ const REFUSAL: (&[u8], &str) =
     (b"accache.refusal", "SELECT \"accache: the result type of a prepared statement has changed\"");
 
 impl Protocol {
-    /// Sends all that the backend must know before `first`, if that begins a batch.
+    /// Starts to use a connection from the pool. Unless it `is_last_one` of this session's, each of the
+    /// client's statements is sent to it when it is next needed.
+    pub fn attach_pooled(&mut self, condition: Condition, is_last_one: bool, now: Moment) {
+        self.client.deferred.settings = condition.assigned != self.client.assignments.base;
+        self.backend.attach(condition, is_last_one, now);
+        if is_last_one {
+            return;
+        }
+        let Client { deferred, statements, .. } = &mut self.client;
+        deferred.closes.clear();
+        statements.values().for_each(|statement| statement.state.lock().leave_connection());
+        deferred.unnamed_statement = statements.contains_key(&b""[..]);
+        deferred.is_moved = !statements.is_empty();
+        let condition = &mut self.backend.condition;
+        if std::mem::take(&mut condition.has_statements)
+            || condition.residue.contains(Residue::SEQUENCES)
+        {
+            condition.residue -= Residue::SEQUENCES;
+            request::query(self.backend_output(), "DEALLOCATE ALL; DISCARD SEQUENCES");
+            self.expect_own(Kind::Handover, Origin::Hidden);
+        }
+        self.tell_reports();
+    }
+
+    /// Tells the client of the reported settings that it knows otherwise, if the backend has its settings.
+    pub fn tell_reports(&mut self) {
+        if self.is_in_step() {
+            let (client, told) = (&mut self.client, self.backend.condition.reports.clone());
+            for frame in told.beyond(&client.settings.told.clone()) {
+                client.settings.tell(frame, &mut client.outbox.tail);
+            }
+        }
+    }
+
+    /// Sends all that the backend must know before `first`, if that begins a batch. It must have the
+    /// client's settings already.
     pub fn catch_up(&mut self, first: Request<'_>, around: &Surroundings<'_>) {
         if self.backend.is_in_batch() {
             return;
         }
+        self.catch_up_to_block(first);
+        if std::mem::take(&mut self.client.deferred.snapshot)
+            && !self.backend.forecast.done.contains(Does::READ)
+        {
+            self.send_snapshot(first, around);
+        }
+    }
+
+    /// The part of [`Self::catch_up`] that ends with the deferred `BEGIN`, and the settings of its block.
+    pub fn catch_up_to_block(&mut self, first: Request<'_>) {
         if self.pipeline.is_all_hidden() {
             self.backend.forecast.restart_from(&self.transaction);
         }
         self.backend.keepalive = None;
+        // The statement that `first` names goes inside its batch, where the client gets its error.
+        let named = match first {
+            Request::Bind { statement: name, .. }
+            | Request::Describe(Target::Statement, name)
+            | Request::Close(Target::Statement, name) => Some(name),
+            _ => None,
+        };
         if self.client.deferred.parses_due.take().is_some() {
-            // The statement that `first` names goes inside its batch, where the client gets its error.
-            self.send_deferred_statements(match first {
-                Request::Bind { statement: name, .. }
-                | Request::Describe(Target::Statement, name)
-                | Request::Close(Target::Statement, name) => Some(name),
-                _ => None,
+            self.send_missing_statements(|it| Some(it.name()) != named);
+        }
+        // These must be parsed before any `SET` that may follow.
+        if std::mem::take(&mut self.client.deferred.is_moved) {
+            self.send_missing_statements(|it| {
+                Some(it.name()) != named && it.reads_settings_when_parsed()
             });
         }
         self.send_deferred_closes();
@@ -65,18 +119,13 @@ impl Protocol {
             request::close(self.backend_output(), Target::Portal, b"");
             self.expect_own(Kind::Plain, Origin::Hidden);
         }
-        if std::mem::take(&mut self.client.deferred.snapshot)
-            && !self.backend.forecast.done.contains(Does::READ)
-        {
-            self.send_snapshot(first, around);
-        }
     }
 
     /// Runs the timers that are due. Returns whether to send the client's cancel request again.
     pub fn tick(&mut self, now: Moment) -> bool {
         let is_due = |timer: &mut Option<Moment>| timer.take_if(|due| *due <= now).is_some();
-        if is_due(&mut self.client.deferred.parses_due) {
-            self.send_deferred_statements(None);
+        if !self.client.deferred.settings && is_due(&mut self.client.deferred.parses_due) {
+            self.send_missing_statements(|_| true);
         }
         if is_due(&mut self.backend.keepalive) && self.is_quiet() {
             self.send_sync();
@@ -89,7 +138,7 @@ impl Protocol {
     pub fn stop_timers(&mut self) {
         self.backend.keepalive = None;
         if self.client.deferred.parses_due.take().is_some() {
-            self.send_deferred_statements(None);
+            self.send_missing_statements(|_| true);
         }
     }
 
@@ -135,6 +184,7 @@ impl Protocol {
     /// Sends the deferred `BEGIN` in the extended protocol, since a simple query would drop the
     /// unnamed statement.
     fn send_begin(&mut self, begin: Begin) {
+        let changes = self.client.assignments.hand_over_block();
         let unnamed = self.client.deferred.portal.take_if(|it| matches!(it, UnnamedPortal::Began));
         let (out, portal) = (self.backend_output(), if unnamed.is_some() { b"" } else { NAME });
         request::close(out, Target::Statement, NAME);
@@ -143,8 +193,15 @@ impl Protocol {
         request::execute(out, portal);
         request::close(out, Target::Portal, NAME);
         request::close(out, Target::Statement, NAME);
+        for sql in &changes {
+            request::parse(out, NAME, sql, &[]);
+            request::bind(out, NAME, NAME, &Arguments::default());
+            request::execute(out, NAME);
+            request::close(out, Target::Portal, NAME);
+            request::close(out, Target::Statement, NAME);
+        }
         request::sync(out);
-        self.expect_own(Kind::Begin, Origin::Hidden);
+        self.expect_own(Kind::Begin { sets: !changes.is_empty() }, Origin::Hidden);
         self.transaction.set_deferred(None);
         self.backend.forecast.block = Block::ReadCommitted;
     }
@@ -156,18 +213,30 @@ impl Protocol {
         }
     }
 
-    /// Sends the named statements that the backend lacks. Each goes in a batch of its own, so that one
-    /// that fails harms nothing else. They are deferred only while the backend is outside a block.
-    fn send_deferred_statements(&mut self, except: Option<&[u8]>) {
-        let names = self
-            .client
-            .statements
-            .keys()
-            .filter(|name| !name.is_empty() && Some(&name[..]) != except);
-        for statement in names.filter_map(|name| self.missing_statement(name)).collect::<Vec<_>>() {
+    /// Sends those of the named statements which the backend lacks that are `wanted`. Each goes in a batch
+    /// of its own, so that outside a block one that fails harms nothing else.
+    fn send_missing_statements(&mut self, wanted: impl Fn(&Statement) -> bool) {
+        let names = self.client.statements.keys().filter(|name| !name.is_empty());
+        let missing = names.filter_map(|name| self.missing_statement(name));
+        for statement in missing.filter(|it| wanted(it)).collect::<Vec<_>>() {
             self.send_deferred_closes();
             self.send_parse(statement, Origin::Hidden);
             self.send_sync();
+        }
+    }
+
+    /// Sends the prepared statements that `sql` may refer to, as `EXECUTE` and `DEALLOCATE` do.
+    pub fn send_statements_named_in(&mut self, sql: &[u8]) {
+        let sql = sql.to_ascii_lowercase();
+        let has = |word: &[u8]| memchr::memmem::find(&sql, &word.to_ascii_lowercase()).is_some();
+        let is_named =
+            |name: &[u8]| !name.is_empty() && (has(name) || has(b"pg_prepared_statements"));
+        if self.backend.is_in_batch() {
+            let names: Vec<_> =
+                self.client.statements.keys().filter(|name| is_named(name)).cloned().collect();
+            names.iter().for_each(|name| self.send_statement(name));
+        } else {
+            self.send_missing_statements(|statement| is_named(statement.name()));
         }
     }
 
@@ -182,6 +251,7 @@ impl Protocol {
     }
 
     fn send_parse(&mut self, statement: Arc<Statement>, origin: Origin) {
+        self.backend.condition.has_statements |= !statement.name().is_empty();
         let has_layout = {
             let mut state = statement.state.lock();
             state.sent_on = Some(self.backend.number);

@@ -2,13 +2,14 @@
 
 use hashbrown::HashSet;
 
-use super::backend::Holds;
+use super::assignments::Knowledge;
 use super::pipeline::{Awaited, Kind, Origin};
 use super::protocol::Protocol;
 use super::recording::takes_next;
 use super::settings::Doubt;
 use super::surroundings::Surroundings;
 use super::transaction::{Isolation, State};
+use crate::sql::session::{Residue, Traces};
 use crate::sql::{Control, Does, Effect};
 use crate::wire::frame::{self, Malformed};
 use crate::wire::reply::{self, Status};
@@ -62,11 +63,20 @@ impl Protocol {
         origin: Origin,
         around: &Surroundings<'_>,
     ) -> Result<(), Malformed> {
-        if self.overhear(frame, around) {
+        if frame[0] == tag::PARAMETER_STATUS {
+            self.backend.condition.reports.note(frame);
+            if self.is_in_step() {
+                self.client.settings.tell(frame, &mut self.client.outbox.tail);
+            }
             return Ok(());
         }
+        if let Some(study) = &mut self.backend.study
+            && self.pipeline.awaited().next().is_some_and(|it| matches!(it.kind, Kind::Study))
+        {
+            study.hear(frame);
+        }
         let is_for_client = match frame[0] {
-            tag::NOTIFICATION | tag::PARAMETER_STATUS => true,
+            tag::NOTIFICATION => true,
             tag::ERROR => origin != Origin::Hidden || ServerError::read(frame).ends_session,
             _ => origin == Origin::Relayed,
         };
@@ -76,7 +86,6 @@ impl Protocol {
         match frame[0] {
             // Whoever sent the notification has committed, and the client may now ask for that.
             tag::NOTIFICATION => self.fence.recency.note_read(around.now),
-            tag::PARAMETER_STATUS => self.client.settings.report(frame)?,
             tag::COPY_IN => self.backend.start_copy(),
             tag::NOTICE => self.take_notice(frame, around.now),
             reply => {
@@ -143,12 +152,19 @@ impl Protocol {
             (Kind::Query(effect, _), tag::FUNCTION_RESULT) => {
                 self.complete(effect, frame, true, around);
             }
-            (Kind::Begin, tag::COMMAND_COMPLETE) => {
+            (Kind::Begin { sets }, tag::COMMAND_COMPLETE) => {
+                // The end of the block, however it comes, then puts the settings in doubt.
+                if *sets {
+                    self.transaction.done |= Does::SET;
+                }
                 self.transaction.isolation = Isolation::ReadCommitted;
             }
             (Kind::Fence { covers_commits }, tag::FUNCTION_RESULT) => {
                 self.take_position(frame, *covers_commits, around)?;
             }
+            // The client's next statements would find those of the connection's last client.
+            (Kind::Handover, tag::ERROR) => return Err(Malformed),
+            (Kind::Discard, tag::COMMAND_COMPLETE) => self.backend.condition.discard_all(),
             (Kind::Server, tag::FUNCTION_RESULT) => self.take_start_time(frame)?,
             (Kind::Settings(generation), tag::DATA_ROW) => {
                 self.take_settings(frame, generation.as_deref(), around);
@@ -167,18 +183,15 @@ impl Protocol {
         around: &Surroundings<'_>,
     ) {
         let (has_failed, mut does) = (frame[0] == tag::ERROR, effect.does);
+        self.take_traces(&effect.traces, frame);
         if frame[0] == tag::COMMAND_COMPLETE {
             does |= self.take_command_tag(reply::command_tag(frame), effect);
-        }
-        if does.contains(Does::LISTEN) {
-            self.backend.holds |= Holds::CHANNELS;
         }
         let settings = &mut self.client.settings;
         if does.contains(Does::SET) {
             settings.note_set();
-            self.client.opening.end_trail();
         }
-        let by_default = (!settings.is_in_doubt()).then_some(settings.read_committed);
+        let by_default = (!settings.is_in_doubt()).then_some(settings.last.read_committed);
         self.transaction.complete(effect, does, by_default);
         if let Some(generation) = around.generation {
             self.transaction.note_generation(generation.id);
@@ -212,6 +225,21 @@ impl Protocol {
         }
     }
 
+    /// Notes what a statement that has ended with `frame` may have left on the connection.
+    fn take_traces(&mut self, traces: &Traces, frame: &[u8]) {
+        let condition = &mut self.backend.condition;
+        condition.has_run = true;
+        // A mistyped statement would otherwise keep its connection for good.
+        if frame[0] == tag::ERROR && ServerError::read(frame).has_position {
+            return;
+        }
+        condition.residue |= traces.residue;
+        self.transaction.has_ddl |= traces.residue.contains(Residue::DDL);
+        if traces.sets || traces.residue.intersects(Residue::LASTING) {
+            self.client.assignments.knowledge = Knowledge::Unread;
+        }
+    }
+
     /// Learns from a command tag, which is the last word on what a statement was. Returns what the
     /// statement has done besides its `effect`.
     fn take_command_tag(&mut self, command: &[u8], effect: &Effect) -> Does {
@@ -219,15 +247,16 @@ impl Protocol {
         match command {
             b"DEALLOCATE ALL" | b"DISCARD ALL" => {
                 self.forget_statements(|name| !name.is_empty());
-                self.backend.holds -= Holds::STATEMENTS;
+                let residue = &mut self.backend.condition.residue;
+                *residue &=
+                    if command == b"DISCARD ALL" { Residue::LASTING } else { !Residue::STATEMENTS };
             }
             b"DEALLOCATE" if effect.deallocates.len() != 1 => self.lose_statements(),
             b"DEALLOCATE" => {
                 self.forget_statements(|name| name == effect.deallocates[0].as_bytes());
             }
             b"DO" if !effect.deallocates.is_empty() => self.lose_statements(),
-            b"PREPARE" => self.backend.holds |= Holds::STATEMENTS,
-            b"DECLARE CURSOR" => self.backend.holds |= Holds::CURSORS,
+            b"PREPARE" => self.backend.condition.residue |= Residue::STATEMENTS,
             _ if WRITES.iter().any(|verb| command.starts_with(verb)) => return Does::WRITE,
             _ => {}
         }
@@ -244,6 +273,9 @@ impl Protocol {
 
     /// Acts on a reply in the client's outbox that may tell it of a commit.
     fn acknowledge(&mut self, around: &Surroundings<'_>) {
+        if self.transaction.has_ddl {
+            around.proxy.lessons.note_ddl();
+        }
         if self.transaction.done.contains(Does::DEFINE) {
             around.freshness().raise_barrier();
         }
@@ -305,13 +337,14 @@ impl Protocol {
             }
         }
         self.client.statements.retain(|name, _| !is_dropped(name) || coming.contains(name));
+        self.client.has_unmovable = None;
         self.client.console.forget(is_dropped);
     }
 
     /// The backend has dropped some named statements, and we do not know which.
     fn lose_statements(&mut self) {
         self.forget_statements(|name| !name.is_empty());
-        self.backend.holds |= Holds::STATEMENTS;
+        self.backend.condition.residue |= Residue::STATEMENTS;
     }
 
     /// Gives the client the error that our failed statement stands for, unless `frame` shows that it

@@ -9,6 +9,7 @@ use super::protocol::Protocol;
 use super::reading::{Reading, is_empty};
 use super::statement::{Statement, Trial};
 use super::surroundings::Surroundings;
+use crate::sql::session::{MAX_CUSTOMS, Residue};
 use crate::sql::{Alteration, Does, Effect, Reason};
 use crate::wire::request::{self, Request, Target};
 
@@ -26,6 +27,8 @@ struct Known<'a> {
     statement: Option<Arc<Statement>>,
     trial: Option<Arc<Trial>>,
     reason: Option<&'a Reason>,
+    /// Whether its query has a plan, which proves that it only reads.
+    is_analysed: bool,
 }
 
 impl Protocol {
@@ -64,14 +67,25 @@ impl Protocol {
             .then(|| notes.statement(at).unwrap_or_else(|| Statement::new(frame, 0)));
         let trial = notes.trial(at);
         let is_on_trial = trial.is_some();
-        let known = Known { statement: statement.clone(), trial, reason: notes.reason.as_ref() };
+        let known = Known {
+            statement: statement.clone(),
+            trial,
+            reason: notes.reason.as_ref(),
+            is_analysed: notes.analysed.contains(&at),
+        };
         let relayed = self.announce(request, known, around);
         self.backend.outbox.push(frame);
         // We ask for a query's layout, except for an unnamed statement that this batch binds. That is
-        // seldom used again, and a trial sends a Describe of its own.
+        // seldom used again, and a trial sends a Describe of its own. In a pool any named statement may
+        // be parsed again, and must then keep its layout.
+        let (is_pooled, is_query) =
+            (self.backend.is_pooled, |it: &Statement| it.state.lock().is_query());
         if let Some(statement) = statement
-            && statement.state.lock().is_query()
-            && !(notes.binds && statement.name().is_empty())
+            && if statement.name().is_empty() {
+                !notes.binds && is_query(&statement)
+            } else {
+                is_pooled || is_query(&statement)
+            }
         {
             self.send_describe(statement, Origin::Inserted);
         }
@@ -140,11 +154,14 @@ impl Protocol {
         };
         let kind = match request {
             Request::Query(sql) => {
+                let reading =
+                    Reading::of(sql, &self.client.settings, around).knowing(known.is_analysed);
+                if reading.effect.traces.sees_statements && !self.backend.is_in_batch() {
+                    self.send_statements_named_in(sql);
+                }
                 change = self.rename(b"", None);
                 // Only a query that has a statement replaces the unnamed portal.
                 self.client.deferred.portal.take_if(|_| !is_empty(sql));
-                let only_reads = known.trial.as_ref().is_some_and(|trial| trial.only_reads());
-                let reading = Reading::of(sql, &self.client.settings, around).knowing(only_reads);
                 Kind::Query(run(self, reading.warily(around)), known.trial)
             }
             Request::Call => Kind::Query(run(self, Reading::opaque()), None),
@@ -157,12 +174,13 @@ impl Protocol {
                 // The backend must have the old statement of this name in order to refuse the new.
                 if !name.is_empty() {
                     self.send_statement(name);
+                    self.backend.condition.has_statements = true;
                 }
                 change = self.rename(name, Some(Arc::clone(&statement)));
                 Kind::Parse(statement)
             }
             Request::Bind { portal, statement, .. } => {
-                self.bind(portal, statement, known.trial, around);
+                self.bind(portal, statement, known.trial, known.is_analysed, around);
                 Kind::Bind(portal.into())
             }
             Request::Describe(target, name) => {
@@ -170,7 +188,12 @@ impl Protocol {
                     Target::Statement => self.send_statement(name),
                     Target::Portal => self.send_portal(name),
                 }
-                Kind::Describe(None)
+                // The unnamed statement may have to be parsed again, and must then be as the client was told.
+                let is_unnamed =
+                    (target, name) == (Target::Statement, b"") && self.backend.is_pooled;
+                let statement =
+                    is_unnamed.then(|| self.client.statements.get(name).cloned()).flatten();
+                statement.map_or(Kind::Describe(None), Kind::Layout)
             }
             Request::Execute { portal, .. } => {
                 self.send_portal(portal);
@@ -210,6 +233,7 @@ impl Protocol {
         portal: &[u8],
         name: &[u8],
         trial: Option<Arc<Trial>>,
+        is_analysed: bool,
         around: &Surroundings<'_>,
     ) {
         self.send_statement(name);
@@ -220,9 +244,18 @@ impl Protocol {
         let reading =
             statement.map_or_else(Reading::opaque, |it| it.reading(&client.settings, around));
         let trial = trial.filter(|trial| trial.is_of(statement));
-        let reading = reading.knowing(trial.as_ref().is_some_and(|trial| trial.only_reads()));
-        let bound = Portal { reading: reading.warily(around), trial, batch: self.pipeline.sending };
-        client.add_portal(portal, bound, self.pipeline.ended_before);
+        let is_analysed = is_analysed && statement.is_some_and(|it| it.state.lock().is_query());
+        let reading = reading.knowing(is_analysed).warily(around);
+        let referrer = statement.filter(|_| reading.effect.traces.sees_statements).cloned();
+        client.add_portal(
+            portal,
+            Portal { reading, trial, batch: self.pipeline.sending },
+            self.pipeline.ended_before,
+        );
+        if let Some(definition) = referrer.as_ref().and_then(|it| it.definition()) {
+            self.backend.enter_batch();
+            self.send_statements_named_in(definition.sql);
+        }
     }
 
     /// Counts a statement that is being relayed, and adds it to the forecast.
@@ -230,12 +263,22 @@ impl Protocol {
         around.proxy.cache.counters.relayed.add(1);
         self.client.deferred.portal.take_if(|_| effect.does.contains(Does::END));
         self.backend.forecast.add(effect);
+        let condition = &mut self.backend.condition;
+        for name in &effect.traces.customs {
+            if condition.new_customs.len() >= MAX_CUSTOMS {
+                condition.residue |= Residue::CODE;
+            } else if !condition.new_customs.contains(name) {
+                condition.new_customs.push(name.clone());
+            }
+        }
     }
 
     /// Gives a name to a statement, or with `None` takes it away. Returns how to take that back.
     fn rename(&mut self, name: &[u8], statement: Option<Arc<Statement>>) -> Option<Change> {
         if name.is_empty() {
             self.client.console.drop_unnamed_statement();
+        } else {
+            self.client.has_unmovable = None;
         }
         let statements = &mut self.client.statements;
         let before = match statement {

@@ -28,6 +28,7 @@ use super::surroundings::Surroundings;
 use crate::cache::{Bound, GenerationId, Layout, Listener, Prepared};
 use crate::catalog::{Catalog, Editions};
 use crate::router::{Meaning, Recording, ViewId};
+use crate::sql::session::reads_settings_when_parsed;
 use crate::wire::request::{Definition, Request};
 use crate::wire::{frame, reply, tag};
 
@@ -64,8 +65,9 @@ pub struct State {
     pub drew_notice: bool,
     /// The `ParameterDescription` that goes with [`Agreement::Told`].
     told_parameters: Bytes,
-    /// The backend's `ParameterDescription`, until its `RowDescription` arrives.
+    /// The backend's last `ParameterDescription`.
     parameters: Bytes,
+    reads_settings_when_parsed: Option<bool>,
 }
 
 /// Whether the client and the backend have the same layout of a statement.
@@ -109,6 +111,13 @@ impl Statement {
 
     pub fn definition(&self) -> Option<Definition<'_>> {
         Definition::read(self.body()?).ok()
+    }
+
+    /// Whether its text might mean something else if it were parsed under other settings.
+    pub fn reads_settings_when_parsed(&self) -> bool {
+        let read = || self.definition().is_none_or(|it| reads_settings_when_parsed(it.sql));
+        let mut state = self.state.lock();
+        !state.is_about_session() && *state.reads_settings_when_parsed.get_or_insert_with(read)
     }
 
     /// Whether this connection has yet to get the statement.
@@ -177,6 +186,17 @@ impl State {
         }
     }
 
+    /// Notes that the connection which has described it is gone. The next must give it the same layout.
+    pub fn leave_connection(&mut self) {
+        if self.sent_on.take().is_none() || self.layout.is_none() {
+            return;
+        }
+        if self.agreement == Agreement::Agreed {
+            self.told_parameters = self.parameters.clone();
+        }
+        self.agreement = Agreement::Told;
+    }
+
     /// The types of parameters that the client relies on, as a Parse message lists them.
     pub fn told_types(&self) -> Option<&[u8]> {
         self.told_parameters.get(frame::HEADER..)
@@ -186,13 +206,17 @@ impl State {
         matches!(self.meaning, Some((_, Meaning::Query(_))))
     }
 
+    pub fn is_about_session(&self) -> bool {
+        matches!(self.meaning, Some((_, Meaning::Session(_))))
+    }
+
     /// Takes in the backend's `ParameterDescription`, and then its `RowDescription` or `NoData`.
     pub fn describe(&mut self, frame: &[u8]) {
         if frame[0] == tag::PARAMETER_DESCRIPTION {
             self.parameters = Bytes::copy_from_slice(frame);
             return;
         }
-        let layout = Some(Layout::of(&std::mem::take(&mut self.parameters), frame));
+        let layout = Some(Layout::of(&self.parameters, frame));
         if self.agreement == Agreement::Agreed || self.layout == layout {
             (self.layout, self.agreement) = (layout, Agreement::Agreed);
         } else {
@@ -231,11 +255,6 @@ impl Trial {
         })
     }
 
-    /// Whether the catalog proves that the statement only reads, whatever views and functions it names.
-    pub fn only_reads(&self) -> bool {
-        self.prepared.keepable.is_some()
-    }
-
     /// Whether it is a trial of this very statement.
     pub fn is_of(&self, statement: Option<&Arc<Statement>>) -> bool {
         self.statement.as_ref().zip(statement).is_some_and(|(own, other)| Arc::ptr_eq(own, other))
@@ -261,6 +280,7 @@ impl Trial {
         if let Some(statement) = self.statement.as_ref().filter(|_| is_admitted) {
             let mut state = statement.state.lock();
             state.layout = self.prepared.admission.get().map(|it| it.layout);
+            state.parameters = self.parameters.get().cloned().unwrap_or_default();
             state.confirm_layout(&self.prepared);
         }
         is_admitted

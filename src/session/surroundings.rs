@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::cache::{Freshness, Generation, Moment};
+use crate::catalog::Catalog;
 use crate::proxy::Proxy;
 use crate::router::Router;
 
@@ -22,6 +23,14 @@ impl<'a> Surroundings<'a> {
 
     pub fn freshness(&self) -> &'a Freshness {
         &self.proxy.cache.freshness
+    }
+
+    /// Looks at the generation's catalog, or while the cache is down at the last one that was read.
+    pub fn with_catalog<T>(&self, look: impl FnOnce(&Catalog) -> T) -> Option<T> {
+        match self.generation {
+            Some(generation) => Some(look(&generation.catalog)),
+            None => self.proxy.cache.last_catalog.load().as_deref().map(look),
+        }
     }
 
     /// Whether the backend's catalog may have changed in a way that `generation` does not show.

@@ -11,6 +11,7 @@ use std::time::Duration;
 use bytes::BytesMut;
 
 use super::batch::Notes;
+use super::lessons::Origin;
 use super::protocol::Protocol;
 use super::settings::Settings;
 use super::statement::Statement;
@@ -19,12 +20,13 @@ use super::transaction::State;
 use crate::cache::{Generation, Index, Moment};
 use crate::catalog::{Lsn, fake};
 use crate::group::bind_text;
+use crate::pool::{Condition, Server};
 use crate::proxy::Proxy;
 use crate::sql::Begin;
 use crate::store::Readers;
 use crate::wire::reply::{self, Status};
 use crate::wire::request::{self, Arguments, Request, Target};
-use crate::wire::{Outbox, Report, ServerError, frame, tag};
+use crate::wire::{Outbox, Report, Reports, ServerError, frame, tag};
 
 /// The WAL position that the backend gives to every fence.
 const POSITION: u64 = 500;
@@ -47,8 +49,9 @@ impl Conversation {
         let index = Index::new(bind_text("[[group]]\nfill = ['t.id']", &catalog).into());
         let generation = Generation::empty(readers.into()).next(catalog.into(), index, 0).into();
         proxy.cache.freshness.set_fresh_as_of(now);
-        let mut protocol = Protocol::new(Settings::new("app".into(), config.consistency));
-        protocol.attach_backend(now);
+        let settings = Settings::new("app".into(), config.consistency, Reports::default());
+        let mut protocol = Protocol::new(settings, Origin::default());
+        protocol.backend.attach(Condition::default(), false, now);
         Self { protocol, proxy, generation, now }
     }
 
@@ -137,7 +140,7 @@ fn run(out: &mut BytesMut, name: &[u8]) {
 #[test]
 fn a_commit_is_held_until_its_fence_has_given_a_position() {
     let mut it = Conversation::new();
-    it.protocol.backend.server = super::backend::Server::Started(0);
+    it.protocol.backend.condition.server = Server::Started(0);
     // The fence is followed by the query for the settings, since the session's level is not known.
     assert_eq!(it.client_sends(|out| request::query(out, "DELETE FROM t")), "QFCPBECCS");
     assert_eq!(it.backend_sends("C Z", Status::Idle), "CZ");
@@ -230,7 +233,7 @@ fn a_session_keeps_its_statements_without_a_backend_and_gives_them_to_the_next()
 
     it.protocol.backend.detach();
     assert!(it.protocol.is_idle() && it.has_statement(b"s"));
-    it.protocol.attach_backend(it.now);
+    it.protocol.attach_pooled(Condition::default(), false, it.now);
     assert_eq!(it.client_sends(|out| run(out, b"s")), "PBES");
     assert_eq!(it.backend_sends("1 2 D C Z", Status::Idle), "2DCZ");
 }

@@ -45,6 +45,8 @@ pub struct Transaction {
     /// If `done` has a write: the tables that its statements name as written, unless one of them may
     /// have done more than that.
     targets: Option<Targets>,
+    /// Whether it has run DDL, be it only on temporary objects.
+    pub has_ddl: bool,
     /// The generation by whose catalog its first statement was judged.
     judged_under: Option<GenerationId>,
 }

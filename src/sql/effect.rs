@@ -5,6 +5,7 @@
 
 use super::ddl::{Alteration, changes_no_catalog};
 use super::lexer::{Kind, Token};
+use super::session::{Residue, Traces};
 use super::targets::{Targets, is_advisory, targets};
 use super::unseen::uses_unseen;
 use crate::catalog::{Catalog, among};
@@ -12,7 +13,7 @@ use crate::catalog::{Catalog, among};
 bitflags::bitflags! {
     /// The kinds of effect that a statement may have.
     #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-    pub struct Does: u16 {
+    pub struct Does: u8 {
         /// Shows the session the backend's current data.
         const READ = 1;
         /// Writes or locks. A trigger may then change settings as well.
@@ -27,7 +28,6 @@ bitflags::bitflags! {
         const END = 1 << 5;
         const BEGIN = 1 << 6;
         const COPY = 1 << 7;
-        const LISTEN = 1 << 8;
     }
 }
 
@@ -72,14 +72,17 @@ pub struct Effect {
     pub alterations: Vec<Alteration>,
     /// See [`Self::targets`].
     pub named_targets: Option<Targets>,
+    /// What it may leave on its connection. [`Self::of`] leaves this to [`Traces::of`].
+    pub traces: Traces,
 }
 
 impl Effect {
     /// The effect of a statement that we could not read, which is assumed to be almost anything.
     pub fn unknown() -> Self {
         Self {
-            does: Does::all() - Does::LISTEN - Does::COPY,
+            does: Does::all() - Does::COPY,
             leaves_open: Some(true),
+            traces: Residue::CODE.into(),
             ..Self::default()
         }
     }
@@ -163,18 +166,21 @@ fn single(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Effect {
             let name = tokens.last().and_then(Token::name).map(Into::into);
             return Effect { deallocates: name.into_iter().collect(), ..Effect::default() };
         }
-        "show" | "savepoint" | "release" | "prepare" | "unlisten" | "checkpoint" | "close" => {
-            Does::empty()
-        }
-        "set" if has("constraints") => Does::WRITE,
+        "show" | "savepoint" | "release" | "prepare" | "listen" | "unlisten" | "checkpoint"
+        | "close" => Does::empty(),
+        "set" if sets_constraints(tokens) => Does::WRITE,
         "set" | "reset" | "discard" | "load" => Does::SET,
-        "listen" => Does::LISTEN,
         "lock" | "notify" => Does::READ | Does::WRITE,
         "declare" | "fetch" | "move" | "execute" => anything,
         "call" => anything | Does::COMMIT,
         _ if changes_no_catalog(tokens, catalog) => anything | Does::COMMIT,
         _ => anything | Does::COMMIT | Does::DEFINE,
     })
+}
+
+/// Whether a `SET` is `SET CONSTRAINTS`, and not about a setting whose name or value has that word.
+pub(super) fn sets_constraints(tokens: &[Token<'_>]) -> bool {
+    matches!(tokens, [_, second, third, ..] if second.is("constraints") && !third.is("."))
 }
 
 /// The effect of a query or of DML. One that may run a user's code is taken to write and to change
@@ -188,7 +194,8 @@ fn query(tokens: &[Token<'_>], catalog: Option<&Catalog>) -> Does {
         let runs_code = match (token.kind, token.name()) {
             (Kind::Unicode, _) => true,
             (Kind::Operator, _) => catalog.overloads.get(token.text).is_some_and(|overloads| {
-                overloads.iter().any(|overload| overload.extension.is_none())
+                !catalog.built_in_calls.contains(token.text)
+                    || overloads.iter().any(|overload| overload.extension.is_none())
             }),
             (_, Some(name)) => {
                 // `t.f` is another way to write `f(t)`.

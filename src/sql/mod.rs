@@ -22,6 +22,7 @@ pub mod lexer;
 mod lower;
 mod reason;
 mod schema;
+pub mod session;
 mod shape;
 mod skim;
 mod syntax;

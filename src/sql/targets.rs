@@ -12,6 +12,14 @@ const MAX_TARGETS: usize = 100;
 pub struct Targets(Arc<[(String, Verbs)]>);
 
 impl Targets {
+    pub fn insert(table: &str) -> Self {
+        Self([(table.into(), Verbs::INSERT)].into())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn and(&self, other: &Self) -> Self {
         let mut new = other.0.iter().filter(|target| !self.0.contains(target)).peekable();
         if new.peek().is_none() {
@@ -34,23 +42,27 @@ pub fn is_advisory(name: &str) -> bool {
     name.starts_with("pg_advisory_") || name.starts_with("pg_try_advisory_")
 }
 
+/// What a query or DML has [`written`], or `None` if it locks rows or takes an advisory lock. A client
+/// does that so as to read what the lock's last holder has committed, and the cache cannot know of a
+/// commit that is not flushed yet.
+pub fn targets(tokens: &[Token<'_>]) -> Option<Targets> {
+    let locks_rows = |pair: &[Token<'_>]| {
+        pair[0].is_any(&["for", "key"]) && pair[1].is_any(&["update", "share"])
+    };
+    let locks = tokens.windows(2).any(locks_rows)
+        || tokens.iter().filter_map(Token::name).any(|name| is_advisory(&name));
+    if locks { None } else { written(tokens) }
+}
+
 /// The targets of all `INSERT`, `UPDATE`, `DELETE` and `MERGE` in a query or in DML. A column that is
 /// named like one of those adds a target in vain.
-///
-/// Returns `None` if it locks rows or takes an advisory lock. A client does that so as to read what the lock's last holder has
-/// committed, and the cache cannot know of a commit that is not flushed yet.
-pub fn targets(tokens: &[Token<'_>]) -> Option<Targets> {
-    if tokens.iter().filter_map(Token::name).any(|name| is_advisory(&name)) {
-        return None;
-    }
+pub fn written(tokens: &[Token<'_>]) -> Option<Targets> {
     let upserts = tokens.windows(2).any(|pair| pair[0].is("do") && pair[1].is("update"));
     let mut targets = Vec::new();
     for (at, token) in tokens.iter().enumerate().filter(|(_, token)| token.kind == Kind::Word) {
         let after = |words: &[&str]| at > 0 && tokens[at - 1].is_any(words);
-        let verbs = if token.is_any(&["update", "share"]) && after(&["for", "key"]) {
-            return None;
-        } else if after(&["do", "then"]) {
-            // The actions of `ON CONFLICT` and of `MERGE` name no table.
+        let verbs = if after(&["do", "then"]) || (token.is("update") && after(&["for", "key"])) {
+            // A lock, and the actions of `ON CONFLICT` and of `MERGE`, name no table.
             continue;
         } else if token.is("insert") {
             if upserts { Verbs::INSERT.and(Verbs::UPDATE) } else { Verbs::INSERT }

@@ -28,7 +28,7 @@ enum Place {
     JoinCondition,
 }
 
-/// Whether the statement calls a function or operator that is not built in, or reads a relation
+/// Whether the statement calls a function or operator that the catalog lacks, or reads a relation
 /// that is neither a CTE nor among [`Catalog::plain_names`].
 pub fn uses_unseen(tokens: &[Token<'_>], catalog: &Catalog) -> bool {
     let (mut place, mut outer) = (Place::Expression, Vec::new());
@@ -43,7 +43,9 @@ pub fn uses_unseen(tokens: &[Token<'_>], catalog: &Catalog) -> bool {
             (Kind::Mark, ")" | "]") => place = outer.pop().unwrap_or(Place::Expression),
             (Kind::Mark, ",") if in_from => place = Place::BeforeItem,
             (Kind::Operator, text)
-                if !["!=", "=>"].contains(&text) && !catalog.built_in_calls.contains(text) =>
+                if !["!=", "=>"].contains(&text)
+                    && !catalog.built_in_calls.contains(text)
+                    && !catalog.overloads.contains_key(text) =>
             {
                 return true;
             }
@@ -89,13 +91,16 @@ pub fn uses_unseen(tokens: &[Token<'_>], catalog: &Catalog) -> bool {
     false
 }
 
-/// Whether the name at `at`, before a parenthesis, is a built-in function, or no function at all.
+/// Whether the name at `at`, before a parenthesis, is a function that the catalog has, or no function at all.
 fn is_known_call(tokens: &[Token<'_>], at: usize, name: &str, catalog: &Catalog) -> bool {
     let (schema, before) = match &tokens[..at] {
         [before @ .., schema, dot] if dot.is(".") => (schema.name(), before),
         before => (None, before),
     };
-    (catalog.built_in_calls.contains(name) && schema.is_none_or(|schema| schema == "pg_catalog"))
+    (catalog.built_in_calls.contains(name) && schema.as_ref().is_none_or(|schema| schema == "pg_catalog"))
+        || catalog.overloads.get(name).is_some_and(|all| {
+            all.iter().any(|it| schema.as_ref().is_none_or(|schema| *schema == it.schema))
+        })
         // After these words, the parentheses hold a list of columns or a type's modifier, as in
         // `INSERT INTO t (a)` and `b::vector(3)`.
         || before.last().is_some_and(|word| word.is_any(&["into", "copy", "as", "::"]))

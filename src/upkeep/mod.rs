@@ -217,7 +217,14 @@ impl Supervisor {
 
     /// Does the slow part of a start: sets up the publication, the store and the replication slot.
     async fn start(&mut self, config: &Arc<Config>) -> anyhow::Result<Parts> {
-        let reader = CatalogReader::connect(config, "heartbeat").await?;
+        let mut reader = CatalogReader::connect(config, "heartbeat").await?;
+        // The pool needs only the catalog, so it works even if the cache then cannot start.
+        if config.pool.is_some()
+            && reader.pulse(config).await.is_ok()
+            && let Ok(catalog) = reader.catalog(config).await
+        {
+            self.cache.last_catalog.store(Some(Arc::new(catalog)));
+        }
         let pid = reader.client.query_one("SELECT pg_backend_pid()", &[]).await?;
         self.heartbeat_pid = pid.try_get(0)?;
         let publisher = Publisher::new(Arc::clone(&self.withdrawals), self.heartbeat_pid);

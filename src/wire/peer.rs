@@ -4,15 +4,15 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use bytes::BytesMut;
 use smallvec::SmallVec;
 use tokio::io::AsyncWrite;
 use tokio_util::io::poll_read_buf;
 
-use super::Socket;
 use super::outbox::{Outbox, consume};
+use super::{Socket, tag};
 
 /// The size of a buffer between bursts.
 const RESTING_SIZE: usize = 8 << 10;
@@ -71,6 +71,30 @@ impl Peer {
     /// Has our half of the connection shut down once the outbox is written.
     pub fn close_after_writing(&mut self) {
         self.writing = Writing::Closing;
+    }
+
+    /// See [`Socket::is_silent`].
+    pub fn is_silent(&self) -> bool {
+        self.socket.is_silent()
+    }
+
+    /// See [`Socket::move_here`].
+    pub fn move_here(self) -> io::Result<Self> {
+        Ok(Self { socket: self.socket.move_here()?, ..self })
+    }
+
+    /// Tells a server that we are about to close the connection, if that takes no waiting.
+    pub fn terminate(&mut self) {
+        let mut outbox = Outbox::default();
+        outbox.push(&[tag::TERMINATE, 0, 0, 0, 4]);
+        let _ = self.write(&mut Context::from_waker(Waker::noop()), &mut outbox);
+    }
+
+    /// Waits until the other end has closed.
+    pub async fn closed(&mut self) {
+        while self.socket.receive(&mut self.input).await.is_ok() {
+            self.input.clear();
+        }
     }
 
     /// Writes the whole outbox, waiting for as long as that takes.

@@ -12,6 +12,7 @@ pub const PARSE_COMPLETE: &[u8] = b"1\0\0\0\x04";
 pub const BIND_COMPLETE: &[u8] = b"2\0\0\0\x04";
 pub const CLOSE_COMPLETE: &[u8] = b"3\0\0\0\x04";
 pub const NO_DATA: &[u8] = b"n\0\0\0\x04";
+pub const EMPTY_QUERY: &[u8] = b"I\0\0\0\x04";
 pub const PORTAL_SUSPENDED: &[u8] = b"s\0\0\0\x04";
 pub const NO_PARAMETERS: &[u8] = b"t\0\0\0\x06\0\0";
 

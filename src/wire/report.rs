@@ -10,6 +10,7 @@ const LOCALISED_SEVERITY: u8 = b'S';
 const SEVERITY: u8 = b'V';
 const SQLSTATE: u8 = b'C';
 const MESSAGE: u8 = b'M';
+const POSITION: u8 = b'P';
 const ROUTINE: u8 = b'R';
 
 /// A report of our own for a client.
@@ -67,6 +68,10 @@ pub struct ServerError {
     pub state: String,
     pub message: String,
     pub ends_session: bool,
+    /// The function of PostgreSQL's that has raised it.
+    pub routine: String,
+    /// Whether it points at a place in the statement's text, which it does only before the statement runs.
+    pub has_position: bool,
 }
 
 impl ServerError {
@@ -78,7 +83,14 @@ impl ServerError {
             found.map(|(_, text)| text.clone()).unwrap_or_default()
         };
         let ends_session = matches!(field(SEVERITY).as_str(), "FATAL" | "PANIC");
-        Self { state: field(SQLSTATE), message: field(MESSAGE), ends_session }
+        let (routine, has_position) = (field(ROUTINE), !field(POSITION).is_empty());
+        Self {
+            state: field(SQLSTATE),
+            message: field(MESSAGE),
+            ends_session,
+            routine,
+            has_position,
+        }
     }
 }
 

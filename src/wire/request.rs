@@ -12,6 +12,9 @@ pub const CANCEL_CODE: u32 = 80_877_102;
 pub const TLS_CODE: u32 = 80_877_103;
 pub const GSS_CODE: u32 = 80_877_104;
 
+/// The part of a Bind message that gives no parameter, and asks for text.
+pub const NO_ARGUMENTS: &[u8] = &[0; 6];
+
 /// Whether a Describe or Close names a statement or a portal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]

@@ -1,12 +1,14 @@
 //! One type for every kind of byte stream that we speak the protocol over.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::net::SocketAddr;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use anyhow::Context as _;
 use bytes::BytesMut;
+use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::runtime::Runtime;
@@ -47,6 +49,29 @@ impl Socket {
     pub fn peer_certificate(&self) -> Option<&[u8]> {
         let Self::Tls(stream) = self else { return None };
         Some(stream.get_ref().1.peer_certificates()?.first()?)
+    }
+
+    /// Whether the other end has neither sent anything nor closed. This asks the operating system, since
+    /// the runtime may not have looked at the socket yet.
+    pub fn is_silent(&self) -> bool {
+        let socket = match self {
+            Self::Tcp(tcp) => SockRef::from(tcp),
+            Self::Unix(unix) => SockRef::from(unix),
+            Self::Tls(tls) => SockRef::from(tls.get_ref().0),
+        };
+        socket
+            .peek(&mut [MaybeUninit::uninit()])
+            .is_err_and(|it| it.kind() == io::ErrorKind::WouldBlock)
+    }
+
+    /// Hands the socket to the current thread's runtime, so that no other thread is woken for it. One with
+    /// TLS stays where it is, which is only slower.
+    pub fn move_here(self) -> io::Result<Self> {
+        match self {
+            Self::Tcp(tcp) => TcpStream::from_std(tcp.into_std()?).map(Self::Tcp),
+            Self::Unix(unix) => UnixStream::from_std(unix.into_std()?).map(Self::Unix),
+            tls @ Self::Tls(_) => Ok(tls),
+        }
     }
 
     pub async fn send(&mut self, bytes: &[u8]) -> io::Result<()> {

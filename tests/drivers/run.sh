@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Installs the drivers and ORMs, lints the programs that use them, and runs tests/suite/sessions/drivers.rs.
+# ACCACHE_TEST_POOL=1 runs them through the pool.
 set -euo pipefail
 cd "$(dirname "$0")"
 
@@ -18,4 +19,4 @@ ruff check .
 ruff format --check .
 npx eslint .
 
-cargo test --locked --test suite sessions::drivers:: -- --include-ignored
+ACCACHE_TEST_POOL=${ACCACHE_TEST_POOL:-0} cargo test --locked --test suite sessions::drivers:: -- --include-ignored

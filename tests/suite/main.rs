@@ -2,6 +2,7 @@
 //!
 //! Each test starts and stops its own. `ACCACHE_TEST_BACKEND_BIN` chooses the backend's
 //! installation and `ACCACHE_PG_BIN` the store's; both default to the newest installed.
+//! `ACCACHE_TEST_POOL=1` turns the pool on in every proxy.
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
@@ -20,6 +21,7 @@ mod learning;
 mod lifecycle;
 mod monitor;
 mod operation;
+mod pool;
 mod sessions;
 mod setup;
 mod sql;

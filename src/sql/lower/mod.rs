@@ -32,6 +32,7 @@ use super::Reason;
 use super::lexer::{Kind, Token};
 use super::syntax::{Path, Query};
 use dialect::Postgres;
+pub(super) use tokens::is_reserved;
 use tokens::{is_name, position, refusal_at};
 
 /// How deep a tree may be. sqlparser, the lowering, the analysis and `drop` all recurse over it.

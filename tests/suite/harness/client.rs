@@ -20,6 +20,12 @@ impl Reply {
         self.0.iter().map(|(tag, _)| char::from(*tag)).collect()
     }
 
+    /// Sorts each run of `ParameterStatus` messages, whose order means nothing.
+    pub fn with_sorted_statuses(mut self) -> Self {
+        self.0.chunk_by_mut(|a, b| a.0 == b'S' && b.0 == b'S').for_each(<[_]>::sort);
+        self
+    }
+
     /// The SQLSTATE and the message of the first error, as `42P01: …`.
     pub fn error(&self) -> Option<String> {
         let (_, body) = self.0.iter().find(|(tag, _)| *tag == b'E')?;
@@ -71,6 +77,13 @@ pub fn startup(pairs: &[(&str, &str)]) -> Vec<u8> {
     message(0, &[&[0, 3, 0, 0], parameters.concat().as_bytes(), b"\0"]).split_off(1)
 }
 
+/// Sends a cancel request, and waits until the server has dealt with it.
+pub fn cancel(port: u16, key: &[u8]) {
+    let mut other = Client::dial(port).unwrap();
+    other.send(&message(0, &[&80_877_102_u32.to_be_bytes(), key])[1..]);
+    assert_eq!(other.read_until(b"").tags(), "");
+}
+
 pub struct Client {
     socket: BufReader<TcpStream>,
     /// The server's reply to the start-up packet.
@@ -106,6 +119,11 @@ impl Client {
         } else {
             Err(format!("{:?}", client.greeting))
         }
+    }
+
+    /// The body of its `BackendKeyData`, for [`cancel`].
+    pub fn key(&self) -> Vec<u8> {
+        self.greeting.0.iter().find(|(tag, _)| *tag == b'K').unwrap().1.clone()
     }
 
     /// The socket again, for a thread that writes while this one reads.

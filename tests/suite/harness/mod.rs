@@ -65,6 +65,18 @@ pub fn wait_until(what: &str, mut done: impl FnMut() -> bool) {
     eventually(|| done().then_some(()).ok_or_else(|| what.into()));
 }
 
+/// Waits for something that is promised within `limit`. Only a check that starts after the limit can
+/// fail, so a busy machine does not.
+#[track_caller]
+pub fn at_the_latest_after(limit: Duration, what: &str, mut done: impl FnMut() -> bool) {
+    let start = Instant::now();
+    wait_until(what, || {
+        let (is_due, is_done) = (start.elapsed() > limit, done());
+        assert!(is_done || !is_due, "not so after {limit:?}: {what}");
+        is_done
+    });
+}
+
 /// A proxy in front of a backend, with one connection to each as the role `app`.
 pub struct World {
     pub cached: Client,

@@ -23,6 +23,16 @@ pub fn accache(folder: &Path) -> Command {
     command
 }
 
+/// Whether `ACCACHE_TEST_POOL=1` has turned the pool on in every proxy.
+pub fn is_pooled() -> bool {
+    std::env::var_os("ACCACHE_TEST_POOL").is_some_and(|value| value == "1")
+}
+
+/// The flag for `accache serve` if [`is_pooled`]. It also covers a file that a test writes itself.
+pub fn pool_flag() -> Option<&'static str> {
+    is_pooled().then_some("--pool")
+}
+
 /// A field of `/proc/PID/status`, without its unit.
 pub fn process_field(pid: u32, name: &str) -> Option<String> {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
@@ -55,8 +65,9 @@ impl Proxy {
     #[track_caller]
     pub fn serve(folder: TempDir, arguments: &[&str]) -> Self {
         let log = File::create(folder.path().join("log")).unwrap();
-        let process =
-            accache(folder.path()).arg("serve").args(arguments).stderr(log).spawn().unwrap();
+        let mut command = accache(folder.path());
+        let pool = pool_flag().filter(|flag| !arguments.contains(flag));
+        let process = command.arg("serve").args(arguments).args(pool).stderr(log).spawn().unwrap();
         let mut proxy = Self { port: 0, process, folder };
         proxy.port = eventually(|| {
             let log = proxy.log();
@@ -176,7 +187,8 @@ impl Proxy {
 }
 
 fn write_config(folder: &Path, backend: &str, config: &str) {
-    let text = format!("backend = {backend:?}\nlisten = \"127.0.0.1:0\"\n{config}");
+    let pool = if is_pooled() && !config.contains("[pool]") { "\n[pool]\n" } else { "" };
+    let text = format!("backend = {backend:?}\nlisten = \"127.0.0.1:0\"\n{config}{pool}");
     fs::write(folder.join("accache.toml"), text).unwrap();
 }
 

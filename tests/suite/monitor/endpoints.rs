@@ -21,12 +21,12 @@ fn send(monitor: &str, request: &str) -> (u16, String) {
     (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.into())
 }
 
-fn get(monitor: &str, path: &str) -> (u16, String) {
+pub fn get(monitor: &str, path: &str) -> (u16, String) {
     send(monitor, &format!("GET {path} HTTP/1.1\r\nHost: localhost"))
 }
 
 #[track_caller]
-fn metric(text: &str, name: &str) -> u64 {
+pub fn metric(text: &str, name: &str) -> u64 {
     let value = text.lines().find_map(|line| line.strip_prefix(&format!("accache_{name} ")));
     value.unwrap_or_else(|| panic!("no {name} in {text}")).parse().unwrap()
 }

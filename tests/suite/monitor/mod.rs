@@ -3,6 +3,8 @@
 mod browser;
 mod endpoints;
 
+pub use endpoints::{get, metric};
+
 use crate::harness::{Proxy, eventually};
 
 pub const MONITOR: &str = "[monitor]\nlisten = '127.0.0.1:0'\n";

@@ -10,9 +10,15 @@ use crate::harness::{Backend, Proxy, SHOP, SHOP_GROUP, World, purchases, wait_un
 
 const VISIT: &str = "SELECT page FROM visit WHERE id = 1";
 
+/// The proxy's file without the `[pool]` that the harness may have appended, so that it ends with
+/// its group. The harness's flag keeps the pool on.
+fn file(proxy: &Proxy) -> String {
+    let text = fs::read_to_string(proxy.folder.path().join("accache.toml")).unwrap();
+    text.trim_end_matches("\n[pool]\n").into()
+}
+
 fn edit(proxy: &Proxy, change: impl FnOnce(&str) -> String) {
-    let path = proxy.folder.path().join("accache.toml");
-    fs::write(&path, change(&fs::read_to_string(&path).unwrap())).unwrap();
+    fs::write(proxy.folder.path().join("accache.toml"), change(&file(proxy))).unwrap();
 }
 
 #[test]
@@ -66,7 +72,7 @@ fn a_bad_file_leaves_the_old_configuration_running() {
     let mut world = World::of(proxy, backend);
     let mut admin = world.proxy.admin();
     admin.run("CACHE LOAD customer.id = 1");
-    let good = fs::read_to_string(world.proxy.folder.path().join("accache.toml")).unwrap();
+    let good = file(&world.proxy);
     for (text, error) in [
         (format!("{good}\nfill ="), "accache.toml:8:"),
         (good.replace("line.order_id", "line.ordr_id"), "did you mean order_id?"),

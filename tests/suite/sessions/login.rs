@@ -4,7 +4,7 @@ use std::fs::{self, File};
 
 use super::tls::{Authority, admit_only, secure_backend};
 use crate::harness::backend::{open_folder, tool};
-use crate::harness::proxy::accache;
+use crate::harness::proxy::{accache, pool_flag};
 use crate::harness::{Client, Proxy, SHOP_GROUP, eventually};
 
 /// Every password starts with this, so one search of a log finds any of them.
@@ -17,7 +17,13 @@ fn verbose_proxy(config: &str) -> Proxy {
     fs::write(folder.path().join("accache.toml"), text).unwrap();
     let log = File::create(folder.path().join("log")).unwrap();
     let mut command = accache(folder.path());
-    let process = command.arg("serve").env("ACCACHE_LOG", "trace").stderr(log).spawn().unwrap();
+    let process = command
+        .arg("serve")
+        .args(pool_flag())
+        .env("ACCACHE_LOG", "trace")
+        .stderr(log)
+        .spawn()
+        .unwrap();
     let mut proxy = Proxy { port: 0, process, folder };
     proxy.port = eventually(|| {
         let log = proxy.log();

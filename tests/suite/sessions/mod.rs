@@ -9,13 +9,14 @@ mod layouts;
 mod limits;
 mod login;
 mod malformed;
-mod opening;
 mod privileges;
 mod protocol;
 mod script;
 mod settings;
+mod state;
 mod tls;
 mod tools;
 mod unsynced;
 
+pub use script::{agree, say};
 pub use tls::admit_only;

@@ -6,7 +6,7 @@ use std::sync::mpsc;
 use std::time::Duration;
 
 use super::script::play;
-use crate::harness::client::{message, query, startup};
+use crate::harness::client::{cancel, query, startup};
 use crate::harness::extended::{run_unnamed, sync};
 use crate::harness::{Client, Reply, World, wait_until};
 
@@ -43,12 +43,6 @@ fn errors_notices_and_function_calls_are_the_backends() {
         ok > Raw F %00%00%00%B1%00%00%00%02%00%00%00%012%00%00%00%013%00%01
         ok > Run _ 1 | Sync | Query COMMIT";
     play(&mut World::shop(), script);
-}
-
-fn cancel(port: u16, key: &[u8]) {
-    let mut other = Client::dial(port).unwrap();
-    other.send(&message(0, &[&80_877_102_u32.to_be_bytes(), key])[1..]);
-    assert_eq!(other.read_until(b"").tags(), "");
 }
 
 #[test]

@@ -77,7 +77,8 @@ fn encode(text: &str) -> Vec<u8> {
     }
 }
 
-fn say(client: &mut Client, talk: &str) -> Reply {
+/// Sends one TALK, and reads its reply.
+pub fn say(client: &mut Client, talk: &str) -> Reply {
     let talk =
         SHORTHANDS.iter().fold(talk.to_owned(), |talk, (short, long)| talk.replace(short, long));
     let (talk, tags) = talk.split_once(" => ").map_or((&*talk, None), |(a, b)| (a, Some(b)));
@@ -93,6 +94,19 @@ fn say(client: &mut Client, talk: &str) -> Reply {
         got
     };
     Reply(tags.chars().map(read).collect())
+}
+
+/// Checks that a session through the proxy and a direct one get the same replies. Returns the
+/// SQLSTATE of the first error.
+#[track_caller]
+pub fn agree(pair: &mut [Client; 2], talks: &[&str]) -> Option<String> {
+    let mut code = None;
+    for talk in talks {
+        let [cached, direct] = pair.each_mut().map(|side| say(side, talk).with_sorted_statuses());
+        assert_eq!(cached, direct, "{talk} in {talks:?}");
+        code = code.or(direct.error().map(|error| error[..5].to_owned()));
+    }
+    code
 }
 
 struct Stage<'a> {

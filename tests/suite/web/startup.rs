@@ -8,7 +8,7 @@ use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, Stream
 use super::http::{self, basic};
 use super::site::{self, Site, WRITER};
 use crate::harness::backend::open_folder;
-use crate::harness::proxy::accache;
+use crate::harness::proxy::{accache, pool_flag};
 use crate::harness::{Proxy, SHOP, SHOP_GROUP, eventually};
 
 #[test]
@@ -76,7 +76,8 @@ fn the_tier_speaks_tls_and_works_where_sql_clients_must() {
         fs::write(folder.path().join(name), text).unwrap();
     }
     let log = File::create(folder.path().join("log")).unwrap();
-    let process = accache(folder.path()).arg("serve").stderr(log).spawn().unwrap();
+    let process =
+        accache(folder.path()).arg("serve").args(pool_flag()).stderr(log).spawn().unwrap();
     let proxy = Proxy { port: 0, process, folder };
     let site = Site { port: eventually(|| site::port_in(&proxy.log()).ok_or(proxy.log())), proxy };
     let row = site.get_kept("/db/customer/1");
