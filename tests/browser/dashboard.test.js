@@ -75,6 +75,22 @@ test("misses come with their reasons, names stay text, and no values appear", as
   assert.doesNotMatch(await page.content(), /private|example\.com/);
 });
 
+test("the pools are shown only while there are any", async () => {
+  // This proxy has no pool, so its answers are given one. tests/suite/pool/admin.rs checks the real ones.
+  const role = "<i>app</i>";
+  let pools = [{ role, clients: 1200, waiting: 4, borrowed: 3, kept: 2, idle: 1, keptFor: ["listen", "locks"] }];
+  await page.route("**/dashboard.json", async (route) => {
+    const response = await route.fetch();
+    await route.fulfill({ response, json: { ...(await response.json()), pools } });
+  });
+  const section = page.locator("#pool-section");
+  await section.waitFor({ state: "visible" });
+  assert.deepEqual(await section.locator("td").allTextContents(), [role, "1,200", "4", "3", "2", "1", "listen, locks"]);
+  pools = [];
+  await section.waitFor({ state: "hidden" });
+  await page.unrouteAll({ behavior: "wait" });
+});
+
 test("it fits a narrow window, loads nothing from elsewhere, and has no errors", async () => {
   await page.setViewportSize({ width: 380, height: 700 });
   await page.waitForFunction(() => document.documentElement.scrollWidth <= innerWidth);

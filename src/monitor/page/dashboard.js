@@ -27,6 +27,17 @@ import { count, html, rate, show, size, time } from "./text.js";
  * @property {string | null} remedy
  */
 /**
+ * One role's pooled clients and backend connections.
+ * @typedef {object} Pool
+ * @property {string} role
+ * @property {number} clients
+ * @property {number} waiting
+ * @property {number} borrowed
+ * @property {number} kept How many of the borrowed connections their clients cannot give back.
+ * @property {number} idle
+ * @property {string[]} keptFor Why they cannot, in the words of `SHOW CACHE POOLS`.
+ */
+/**
  * @typedef {object} Snapshot
  * @property {string} name
  * @property {string} backend
@@ -50,6 +61,7 @@ import { count, html, rate, show, size, time } from "./text.js";
  * @property {import("./graph.js").Graph} graph
  * @property {Sample[]} history
  * @property {Miss[]} misses
+ * @property {Pool[]} pools
  * @property {Table[]} tables
  * @property {number} moreTables How many tables are left out of `tables`.
  */
@@ -131,6 +143,21 @@ function showMisses(misses) {
   show(part("misses"), ...(rows.length ? rows : [none]));
 }
 
+/** @param {Pool[]} pools */
+function showPools(pools) {
+  const rows = pools.map(({ role, clients, waiting, borrowed, kept, idle, keptFor }) =>
+    html(
+      "tr",
+      {},
+      html("td", {}, html("code", {}, role)),
+      ...[clients, waiting, borrowed, kept, idle].map((figure) => html("td", { class: "number" }, count(figure))),
+      html("td", {}, keptFor.join(", ")),
+    ),
+  );
+  show(part("pools"), ...rows);
+  part("pool-section").toggleAttribute("hidden", pools.length === 0);
+}
+
 /** @param {Snapshot} now */
 function showAll(now) {
   document.title = `${now.name}: ${now.state}`;
@@ -146,6 +173,7 @@ function showAll(now) {
   showPlots(now.history);
   drawGraph(part("graph"), now.graph);
   showMisses(now.misses);
+  showPools(now.pools);
   showTables(now);
 }
 
