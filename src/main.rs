@@ -1,8 +1,8 @@
 //! accache: a PostgreSQL proxy that caches rows, and proves by constraints that they answer a query.
 //!
 //! `docs/architecture.md` explains the method. Each module below uses only those after it:
-//! `cli`, `bench`, `server`, `web`, `monitor`, `session`, `admin`, `router`, `proxy`, `upkeep`,
-//! `cache`, `store`, `sql`, `group`, `catalog`, `config`, `wire`.
+//! `cli`, `bench`, `server`, `web`, `monitor`, `session`, `admin`, `router`, `proxy`, `pool`,
+//! `roster`, `upkeep`, `cache`, `store`, `sql`, `group`, `catalog`, `config`, `wire`.
 
 mod admin;
 mod advisor;

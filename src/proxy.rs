@@ -12,7 +12,6 @@ use crate::cache::{Cache, Specimen};
 use crate::config::{Config, TableName};
 use crate::pool::Pool;
 use crate::roster::Roster;
-use crate::session::Lessons;
 use crate::upkeep::{Command, Withdrawals};
 
 /// A request to read the configuration again. The outcome is sent back through it.
@@ -36,7 +35,6 @@ pub struct Proxy {
     pub withdrawals: Arc<Withdrawals>,
     pub roster: Roster,
     pub pool: Arc<Pool>,
-    pub lessons: Lessons,
     draining: AtomicBool,
 }
 
@@ -52,7 +50,7 @@ impl Proxy {
         cache.sampler.set_rate(config.sample_rate);
         let pool = Pool::new(Arc::clone(&config), Arc::clone(&cache));
         let (config, draining) = (ArcSwap::new(config), AtomicBool::new(false));
-        let (verdicts, roster, lessons) = Default::default();
+        let (verdicts, roster) = Default::default();
         Self {
             config,
             cache,
@@ -63,7 +61,6 @@ impl Proxy {
             withdrawals,
             roster,
             pool,
-            lessons,
             draining,
         }
     }

@@ -132,7 +132,8 @@ fn kill(proxy: &Proxy, role: &str) -> Result<(), Refusal> {
     let mut members = proxy.roster.all();
     members.retain(|member| member.role == role);
     let catalog = proxy.cache.last_catalog.load();
-    if members.is_empty() && catalog.as_ref().is_some_and(|it| !it.server.logins.contains(role)) {
+    if members.is_empty() && catalog.as_ref().is_some_and(|it| !it.server.logins.contains_key(role))
+    {
         return Err(Refusal("42704", format!("role \"{role}\" has no client, and cannot log in")));
     }
     proxy.pool.bar(role);

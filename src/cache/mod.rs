@@ -11,6 +11,7 @@ mod bounded;
 mod capture;
 mod context;
 mod counters;
+mod defaults;
 mod exceptions;
 mod freshness;
 mod generation;
@@ -44,6 +45,7 @@ pub use bounded::{Bounded, Found};
 pub use capture::{Capture, Keep};
 pub use context::{Context, Profile};
 pub use counters::{Counter, Latency, Timing};
+pub use defaults::Defaults;
 pub use freshness::{Freshness, WalPositions};
 pub use generation::Generation;
 pub use id::{GenerationId, next_id};
@@ -81,6 +83,8 @@ pub struct Cache {
     pub zones: zones::Zones,
     /// The last catalog that was read. Unlike a generation's, it stays while the cache is down.
     pub last_catalog: ArcSwapOption<Catalog>,
+    /// When we last had a sign that the settings which sessions start with have changed.
+    defaults_changed: Mutex<Moment>,
     /// It is notified when a session finds that it is on another server than the cache.
     pub suspects_switchover: Notify,
     /// The memos that were hit since the hit counter last looked.
@@ -131,6 +135,7 @@ impl Cache {
             allowance: keeping::Allowance::default(),
             zones: zones::Zones::default(),
             last_catalog: ArcSwapOption::empty(),
+            defaults_changed: Mutex::default(),
             suspects_switchover: Notify::new(),
             used: Mutex::default(),
         }
@@ -144,7 +149,7 @@ impl Cache {
     pub fn replace(&self, next: Result<Arc<Generation>, String>) {
         if let Ok(generation) = &next {
             *self.memos.lock() = Arc::downgrade(&generation.memos);
-            self.last_catalog.store(Some(Arc::clone(&generation.catalog)));
+            self.note_catalog(Arc::clone(&generation.catalog));
         }
         let previous = std::mem::replace(&mut *self.state.write(), next);
         if let Ok(generation) = previous {

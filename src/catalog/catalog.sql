@@ -192,8 +192,8 @@ catalog(document) AS (SELECT json_build_object(
       THEN (TABLE defaults) END,
     'has_default_role', EXISTS (
       SELECT FROM pg_db_role_setting, unnest(setconfig) setting WHERE setting LIKE 'role=%'),
-    'logins', ARRAY(
-      SELECT rolname FROM pg_roles r, pg_database d
+    'logins', (
+      SELECT coalesce(json_object_agg(rolname, r.oid::int8), '{}') FROM pg_roles r, pg_database d
       WHERE datname = current_database() AND datallowconn AND rolcanlogin
         AND has_database_privilege(r.oid, d.oid, 'CONNECT')),
     'setting_prefixes', ARRAY(SELECT lower(extname) FROM pg_extension),

@@ -40,6 +40,9 @@ pub const RELATIONS_SQL: &str = "SELECT oid FROM pg_class \
 const DROPS_SQL: &str = "(SELECT sum(pg_stat_get_tuples_deleted(catalog))::int8 FROM unnest( \
     '{pg_proc,pg_cast,pg_collation,pg_ts_config,pg_ts_config_map,pg_ts_dict}'::regclass[]) catalog)";
 
+/// The same for the settings of roles and databases, which a login in between would have kept.
+const RESETS_SQL: &str = "pg_stat_get_tuples_deleted('pg_db_role_setting'::regclass)";
+
 /// The backend's state as one heartbeat read it: the catalog's fingerprint, the current snapshot,
 /// and the WAL's flush and insert positions.
 pub struct Pulse {
@@ -50,6 +53,8 @@ pub struct Pulse {
     pub is_stirred: bool,
     /// The result of [`DROPS_SQL`].
     pub drops: i64,
+    /// The result of [`RESETS_SQL`].
+    pub resets: i64,
     pub snapshot: Snapshot,
     pub flushed: Lsn,
     pub inserted: Lsn,
@@ -83,13 +88,13 @@ impl Question {
             relations.iter().chain(repeat(&0)).take(relations.len().next_power_of_two().max(64));
         let list = padded.map(|relation| format!("'{relation}'")).collect::<Vec<_>>().join(",");
         // In PostgreSQL 14, each look at the statistics would wait for a file to be written.
-        let drops = if major < 15 { "0::int8" } else { DROPS_SQL };
+        let [drops, resets] = if major < 15 { ["0::int8"; 2] } else { [DROPS_SQL, RESETS_SQL] };
         // The subquery in a `CASE` runs only if its arm is taken. The time is asked for even at the same
         // moment, since a commit is visible an instant before it invalidates others' plans.
         let sql = format!(
             "WITH {} SELECT moment, pg_current_snapshot()::text, pg_current_wal_flush_lsn()::text, \
              pg_current_wal_insert_lsn()::text, current_setting('synchronous_standby_names'), \
-             CASE WHEN moment <> $1 THEN ({}) END, 'now'::timestamptz::text, {drops} \
+             CASE WHEN moment <> $1 THEN ({}) END, 'now'::timestamptz::text, {drops}, {resets} \
              FROM concat(pg_current_snapshot(), ' ', pg_conf_load_time()) moment \
              WHERE true OR NULL::oid IN ({list})",
             include_str!("global.sql"),
@@ -114,6 +119,7 @@ impl Question {
             is_thorough: false,
             is_stirred: false,
             drops: row.try_get(7)?,
+            resets: row.try_get(8)?,
             snapshot: row.try_get::<_, &str>(1)?.parse()?,
             flushed: row.try_get::<_, &str>(2)?.parse()?,
             inserted: row.try_get::<_, &str>(3)?.parse()?,

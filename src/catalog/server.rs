@@ -1,6 +1,6 @@
 //! The backend as a whole: its version, its identity and its locale.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use serde::Deserialize;
 
@@ -43,8 +43,8 @@ pub struct Server {
     pub defaults: Option<i64>,
     /// Whether some sessions start under another role than they log in as.
     pub has_default_role: bool,
-    /// The roles that may connect to the database.
-    pub logins: HashSet<String>,
+    /// The roles that may connect to the database, with their OIDs.
+    pub logins: HashMap<String, u32>,
     /// The prefixes of custom settings that belong to an extension or a library, in lower case.
     pub setting_prefixes: HashSet<String>,
 }

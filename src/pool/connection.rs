@@ -6,8 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::cache::{GenerationId, Moment};
-use crate::catalog::Catalog;
+use crate::cache::{Defaults, GenerationId, Moment};
 use crate::sql::session::{Assigned, Residue};
 use crate::wire::{Peer, Reports, Secret};
 
@@ -32,7 +31,7 @@ pub struct Connection {
     pub last_client: u64,
     pub(super) role: Arc<str>,
     pub(super) packet: Bytes,
-    pub(super) idle_since: Moment,
+    pub idle_since: Moment,
     /// The thread that is woken for its socket.
     pub(super) thread: ThreadId,
 }
@@ -66,17 +65,6 @@ pub enum Server {
     Started(i64),
 }
 
-/// The [`crate::catalog::Server::defaults`] under which a connection was opened.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum Defaults {
-    #[default]
-    Unknown,
-    /// Our catalog had these before it was opened, but they may have changed unnoticed.
-    Presumed(i64),
-    /// The connection has seen the same afterwards.
-    Confirmed(i64),
-}
-
 impl Condition {
     /// Takes in a `DISCARD ALL`. The next client has the settings read, and so finds out if more is left.
     pub fn discard_all(&mut self) {
@@ -85,30 +73,6 @@ impl Condition {
         }
         self.assigned.reset_all();
         (self.residue, self.has_statements, self.inspected_under) = (Residue::empty(), false, None);
-    }
-}
-
-impl Defaults {
-    /// Those of a connection that is about to be opened.
-    pub fn presume(catalog: Option<&Catalog>) -> Self {
-        catalog.and_then(|it| it.server.defaults).map_or(Self::Unknown, Self::Presumed)
-    }
-
-    /// Takes in the hash that the connection has read.
-    pub fn confirm(&mut self, seen: Option<i64>) {
-        if let (Self::Presumed(presumed), Some(seen)) = (*self, seen) {
-            *self = if presumed == seen { Self::Confirmed(seen) } else { Self::Unknown };
-        }
-    }
-
-    /// Whether a connection that was opened now would start as this one did.
-    pub fn are_current(self, catalog: &Catalog) -> bool {
-        catalog.server.defaults.map(Self::Confirmed) == Some(self)
-    }
-
-    /// Whether nothing is known against that.
-    pub fn seem_current(self, catalog: &Catalog) -> bool {
-        self.are_current(catalog) || catalog.server.defaults.map(Self::Presumed) == Some(self)
     }
 }
 
@@ -132,7 +96,6 @@ impl Connection {
         Some(self)
     }
 
-    #[expect(clippy::boxed_local, reason = "connections are handed around in boxes")]
     pub(super) fn close(mut self: Box<Self>) {
         self.peer.terminate();
     }

@@ -151,7 +151,7 @@ impl Ledger {
         match self.roles.get_mut(&connection.role) {
             Some(role) => role.idle.push(connection),
             None => {
-                self.roles.entry(Arc::clone(&connection.role)).or_default().idle.push(connection)
+                self.roles.entry(Arc::clone(&connection.role)).or_default().idle.push(connection);
             }
         }
     }
@@ -310,15 +310,15 @@ impl Ledger {
         let mut closed = Vec::new();
         for role in self.roles.values_mut() {
             let surplus = role.idle.len().saturating_sub(limits.size);
-            let is_due = |(at, it): &(usize, &Box<Connection>)| {
-                let stays = if *at < surplus {
+            let stays = |at| {
+                if at < surplus {
                     SURPLUS_STAYS.min(limits.idle_timeout)
                 } else {
                     limits.idle_timeout
-                };
-                now.since(it.idle_since) >= stays
+                }
             };
-            let count = role.idle.iter().enumerate().take_while(is_due).count();
+            let idle_times = role.idle.iter().map(|it| now.since(it.idle_since));
+            let count = idle_times.enumerate().take_while(|&(at, time)| time >= stays(at)).count();
             closed.extend(role.idle.drain(..count));
         }
         self.idle -= closed.len();

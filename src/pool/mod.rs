@@ -26,7 +26,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-pub use connection::{Condition, Connection, Defaults, Identity, Server};
+pub use connection::{Condition, Connection, Identity, Server};
 pub use ledger::Borrower;
 pub use logins::{Accepted, Logins, Method};
 pub use opening::Failure;
@@ -205,7 +205,14 @@ impl Pool {
         let Ok(generation) = self.cache.generation() else { return };
         let logins = &generation.catalog.server.logins;
         for member in roster.all().iter().filter(|it| it.is_pooled && it.since < as_of) {
-            if !logins.contains(&member.role) && member.role.is_ascii() {
+            // A role that has taken over the name is another, whose connections this client must not get.
+            let may_stay = match logins.get(&member.role) {
+                Some(oid) => member.role_oid.get_or_init(|| *oid) == oid,
+                None => {
+                    generation.catalog.server.locale.encoding != "UTF8" && !member.role.is_ascii()
+                }
+            };
+            if !may_stay {
                 self.bar(&member.role);
                 member.kill();
             }

@@ -7,9 +7,9 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 
 use super::Permit;
-use super::connection::{Condition, Connection, Defaults, Identity};
+use super::connection::{Condition, Connection, Identity};
 use super::ledger::Limit;
-use crate::cache::Moment;
+use crate::cache::{Defaults, Moment};
 use crate::wire::{
     Evidence, Greeting, Peer, Report, Secret, ServerError, Started, Verdict, prove, start_client,
 };
@@ -104,7 +104,7 @@ impl Permit {
         evidence: Evidence<'_>,
     ) -> Result<(Box<Connection>, Opened), Failure> {
         let (at, config) = (Moment::now(), self.pool.config.load_full());
-        let defaults = Defaults::presume(self.pool.cache.last_catalog.load().as_deref());
+        let defaults = Defaults::presume(&self.pool.cache).await;
         let mut server = start_client(&config.backend, &identity.packet).await?;
         let secret = match prove(&mut server, &identity.role, evidence).await? {
             Verdict::Accepted(secret) => secret,

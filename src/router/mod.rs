@@ -15,7 +15,6 @@
 //!
 //! [`Reason`]: crate::sql::Reason
 
-mod cancel;
 mod decision;
 mod execution;
 mod kept;
@@ -26,7 +25,6 @@ mod view;
 
 use std::sync::Arc;
 
-pub use cancel::Cancel;
 pub use decision::{Decision, Keeps, Purpose, Question, Recording, Route, Subject};
 pub use planner::Meaning;
 pub use recency::Recency;
@@ -34,6 +32,7 @@ pub use view::{Outlook, Standing, Terms, View, ViewId};
 
 use crate::cache::{Alarm, Generation};
 use crate::proxy::Proxy;
+use crate::roster::Cancel;
 
 /// One session's access to the cache.
 pub struct Router {

@@ -13,10 +13,11 @@ use tokio::net::TcpStream;
 use super::login::{self, Arrival, Outcome};
 use crate::proxy::Proxy;
 use crate::roster::Member;
-use crate::session::{Access, Login, Session};
+use crate::session::{Access, Lessons, Login, Session};
 
 pub struct Clients {
     proxy: Arc<Proxy>,
+    lessons: Arc<Lessons>,
     /// How many connections there are, logged in or not.
     open: AtomicUsize,
 }
@@ -32,7 +33,7 @@ impl<F: FnMut()> Drop for OnDrop<F> {
 
 impl Clients {
     pub fn new(proxy: Arc<Proxy>) -> Self {
-        Self { proxy, open: AtomicUsize::new(0) }
+        Self { proxy, lessons: Arc::default(), open: AtomicUsize::new(0) }
     }
 
     /// Serves one connection to its end.
@@ -71,7 +72,7 @@ impl Clients {
             roster.remove(&key);
             counters.disconnections.add(1);
         });
-        Session::new(Arc::clone(&self.proxy), member, *login).run().await
+        Session::new(Arc::clone(&self.proxy), Arc::clone(&self.lessons), member, *login).run().await
     }
 
     /// Passes a cancel request on to the session and to the backend, since either may be running the

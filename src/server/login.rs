@@ -11,7 +11,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 
 use super::pooled_login::{self, Verdict};
-use crate::pool::Defaults;
+use crate::cache::Defaults;
 use crate::proxy::Proxy;
 use crate::session::{Access, Login};
 use crate::wire::frame::{self, Fields, Malformed};
@@ -154,7 +154,7 @@ struct Applicant {
 impl Applicant {
     /// Logs in on a backend connection of the client's own.
     async fn connect(mut self, proxy: &Proxy) -> io::Result<Progress> {
-        let defaults = Defaults::presume(proxy.cache.last_catalog.load().as_deref());
+        let defaults = Defaults::presume(&proxy.cache).await;
         let (mut backend, first) = match start_client(&proxy.config().backend, &self.packet).await {
             Ok(Started { socket, first, input }) => (Side::new(socket, input), first),
             Err(error) => {
@@ -192,7 +192,8 @@ impl Applicant {
             Verdict::Admitted(identity, _) if identity.secret.is_none() && self.needs_password => {
                 self.refuse_without_password().await
             }
-            Verdict::Admitted(identity, greeting) => {
+            // A client that was asked for a password may take it that the backend has checked that.
+            Verdict::Admitted(identity, greeting) if identity.secret.is_some() == is_asked => {
                 frame::encode(&mut self.client.output, &Authentication::Ok);
                 // Drivers take the first four bytes for a process id, which is positive.
                 let mut key = random::<8>()?;
@@ -202,7 +203,7 @@ impl Applicant {
             Verdict::Refused(error) => self.refuse_with(&error).await,
             Verdict::Timeout => refuse(self.client, "53300", &proxy.pool.timeout_message()).await,
             Verdict::Unpooled if !is_asked => self.connect(proxy).await,
-            Verdict::Unpooled | Verdict::WantsPassword => {
+            Verdict::Admitted(..) | Verdict::Unpooled | Verdict::WantsPassword => {
                 let message =
                     "the backend has just changed its method of authentication; connect again";
                 refuse(self.client, REJECTED, message).await

@@ -60,7 +60,9 @@ impl Session {
                 let recency = &mut self.protocol.fence.recency;
                 let mut decision = self.router.route(&view, recency, question).await;
                 if matches!(decision.route, Route::Session(_))
-                    && !self.protocol.may_use_lessons(&view.generation.catalog)
+                    && !self
+                        .protocol
+                        .may_use_lessons(&view.generation.catalog, &self.router.proxy.cache)
                 {
                     decision.route = Route::Backend(Reason::Protocol);
                 }

@@ -16,9 +16,9 @@ use super::pipeline::{Kind, Origin};
 use super::protocol::Protocol;
 use super::surroundings::Surroundings;
 use super::transaction::State;
-use crate::cache::next_id;
+use crate::cache::{Moment, next_id};
 use crate::pool::{Borrower, Connection, Denial, Identity};
-use crate::sql::session::Residue;
+use crate::sql::session::{Assigned, Residue};
 use crate::wire::request::{self, Request};
 use crate::wire::{Report, reply};
 
@@ -42,7 +42,7 @@ impl Tenancy {
         let borrower = Borrower {
             identity: Arc::new(identity),
             number: next_id(),
-            assigned: Default::default(),
+            assigned: Assigned::default(),
         };
         Self { borrower, setback: None, kept_for: Residue::empty() }
     }
@@ -51,13 +51,14 @@ impl Tenancy {
 impl Session {
     /// Makes sure that the session has a connection. Returns `false` if the current batch gets none.
     pub(super) async fn get_backend(&mut self) -> io::Result<bool> {
+        let start = Moment::now();
         while self.backend.is_none() {
             let Some(connection) = self.await_connection().await? else { return Ok(false) };
-            let is_new =
-                connection.condition.inspected_under.is_none() && connection.last_client == 0;
+            let is_new = connection.last_client == 0 && connection.idle_since >= start;
             self.attach(connection);
             if self.step(Protocol::needs_inspection) {
                 self.protocol.client.deferred.settings = true;
+                self.protocol.backend.condition.inspected_under = None;
                 self.step(Protocol::ask_for_all_settings);
                 self.await_replies().await?;
                 // A new one is as good as a connection of the client's own, even if it cannot be shared.
@@ -126,7 +127,7 @@ impl Session {
         client.deferred.snapshot = false;
         match request {
             Request::Query(_) | Request::Call | Request::Sync => {
-                reply::ready(&mut client.outbox.tail, reply::Status::Idle)
+                reply::ready(&mut client.outbox.tail, reply::Status::Idle);
             }
             _ => client.console.refuse_until_sync(),
         }
@@ -151,7 +152,7 @@ impl Session {
         tenancy.kept_for = Residue::empty();
         self.member.hold(connection.key.clone());
         let condition = std::mem::take(&mut connection.condition);
-        self.protocol.attach_pooled(condition, is_own, crate::cache::Moment::now());
+        self.protocol.attach_pooled(condition, is_own, Moment::now());
         self.backend = Some(connection);
     }
 
@@ -202,7 +203,9 @@ impl Session {
 
     /// Cleans the connection of a client that has left, and gives it back, if that can be done.
     pub(super) async fn leave_pool(&mut self) {
-        let may_last = self.protocol.backend.condition.residue.intersects(Residue::LASTING);
+        // Whoever was told the process id might end the next client with it.
+        let may_last =
+            self.protocol.backend.condition.residue.intersects(Residue::LASTING | Residue::PROCESS);
         if self.tenancy.is_some() && self.is_at_rest() && !may_last {
             self.protocol.client.has_unmovable = None;
             self.protocol.client.statements.clear();
@@ -234,7 +237,9 @@ impl Protocol {
         let is_on_server =
             around.generation.is_none_or(|it| self.server(it) == Some(it.catalog.server.started));
         is_on_server
-            && catalog.as_ref().is_some_and(|it| condition.defaults.are_current(it))
+            && catalog
+                .as_ref()
+                .is_some_and(|it| condition.defaults.are_current(it, &around.proxy.cache))
             && condition.inspected_under.is_some()
             && !condition.residue.contains(Residue::SETTINGS)
     }

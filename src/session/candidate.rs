@@ -6,7 +6,7 @@
 use super::protocol::Protocol;
 use super::statement::Statement;
 use super::surroundings::Surroundings;
-use crate::cache::Generation;
+use crate::cache::{Cache, Generation};
 use crate::router::Meaning;
 use crate::sql::session::Script;
 use crate::sql::{Control, Reason, lexer, mentions_any};
@@ -17,14 +17,16 @@ impl Protocol {
     /// Whether the batch starts as one that could be answered here, under some settings.
     pub fn is_candidate(&self, frames: &[u8], around: &Surroundings<'_>) -> bool {
         let Some(generation) = around.generation else { return false };
+        let cache = &around.proxy.cache;
         let first = frame::split(frames).find_map(|frame| match Request::read(frame).ok()? {
-            Request::Query(sql) => Some(self.may_answer(sql, generation)),
+            Request::Query(sql) => Some(self.may_answer(sql, generation, cache)),
             Request::Parse { definition, .. } => Some(
-                Definition::read(definition).is_ok_and(|it| self.may_answer(it.sql, generation)),
+                Definition::read(definition)
+                    .is_ok_and(|it| self.may_answer(it.sql, generation, cache)),
             ),
             Request::Bind { statement: name, .. } | Request::Describe(Target::Statement, name) => {
                 let statement = self.client.statements.get(name);
-                Some(statement.is_some_and(|it| self.may_answer_prepared(it, generation)))
+                Some(statement.is_some_and(|it| self.may_answer_prepared(it, generation, cache)))
             }
             _ => None,
         });
@@ -35,7 +37,7 @@ impl Protocol {
         })
     }
 
-    fn may_answer(&self, sql: &[u8], generation: &Generation) -> bool {
+    fn may_answer(&self, sql: &[u8], generation: &Generation, cache: &Cache) -> bool {
         let Some(tokens) = self.client.settings.legible(sql).and_then(lexer::tokens) else {
             return false;
         };
@@ -47,7 +49,7 @@ impl Protocol {
             None => {
                 let catalog = &generation.catalog;
                 mentions_any(&tokens, catalog).is_ok()
-                    || (self.may_use_lessons(catalog)
+                    || (self.may_use_lessons(catalog, cache)
                         && Script::read(&tokens, Some(&[]), catalog)
                             .or_else(|| Script::read(&tokens, None, catalog))
                             .is_some())
@@ -55,12 +57,17 @@ impl Protocol {
         }
     }
 
-    fn may_answer_prepared(&self, statement: &Statement, generation: &Generation) -> bool {
+    fn may_answer_prepared(
+        &self,
+        statement: &Statement,
+        generation: &Generation,
+        cache: &Cache,
+    ) -> bool {
         let (state, settings) = (statement.state.lock(), &self.client.settings);
         let reading = state.reading_under(Some(generation.id));
         match &state.meaning {
             Some((_, Meaning::Query(_))) => true,
-            Some((_, Meaning::Session(_))) => self.may_use_lessons(&generation.catalog),
+            Some((_, Meaning::Session(_))) => self.may_use_lessons(&generation.catalog, cache),
             _ if reading.is_some_and(super::reading::Reading::needs_backend) => false,
             Some((_, Meaning::Other(Reason::NotSelect))) => false,
             Some((view, Meaning::Other(_)))
@@ -68,7 +75,9 @@ impl Protocol {
             {
                 false
             }
-            _ => statement.definition().is_some_and(|it| self.may_answer(it.sql, generation)),
+            _ => {
+                statement.definition().is_some_and(|it| self.may_answer(it.sql, generation, cache))
+            }
         }
     }
 }

@@ -97,6 +97,7 @@ impl Session {
             {
                 return Ok(());
             }
+            self.tenancy.iter_mut().for_each(|tenancy| tenancy.setback = None);
             let (size, is_batch) = match batch::next(&self.client.input)? {
                 Next::Incomplete => {
                     self.sync_wait = SyncWait::Off;
@@ -105,9 +106,12 @@ impl Session {
                 Next::Unsynced(_) if self.waits_for_sync() => return Ok(()),
                 Next::Passing(size) => {
                     self.router.cancel.reset();
-                    if !Box::pin(self.prepare_backend(Request::Call)).await? {
+                    if !self.has_ready_backend()
+                        && !Box::pin(self.prepare_backend(Request::Call)).await?
+                    {
                         return self.deny(None);
                     }
+                    self.repeat_cancel();
                     Box::pin(self.relay_unread(size)).await?;
                     continue;
                 }
@@ -120,13 +124,10 @@ impl Session {
             let frames = self.client.input.split_to(size);
             let mut notes = Notes::new(self.client.input.is_empty());
             self.router.cancel.reset();
-            if let Some(tenancy) = &mut self.tenancy {
-                tenancy.setback = None;
-                // The connection is not the client's to end.
-                if frames[0] == tag::TERMINATE {
-                    (self.client.input, self.client.has_ended) = (BytesMut::new(), true);
-                    return Ok(());
-                }
+            // A pooled connection is not the client's to end.
+            if frames[0] == tag::TERMINATE && self.tenancy.is_some() {
+                (self.client.input, self.client.has_ended) = (BytesMut::new(), true);
+                return Ok(());
             }
             if is_batch && self.answer(&frames, &mut notes).await? {
                 continue;
@@ -144,6 +145,14 @@ impl Session {
         if self.router.cancel.is_requested() {
             self.protocol.backend.repeat_cancel(Moment::now());
         }
+    }
+
+    /// Whether the session has a connection with the client's settings, or gets one without waiting.
+    fn has_ready_backend(&mut self) -> bool {
+        if self.backend.is_none() {
+            self.resume_own();
+        }
+        self.backend.is_some() && self.protocol.is_in_step()
     }
 
     /// Gets a connection that has the client's settings, for `request` to be relayed on. Returns `false` if
@@ -262,9 +271,15 @@ impl Session {
         Ok(self.protocol.is_quiet())
     }
 
-    /// Waits until the backend shows all that hits have shown to this client.
+    /// Waits until the backend shows all that hits have shown to this client. A pooled session also waits,
+    /// briefly, for the catalog to be current.
     async fn await_backend(&mut self) {
-        self.protocol.fence.recency.await_backend(&self.router.proxy.cache.freshness).await;
+        let freshness = &self.router.proxy.cache.freshness;
+        self.protocol.fence.recency.await_backend(freshness).await;
+        // A migration may just have added a trigger, or renamed a role. That decides whose a connection is.
+        if self.tenancy.is_some() && freshness.has_barrier() {
+            Box::pin(freshness.pass_barrier()).await;
+        }
     }
 
     /// Takes turns until the backend has answered the batch with this number.
@@ -284,11 +299,7 @@ impl Session {
         } else if self.protocol.is_for_console(request) {
             return Box::pin(self.converse(request)).await;
         }
-        if self.backend.is_none() {
-            self.resume_own();
-        }
-        let is_ready =
-            self.backend.is_some() && (self.protocol.is_in_step() || frame[0] == tag::TERMINATE);
+        let is_ready = frame[0] == tag::TERMINATE || self.has_ready_backend();
         if !is_ready && !Box::pin(self.prepare_backend(request)).await? {
             return self.deny(Some(request));
         }

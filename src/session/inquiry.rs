@@ -17,7 +17,7 @@ use super::transaction::{Isolation, State};
 use crate::cache::Generation;
 use crate::catalog::Lsn;
 use crate::config::Consistency;
-use crate::pool::{Defaults, Server};
+use crate::pool::Server;
 use crate::sql::{Does, Reason};
 use crate::wire::frame::{Fields, Malformed};
 use crate::wire::request::{self, Arguments, Target};
@@ -98,14 +98,20 @@ impl Protocol {
             && block == Block::ReadCommitted;
         let has_read = done.contains(Does::READ) || self.fence.recency.has_unfenced_read();
         // A session that only writes is asked once, to learn its level and its commit mode.
-        let is_unasked =
-            has_written && settings.view_id(generation).is_none() && !done.contains(Does::SET);
+        let is_unconfirmed =
+            server.defaults.is_some() && self.backend.condition.defaults.are_unconfirmed();
+        let is_unasked = has_written
+            && (settings.view_id(generation).is_none() || is_unconfirmed)
+            && !done.contains(Does::SET);
         if !server.fences_allowed {
             // A fence that the backend refused would fail the client's transaction.
         } else if is_outside && has_written && is_fenced {
             // A commit with `synchronous_commit = off` is not flushed yet. The insert position
             // covers it, but also makes it wait for the WAL of others' open transactions.
-            let is_flushed = doubt < Doubt::Full && settings.last.synchronous_commit;
+            // A lesson may be from before an `ALTER ROLE` that has turned it off.
+            let is_flushed = doubt < Doubt::Full
+                && settings.last.synchronous_commit
+                && !self.backend.condition.defaults.are_unconfirmed();
             let function = if is_flushed { server.flush_function } else { server.insert_function };
             self.send_fence(function, true, generation);
         } else if wants_floor && (has_snapshot || (is_outside && has_read)) {
@@ -191,9 +197,7 @@ impl Protocol {
                 changed: wants_all,
                 started: !matches!(condition.server, Server::Started(_)),
                 has_written: is_in_block,
-                defaults: wants_all
-                    && catalog.server.defaults.is_some()
-                    && matches!(condition.defaults, Defaults::Presumed(_)),
+                defaults: catalog.server.defaults.is_some() && condition.defaults.are_unconfirmed(),
                 customs: (wants_all && !is_in_block).then(|| customs.collect()),
             })
         });
@@ -222,6 +226,7 @@ impl Protocol {
         let Some(answer) = json.and_then(Answer::read) else { return };
         self.backend.condition.server =
             answer.started.map_or(self.backend.condition.server, Server::Started);
+        answer.defaults.into_iter().for_each(|seen| self.backend.condition.defaults.confirm(seen));
         let last = &self.client.settings.last;
         let Some((snapshot, is_read_committed)) =
             Snapshot::read(&answer, last, generation, &around.proxy.config())

@@ -61,8 +61,8 @@ use bytes::{Bytes, BytesMut};
 pub use lessons::Lessons;
 pub use settings::is_known_setting;
 
-use crate::cache::{Alarm, Moment};
-use crate::pool::{Condition, Connection, Defaults, Identity};
+use crate::cache::{Alarm, Defaults, Moment};
+use crate::pool::{Condition, Connection, Identity};
 use crate::proxy::Proxy;
 use crate::roster::Member;
 use crate::router::{Outlook, Router};
@@ -118,12 +118,17 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(proxy: Arc<Proxy>, member: Arc<Member>, login: Login) -> Self {
+    pub fn new(
+        proxy: Arc<Proxy>,
+        lessons: Arc<Lessons>,
+        member: Arc<Member>,
+        login: Login,
+    ) -> Self {
         let Login { client, backend, greeting, reports, cancel_key, user, packet, sets_role } =
             login;
         let origin = lessons::Origin::new(&packet, &reports, sets_role);
         let settings = Settings::new(user, proxy.config().consistency, reports.clone());
-        let mut protocol = Protocol::new(settings, origin);
+        let mut protocol = Protocol::new(settings, origin, lessons);
         protocol.client.outbox.tail = greeting;
         let mut router = Router::new(proxy, Arc::clone(&member.cancel));
         let (backend, tenancy) = match backend {
@@ -131,9 +136,10 @@ impl Session {
                 let condition = Condition { reports, defaults, ..Condition::default() };
                 protocol.backend.attach(condition, false, Moment::now());
                 // With this one answer, the session can take all its settings from a lesson.
-                if let Some(generation) = router.current().1.filter(|it| {
-                    defaults.seem_current(&it.catalog) && it.catalog.server.settings_visible
-                }) {
+                if let (proxy, Some(generation)) = router.current()
+                    && defaults.seem_current(&generation.catalog, &proxy.cache)
+                    && generation.catalog.server.settings_visible
+                {
                     protocol.ask_for_server(generation);
                 }
                 member.hold(cancel_key.clone());

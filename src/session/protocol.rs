@@ -8,7 +8,7 @@ use super::backend::Backend;
 use super::client::Client;
 use super::console::Situation;
 use super::fence::Fence;
-use super::lessons;
+use super::lessons::{self, Lessons};
 use super::pipeline::{Awaited, Change, Kind, Origin, Pipeline};
 use super::settings::{Doubt, Settings};
 use super::transaction::{Isolation, State, Transaction};
@@ -26,13 +26,14 @@ pub struct Protocol {
     pub transaction: Transaction,
     pub pipeline: Pipeline,
     pub fence: Fence,
+    pub lessons: Arc<Lessons>,
     /// The samples whose backend rows have all arrived. The session has them judged.
     pub samples: Vec<Arc<Sample>>,
 }
 
 impl Protocol {
     /// The state of a client that has just logged in, and holds no backend connection yet.
-    pub fn new(settings: Settings, origin: lessons::Origin) -> Self {
+    pub fn new(settings: Settings, origin: lessons::Origin, lessons: Arc<Lessons>) -> Self {
         let (backend, transaction, pipeline, fence, samples) = Default::default();
         Self {
             client: Client::new(settings, origin),
@@ -40,6 +41,7 @@ impl Protocol {
             transaction,
             pipeline,
             fence,
+            lessons,
             samples,
         }
     }

@@ -234,7 +234,9 @@ impl Protocol {
         if self.backend.is_in_batch() {
             let names: Vec<_> =
                 self.client.statements.keys().filter(|name| is_named(name)).cloned().collect();
-            names.iter().for_each(|name| self.send_statement(name));
+            for name in names {
+                self.send_statement(&name);
+            }
         } else {
             self.send_missing_statements(|statement| is_named(statement.name()));
         }

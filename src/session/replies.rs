@@ -274,7 +274,7 @@ impl Protocol {
     /// Acts on a reply in the client's outbox that may tell it of a commit.
     fn acknowledge(&mut self, around: &Surroundings<'_>) {
         if self.transaction.has_ddl {
-            around.proxy.lessons.note_ddl();
+            self.lessons.note_ddl();
         }
         if self.transaction.done.contains(Does::DEFINE) {
             around.freshness().raise_barrier();

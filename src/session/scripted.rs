@@ -11,6 +11,7 @@ use super::attempt::{Attempt, MAX_DEFERRED_CLOSES};
 use super::lessons::{Lesson, Reply, State, Topic};
 use super::study::Wish;
 use crate::catalog::oid;
+use crate::config::Consistency;
 use crate::sql::Keepable;
 use crate::sql::session::{
     Assigned, Call, Lookup, MAX_CUSTOMS, Operand, Residue, Script, Set, Step, is_custom, is_listed,
@@ -42,7 +43,8 @@ impl Attempt<'_> {
         self.check_catalog().await;
         let is_backend_there =
             self.router.proxy.cache.freshness.fresh_as_of().elapsed() < MAX_SILENCE;
-        let may_answer = self.protocol.may_use_lessons(&self.view.generation.catalog);
+        let may_answer =
+            self.protocol.may_use_lessons(&self.view.generation.catalog, &self.router.proxy.cache);
         (may_answer && is_backend_there && !self.has_missed).then_some(())
     }
 
@@ -73,7 +75,7 @@ impl Attempt<'_> {
                 ));
             }
             Some(Step::Set(set)) if !is_custom(&set.name) => {
-                _ = self.state_after(&set.name, &set.words)?
+                _ = self.state_after(&set.name, &set.words)?;
             }
             _ => {}
         }
@@ -176,7 +178,7 @@ impl Attempt<'_> {
     /// The lesson on a topic in a state. If there is none, the session is asked to learn it.
     fn recall(&mut self, assigned: &Assigned, topic: Topic<'_>) -> Option<Lesson> {
         let (proxy, client) = (&self.router.proxy, &self.protocol.client);
-        let lesson = proxy.lessons.recall(
+        let lesson = self.protocol.lessons.recall(
             &client.origin,
             assigned,
             topic,
@@ -206,6 +208,7 @@ impl Attempt<'_> {
                 || (is_plain_custom(name, catalog) && !residue.intersects(Residue::LASTING))
         };
         if !lookup.settings.iter().all(is_followed)
+            || (lookup.reads_catalog() && self.view.level == Consistency::Strong)
             || (lookup.drops_residue() && !residue.is_empty())
             || ((lookup.asks_about_transaction() || lookup.drops_residue()) && self.is_in_block())
             || (lookup.asks_about_transaction() && self.changes.is_some())
@@ -375,10 +378,11 @@ impl Attempt<'_> {
                 .map(Into::into)
                 .collect()
         };
-        let is_on_backend = |name: &&Box<[u8]>| {
-            client.statements.get(*name).is_some_and(|it| !it.is_missing_on(backend.number))
+        let is_on_backend = |name: &[u8]| {
+            client.statements.get(name).is_some_and(|it| !it.is_missing_on(backend.number))
         };
-        let closes = client.deferred.closes.len() + names.iter().filter(is_on_backend).count();
+        let closes =
+            client.deferred.closes.len() + names.iter().filter(|name| is_on_backend(name)).count();
         if closes > MAX_DEFERRED_CLOSES
             || !client.console.is_empty()
             || backend.condition.residue.intersects(Residue::STATEMENTS | Residue::LASTING)

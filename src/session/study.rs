@@ -22,7 +22,7 @@ use super::pipeline::{Kind, Origin};
 use super::protocol::Protocol;
 use super::settings::{Answer, Snapshot};
 use super::surroundings::Surroundings;
-use crate::cache::{Generation, GenerationId, Moment};
+use crate::cache::{Cache, Generation, GenerationId, Moment};
 use crate::catalog::Catalog;
 use crate::config::Consistency;
 use crate::sql::session::{Assigned, Lookup, Residue};
@@ -119,9 +119,9 @@ impl Study {
 
 impl Protocol {
     /// Whether what the backend has done for other sessions holds for this one.
-    pub fn may_use_lessons(&self, catalog: &Catalog) -> bool {
+    pub fn may_use_lessons(&self, catalog: &Catalog, cache: &Cache) -> bool {
         let starts_alike = if self.backend.is_attached() {
-            self.backend.condition.defaults.seem_current(catalog)
+            self.backend.condition.defaults.seem_current(catalog, cache)
         } else {
             catalog.server.defaults.is_some()
         };
@@ -135,13 +135,13 @@ impl Protocol {
     pub fn recall_settings(&mut self, around: &Surroundings<'_>) -> bool {
         let Self { client, backend, .. } = &*self;
         let is_known = |it: &&Arc<Generation>| {
-            self.may_use_lessons(&it.catalog)
+            self.may_use_lessons(&it.catalog, &around.proxy.cache)
                 && !backend.condition.has_run
                 && self.server(it).is_some()
         };
         let Some(generation) = around.generation.filter(is_known) else { return false };
         let (proxy, assigned) = (around.proxy, client.assignments.current());
-        let lesson = proxy.lessons.recall(
+        let lesson = self.lessons.recall(
             &client.origin,
             assigned,
             Topic::State,
@@ -207,7 +207,7 @@ impl Protocol {
                 self.send_own(sql, &[], Some(request::NO_ARGUMENTS));
             }
             Subject::Lookup(lookup, arguments) => {
-                self.send_own(&lookup.words, &lookup.types, arguments.as_deref())
+                self.send_own(&lookup.words, &lookup.types, arguments.as_deref());
             }
         }
         if let (Some(study), Some(generation)) = (&mut self.backend.study, around.generation) {
@@ -225,10 +225,13 @@ impl Protocol {
     pub fn end_study(&mut self, wish: &Wish, around: &Surroundings<'_>) -> bool {
         let Some(study) = self.backend.study.take() else { return false };
         let Study { asked, generation, outcome, parameters, description, rows, state } = *study;
-        if !around.generation.is_some_and(|it| it.id == generation && self.may_teach(it)) {
+        if !around
+            .generation
+            .is_some_and(|it| it.id == generation && self.may_teach(it, &around.proxy.cache))
+        {
             return false;
         }
-        let (lessons, origin) = (&around.proxy.lessons, &self.client.origin);
+        let (lessons, origin) = (&self.lessons, &self.client.origin);
         let lesson = match (&wish.subject, outcome, state) {
             (Subject::State, _, state) => return state.is_some(),
             (_, Outcome::Disturbed, _) => return false,
@@ -262,8 +265,8 @@ impl Protocol {
     }
 
     /// Whether what the connection does holds for all sessions with this one's login.
-    fn may_teach(&self, generation: &Generation) -> bool {
-        self.backend.condition.defaults.are_current(&generation.catalog)
+    fn may_teach(&self, generation: &Generation, cache: &Cache) -> bool {
+        self.backend.condition.defaults.are_current(&generation.catalog, cache)
             && self.server(generation) == Some(generation.catalog.server.started)
     }
 
@@ -285,7 +288,6 @@ impl Protocol {
                 if assigned.is_some() { Knowledge::Known } else { Knowledge::Opaque };
         }
         let condition = &mut self.backend.condition;
-        condition.defaults.confirm(answer.defaults);
         condition.inspected_under = Some(generation.map_or(0, |it| it.id));
         condition.residue.set(Residue::SETTINGS, assigned.is_none());
         let has_run = std::mem::take(&mut condition.has_run);
@@ -300,20 +302,16 @@ impl Protocol {
         }
         // A session that has the cache off is to be left alone, and must find no lesson.
         let is_served = snapshot.terms.level != Consistency::Off;
-        let Some(generation) = generation.filter(|it| is_served && self.may_teach(it)) else {
+        let Some(generation) =
+            generation.filter(|it| is_served && self.may_teach(it, &around.proxy.cache))
+        else {
             return;
         };
         let reports = self.backend.condition.reports.clone();
         let state = Arc::new(State { assigned, snapshot: Arc::clone(snapshot), reports });
         let teach = |assigned| {
             let lesson = Lesson::State(Arc::clone(&state));
-            around.proxy.lessons.teach(
-                &self.client.origin,
-                assigned,
-                Topic::State,
-                generation.id,
-                lesson,
-            );
+            self.lessons.teach(&self.client.origin, assigned, Topic::State, generation.id, lesson);
         };
         teach(&state.assigned);
         // A session that has not set its role is in this state too, if the role is its default.

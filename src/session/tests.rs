@@ -50,7 +50,7 @@ impl Conversation {
         let generation = Generation::empty(readers.into()).next(catalog.into(), index, 0).into();
         proxy.cache.freshness.set_fresh_as_of(now);
         let settings = Settings::new("app".into(), config.consistency, Reports::default());
-        let mut protocol = Protocol::new(settings, Origin::default());
+        let mut protocol = Protocol::new(settings, Origin::default(), Arc::default());
         protocol.backend.attach(Condition::default(), false, now);
         Self { protocol, proxy, generation, now }
     }

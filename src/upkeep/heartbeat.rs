@@ -158,7 +158,7 @@ impl Heartbeat {
         settled: &Mutex<Moment>,
         has_stream: bool,
     ) -> anyhow::Result<()> {
-        let (freshness, mut drops) = (&cache.freshness, None);
+        let (freshness, mut drops, mut resets) = (&cache.freshness, None, None);
         loop {
             let (sent, epoch) = (Moment::now(), self.publisher.epoch());
             let wanted = Arc::clone(&configs.borrow());
@@ -171,6 +171,11 @@ impl Heartbeat {
             cache.unsettled.judge(sent, pulse.is_stirred);
             if drops.replace(pulse.drops).is_some_and(|before| before != pulse.drops) {
                 events.send(Event::Dropped)?;
+            }
+            if resets.replace(pulse.resets).is_some_and(|before| before != pulse.resets) {
+                // Sessions read their settings again only under a new generation.
+                cache.doubt_defaults();
+                self.fingerprint.clear();
             }
             let standbys = Standbys::read(&pulse.standbys, &wanted.name)?;
             anyhow::ensure!(has_stream != dormancy::suits(&wanted, standbys), dormancy::Turn);

@@ -223,7 +223,7 @@ impl Supervisor {
             && reader.pulse(config).await.is_ok()
             && let Ok(catalog) = reader.catalog(config).await
         {
-            self.cache.last_catalog.store(Some(Arc::new(catalog)));
+            self.cache.note_catalog(Arc::new(catalog));
         }
         let pid = reader.client.query_one("SELECT pg_backend_pid()", &[]).await?;
         self.heartbeat_pid = pid.try_get(0)?;

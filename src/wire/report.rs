@@ -11,6 +11,7 @@ const SEVERITY: u8 = b'V';
 const SQLSTATE: u8 = b'C';
 const MESSAGE: u8 = b'M';
 const POSITION: u8 = b'P';
+const CONTEXT: u8 = b'W';
 const ROUTINE: u8 = b'R';
 
 /// A report of our own for a client.
@@ -70,7 +71,7 @@ pub struct ServerError {
     pub ends_session: bool,
     /// The function of PostgreSQL's that has raised it.
     pub routine: String,
-    /// Whether it points at a place in the statement's text, which it does only before the statement runs.
+    /// Whether it points into the statement's own text, which it does only before the statement runs.
     pub has_position: bool,
 }
 
@@ -83,7 +84,8 @@ impl ServerError {
             found.map(|(_, text)| text.clone()).unwrap_or_default()
         };
         let ends_session = matches!(field(SEVERITY).as_str(), "FATAL" | "PANIC");
-        let (routine, has_position) = (field(ROUTINE), !field(POSITION).is_empty());
+        let (routine, has_position) =
+            (field(ROUTINE), !field(POSITION).is_empty() && field(CONTEXT).is_empty());
         Self {
             state: field(SQLSTATE),
             message: field(MESSAGE),

@@ -66,7 +66,7 @@ fn status_counts_hits_by_route() {
     let [memo, store, misses, relayed] = counts(&world);
     assert_eq!((memo, store), (0, 1));
     world.cached.run(&purchases(2));
-    world.cached.run("SELECT 1");
+    world.cached.run("SELECT 2");
     assert_eq!(counts(&world), [0, 1, misses + 1, relayed + 2]);
     world.hit(&purchases(1));
     assert_eq!(world.proxy.count("memo_hits"), 1);

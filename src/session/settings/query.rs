@@ -54,30 +54,40 @@ const OWN: [&str; 10] = [
     "idle_in_transaction_session_timeout",
 ];
 
+/// Under a shorter `statement_timeout`, our own statements that change a connection's settings might fail.
+const MIN_TIMEOUT_MS: u64 = 250;
+
 /// The settings that a session can change, if it has set them or they differ from their built-in defaults.
 /// Each is a [`Changed`].
 fn changed_sql() -> String {
     let is_made = "source OPERATOR(pg_catalog.=) 'session'";
+    let value = encoded("pg_catalog.current_setting(name)");
     let differs = "setting OPERATOR(pg_catalog.<>) coalesce(boot_val, '')";
     format!(
         "ARRAY(SELECT pg_catalog.json_build_array(name, {differs}, \
          CASE WHEN vartype OPERATOR(pg_catalog.=) 'integer' THEN setting ELSE '' END, \
-         CASE WHEN {is_made} THEN {ENCODED_VALUE} END) \
+         CASE WHEN {is_made} THEN {value} END) \
          FROM pg_catalog.pg_show_all_settings() \
          WHERE source OPERATOR(pg_catalog.<>) 'default' AND ({differs} OR {is_made}) \
          AND context OPERATOR(pg_catalog.=) ANY ('{{user,superuser,backend,superuser-backend}}'))"
     )
 }
 
-/// The value of the setting `name` in Base64, since it may have no form in the client's encoding.
-const ENCODED_VALUE: &str = "pg_catalog.encode(pg_catalog.convert_to(pg_catalog.current_setting(name, true), \
-    pg_catalog.getdatabaseencoding()), 'base64')";
-
-/// The settings that PostgreSQL does not list: the session's user and role, and these custom ones.
-fn unlisted_sql(customs: &[&str]) -> String {
-    let names = [&["session_authorization", "role"], customs].concat().join(",");
+/// A text in Base64, since it may have no form in the client's encoding.
+fn encoded(text: &str) -> String {
     format!(
-        "ARRAY(SELECT pg_catalog.json_build_array(name, {ENCODED_VALUE}) \
+        "pg_catalog.encode(pg_catalog.convert_to({text}, pg_catalog.getdatabaseencoding()), 'base64')"
+    )
+}
+
+/// The settings that PostgreSQL does not list: the session's user and role, and these custom ones. The
+/// user is asked for anew, since its role may have been renamed or dropped.
+fn unlisted_sql(customs: &[&str]) -> String {
+    let names = [&["role"], customs].concat().join(",");
+    let [user, value] = ["session_user", "pg_catalog.current_setting(name, true)"].map(encoded);
+    format!(
+        "ARRAY(SELECT pg_catalog.json_build_array('session_authorization', {user}) \
+         UNION ALL SELECT pg_catalog.json_build_array(name, {value}) \
          FROM pg_catalog.unnest('{{{names}}}'::pg_catalog.text[]) name)"
     )
 }
@@ -165,6 +175,13 @@ impl Answer {
     pub fn assigned(&self, user: &str, has_default_role: bool) -> Option<Assigned> {
         let decode =
             |text: &str| String::from_utf8(STANDARD.decode(text.replace('\n', "")).ok()?).ok();
+        let is_hasty = |it: &Changed| {
+            it.name == "statement_timeout"
+                && it.number.parse().is_ok_and(|ms: u64| (1..MIN_TIMEOUT_MS).contains(&ms))
+        };
+        if self.changed.iter().flatten().any(|it| it.made.is_some() && is_hasty(it)) {
+            return None;
+        }
         let mut assigned = Assigned::default();
         let made = self
             .changed
@@ -184,7 +201,7 @@ impl Answer {
                 ("session_authorization", own) if own == user => {}
                 ("role", role) if role == "none" && !has_default_role => {}
                 (name, value) if value.is_ascii() && name != "session_authorization" => {
-                    assigned.set(name, Some(&value))
+                    assigned.set(name, Some(&value));
                 }
                 _ => return None,
             }

@@ -11,7 +11,9 @@ use crate::config::quote_literal;
 /// empty string, while one that was never set is NULL. Names match whatever their case, and keep their
 /// first spelling, as in PostgreSQL.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Assigned(Arc<Vec<(Arc<str>, Option<Arc<str>>)>>);
+pub struct Assigned(Arc<Vec<Entry>>);
+
+type Entry = (Arc<str>, Option<Arc<str>>);
 
 /// No setting can have this value, so one that is given it differs from every other.
 const UNKNOWN: &str = "\0";
@@ -24,7 +26,7 @@ impl Assigned {
         })
     }
 
-    fn entry(&self, name: &str) -> Option<&(Arc<str>, Option<Arc<str>>)> {
+    fn entry(&self, name: &str) -> Option<&Entry> {
         self.find(name).ok().map(|at| &self.0[at])
     }
 
@@ -129,7 +131,9 @@ mod tests {
 
     fn assigned(pairs: &[(&str, Option<&str>)]) -> Assigned {
         let mut all = Assigned::default();
-        pairs.iter().for_each(|(name, value)| all.set(name, *value));
+        for (name, value) in pairs {
+            all.set(name, *value);
+        }
         all
     }
 

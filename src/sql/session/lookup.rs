@@ -9,8 +9,8 @@ use crate::sql::{Does, Effect, Keepable};
 
 /// A look-up in the catalog must name one of the first, and may join the second. The heartbeat notices
 /// when their rows change, except in columns of [`UNSTEADY`].
-const SUBJECTS: &str = "pg_type pg_namespace pg_extension";
-const JOINED: &str = "pg_range pg_enum pg_attribute pg_class pg_proc";
+const SUBJECTS: &str = "pg_type pg_extension";
+const JOINED: &str = "pg_namespace pg_range pg_enum pg_attribute pg_class pg_proc";
 
 /// Words whose value changes without a migration.
 const UNSTEADY: &str = "current_date current_time current_timestamp localtime localtimestamp \

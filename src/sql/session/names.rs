@@ -5,9 +5,10 @@ use crate::catalog::{Catalog, among};
 
 /// Any role may set these, what `SHOW` prints for them can be set again, and they have no effect on a
 /// session that is idle outside a transaction. `role` is checked against the role that logged in, so
-/// the order in which they are set does not matter either.
+/// the order in which they are set does not matter either. `default_transaction_deferrable` is left out,
+/// since it could make the statement that undoes it wait for others' transactions.
 const LISTED: &str = "application_name array_nulls backslash_quote bytea_output check_function_bodies \
-    client_encoding client_min_messages constraint_exclusion datestyle default_transaction_deferrable \
+    client_encoding client_min_messages constraint_exclusion datestyle \
     default_transaction_isolation default_transaction_read_only effective_cache_size enable_bitmapscan \
     enable_hashagg enable_hashjoin enable_indexonlyscan enable_indexscan enable_material enable_memoize \
     enable_mergejoin enable_nestloop enable_seqscan enable_sort escape_string_warning extra_float_digits \

@@ -134,7 +134,7 @@ impl Traces {
             "listen" => self.residue |= Residue::CHANNELS,
             "prepare" | "deallocate" => self.sees_statements = true,
             "execute" => {
-                (self.residue, self.sees_statements) = (self.residue | Residue::CODE, true)
+                (self.residue, self.sees_statements) = (self.residue | Residue::CODE, true);
             }
             "begin" | "start" | "commit" | "end" | "rollback" | "abort" | "savepoint"
             | "release" | "show" | "unlisten" | "notify" | "lock" | "fetch" | "move" | "close"
@@ -195,14 +195,14 @@ impl Traces {
             runs_code |= catalog.active_names.contains(&*name) || (is_called && is_a_users(&name));
             match &*name {
                 "execute" if token.kind == Kind::Word => {
-                    (runs_code, self.sees_statements) = (true, true)
+                    (runs_code, self.sees_statements) = (true, true);
                 }
                 "pg_prepared_statements" => self.sees_statements = true,
                 "into" if token.kind == Kind::Word && !after(&["insert", "merge"]) => {
-                    self.residue |= Residue::DDL
+                    self.residue |= Residue::DDL;
                 }
                 "create" if token.kind == Kind::Word && !after(&[".", "as"]) => {
-                    self.residue |= Residue::DDL
+                    self.residue |= Residue::DDL;
                 }
                 _ if !is_called => {}
                 "nextval" | "setval" => self.residue |= Residue::SEQUENCES,
@@ -218,7 +218,7 @@ impl Traces {
                 name if name.contains("to_xml") => runs_code = true,
                 name => {
                     runs_code |=
-                        catalog.volatile_functions.contains(name) && !among(TRACELESS, name)
+                        catalog.volatile_functions.contains(name) && !among(TRACELESS, name);
                 }
             }
         }

@@ -76,9 +76,8 @@ impl Script {
         let steps = statements.map(|statement| Step::read(statement, declared, catalog));
         let steps: Vec<_> = steps.take(MAX_STEPS + 1).collect::<Option<_>>()?;
         let fits = match (&steps[..], declared) {
-            ([Step::Calls(..) | Step::Lookup(_)], _) => true,
+            ([Step::Calls(..) | Step::Lookup(_)], _) | ([_], None) => true,
             ([] | [_], Some(types)) => types.is_empty(),
-            ([_], None) => true,
             (_, Some(_)) => false,
             // Several statements share a transaction, in which `DISCARD ALL` is refused.
             (_, None) => {
@@ -255,7 +254,7 @@ fn read_calls(tokens: &[Token<'_>], declared: Option<&[u32]>, catalog: &Catalog)
     };
     let is_built_in = !catalog.overloads.contains_key("set_config");
     (are_texts && is_built_in && !calls.is_empty() && used.iter().copied().eq(0..used.len()))
-        .then(|| Step::Calls(calls, used.len()))
+        .then_some(Step::Calls(calls, used.len()))
 }
 
 fn read_call(rest: &mut &[Token<'_>]) -> Option<Call> {

@@ -125,7 +125,7 @@ fn migrate(through_proxy: bool) {
         world.compare(|client| client.talk(&prepare));
         world.hit_with("a prepared statement", execute);
         // A relay brings the backend the statement, whose result type is then fixed.
-        world.both("SELECT 1");
+        world.both("SELECT 2");
         migrator.run(migration);
         if !through_proxy {
             world.proxy.catch_up(&world.backend);

@@ -84,6 +84,13 @@ pub fn cancel(port: u16, key: &[u8]) {
     assert_eq!(other.read_until(b"").tags(), "");
 }
 
+/// An error without its place in PostgreSQL's source. In a pool a statement may be parsed only when it is
+/// first run, so the same error can come from another place, or from the proxy.
+pub fn without_source(error: &[u8]) -> Vec<u8> {
+    let fields = error.split_inclusive(|&byte| byte == 0);
+    fields.filter(|field| !b"FLR".contains(&field[0])).flatten().copied().collect()
+}
+
 pub struct Client {
     socket: BufReader<TcpStream>,
     /// The server's reply to the start-up packet.
@@ -148,6 +155,9 @@ impl Client {
         self.socket.read_exact(&mut header)?;
         let mut body = vec![0; u32::from_be_bytes(header[1..].try_into().unwrap()) as usize - 4];
         self.socket.read_exact(&mut body)?;
+        if header[0] == b'E' && super::proxy::is_pooled() {
+            body = without_source(&body);
+        }
         Ok((header[0], body))
     }
 

@@ -10,7 +10,7 @@ use std::ops::Range;
 use fastrand::Rng;
 
 use super::{CACHED, STEADY, world_with};
-use crate::harness::client::query;
+use crate::harness::client::{query, without_source};
 use crate::harness::extended::run_unnamed;
 use crate::harness::proxy::is_pooled;
 use crate::harness::{Client, Reply, World};
@@ -199,14 +199,9 @@ fn last_words(seed: u64) -> Vec<u8> {
     }
 }
 
-/// A failed transaction refuses a statement that we parse again at its Parse, and not at its Bind. So that
-/// error names another line of PostgreSQL's source, which is cut off here.
 fn comparable(mut reply: Reply) -> Reply {
-    for (_, body) in &mut reply.0 {
-        let text = String::from_utf8_lossy(body);
-        if let Some(at) = text.find("\0Fpostgres.c").filter(|_| text.contains("\0C25P02")) {
-            body.truncate(at);
-        }
+    for (_, error) in reply.0.iter_mut().filter(|(tag, _)| *tag == b'E') {
+        *error = without_source(error);
     }
     reply.with_sorted_statuses()
 }

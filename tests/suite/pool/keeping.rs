@@ -15,10 +15,11 @@ const DISCARDABLE: [(&str, &str); 6] = [
 ];
 
 /// The same for state after which the connection may be kept to the end.
-const LASTING: [(&str, &str); 4] = [
+const LASTING: [(&str, &str); 5] = [
     ("CREATE TEMP TABLE scratch AS SELECT 1 AS n", "SELECT count(*) FROM scratch"),
     ("SELECT shrink()", "SHOW work_mem"),
     ("DO 'BEGIN SET work_mem = 99; END'", "SHOW work_mem"),
+    ("SET default_transaction_deferrable = on", "SHOW default_transaction_deferrable"),
     ("SET gin_fuzzy_search_limit = 7", "SHOW gin_fuzzy_search_limit"),
 ];
 
@@ -60,6 +61,29 @@ fn discard_all_frees_a_kept_connection() {
         drop(pair);
         world.wait_for_returns("ann");
     }
+}
+
+#[test]
+fn a_timeout_that_could_end_the_proxys_own_statements_keeps_the_connection() {
+    let world = world("");
+    let mut client = world.login("ann");
+    client.run("SET statement_timeout = 200");
+    assert_eq!(world.wait_for_pool("ann", |pool| pool.kept == 1).kept_for, "settings");
+}
+
+#[test]
+fn a_trigger_that_was_just_made_through_the_proxy_keeps_the_connection() {
+    let world = world("");
+    let mut writer = world.login("ann");
+    writer.run("UPDATE visit SET page = page");
+    world.proxy.admin().run(
+        "CREATE FUNCTION mark() RETURNS trigger LANGUAGE plpgsql
+             AS $$BEGIN PERFORM set_config('app.mark', 'x', false); RETURN NULL; END$$;
+         CREATE TRIGGER mark AFTER UPDATE ON visit EXECUTE FUNCTION mark()",
+    );
+    writer.run("UPDATE visit SET page = page");
+    let sql = "SELECT current_setting('app.mark', true) FROM visit";
+    assert_eq!([world.login("ann").value(sql), writer.value(sql)], ["NULL", "x"]);
 }
 
 #[test]

@@ -152,6 +152,26 @@ fn clients_are_ended_when_their_role_may_no_longer_connect() {
 }
 
 #[test]
+fn a_role_that_takes_over_a_name_shares_nothing_with_the_one_that_had_it() {
+    let world = world_with("", "[pool]");
+    let mut former = world.login("ann");
+    former.run(RELAYED);
+    world.proxy.catch_up(&world.backend);
+    world.backend.superuser().run("ALTER ROLE ann RENAME TO anne; CREATE ROLE ann LOGIN");
+    world.proxy.catch_up(&world.backend);
+    let sql = "SELECT session_user, pg_has_role('app', 'member') FROM visit";
+    assert_eq!(world.login("ann").run(sql), [["ann", "f"]]);
+    // The proxy takes a moment after a login to learn which role it was.
+    let mut names =
+        (0..).map(|number| format!("ALTER ROLE ann RENAME TO ann{number}; CREATE ROLE ann LOGIN"));
+    wait_until("the former client is ended", || {
+        world.backend.superuser().run(&names.next().unwrap());
+        world.proxy.catch_up(&world.backend);
+        !former.query(CACHED).tags().ends_with('Z')
+    });
+}
+
+#[test]
 fn a_client_whose_password_has_changed_waits_for_a_pooled_connection() {
     let world = world("");
     admit_only(&world.backend, "host all all all scram-sha-256");

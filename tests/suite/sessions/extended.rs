@@ -68,7 +68,7 @@ fn statements_are_reused_closed_and_deallocated() {
 
         # A statement keeps its result type.
         hit > Close statement a | Parse a SELECT * FROM customer WHERE id = $1 | Run a 1 | Sync
-        ok SELECT 1
+        ok SELECT 2
         admin ALTER TABLE customer ADD extra int
         hit > Parse _ SELECT * FROM customer WHERE id = $1 | Run _ 1 | Sync
         fails 0A000 > Run a 1 | Sync

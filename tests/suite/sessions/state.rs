@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::agree;
 use crate::harness::client::{cancel, query};
+use crate::harness::proxy::is_pooled;
 use crate::harness::{
     Backend, Client, Link, Proxy, SHOP, SHOP_GROUP, World, at_the_latest_after, eventually,
     wait_until,
@@ -272,6 +273,22 @@ fn what_was_learned_ends_with_a_change_of_roles_or_of_the_catalog() {
         for _ in 0..3 {
             agree(&mut stage.login("app", &[]), &[talks, &[SETTINGS]].concat());
         }
+    }
+}
+
+#[test]
+fn a_session_keeps_the_defaults_that_it_began_with_and_teaches_them_to_nobody() {
+    let stage = Stage::new();
+    let (talks, mut admin) = (["SHOW work_mem"], stage.world.proxy.admin());
+    for _ in 0..3 {
+        stage.opened(&talks);
+        admin.run("ALTER ROLE app SET work_mem = '7MB'");
+        let mut pair = stage.login("app", &[]);
+        admin.run("ALTER ROLE app RESET ALL");
+        // A pooled client follows the role's new defaults, so only its like can be compared.
+        let shown = pair[0].value(talks[0]);
+        assert!(shown == "7MB" || is_pooled(), "{shown}");
+        agree(&mut stage.login("app", &[]), &talks);
     }
 }
 

@@ -1,7 +1,9 @@
 //! The running sessions, and how other tasks reach them: to cancel a statement, to end a session, or
 //! to count who holds a backend connection.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+mod cancel;
+
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::Waker;
 
@@ -9,8 +11,9 @@ use bytes::Bytes;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+pub use cancel::Cancel;
+
 use crate::cache::Moment;
-use crate::router::Cancel;
 use crate::sql::session::Residue;
 
 /// The sessions, by the body of the `BackendKeyData` that their clients were given.
@@ -22,6 +25,8 @@ pub struct Member {
     /// The role that logged in, and when.
     pub role: String,
     pub since: Moment,
+    /// The role's OID, once the catalog has shown it.
+    pub role_oid: OnceLock<u32>,
     pub is_pooled: bool,
     pub cancel: Arc<Cancel>,
     waker: Waker,
@@ -58,8 +63,8 @@ impl Roster {
 
 impl Member {
     pub fn new(role: String, is_pooled: bool, waker: Waker) -> Self {
-        let (cancel, is_killed, holding) = Default::default();
-        Self { role, since: Moment::now(), is_pooled, cancel, waker, is_killed, holding }
+        let (role_oid, cancel, is_killed, holding) = Default::default();
+        Self { role, since: Moment::now(), role_oid, is_pooled, cancel, waker, is_killed, holding }
     }
 
     pub fn wake(&self) {
