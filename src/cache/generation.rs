@@ -20,11 +20,12 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 use super::bounded::Bounded;
 use super::id::{GenerationId, next_id};
-use super::{Bound, Context, Index, Memo, Prepared, Profile};
+use super::{Bound, Context, Index, Memo, Moment, Prepared, Profile};
 use crate::catalog::{Catalog, Dependency};
 use crate::group::Graph;
 use crate::sql::Reason;
@@ -33,6 +34,9 @@ use crate::store::Readers;
 const PLAN_BYTES: u64 = 32 << 20;
 const TEXT_BYTES: u64 = 16 << 20;
 const MAX_CONTEXTS: usize = 4096;
+
+/// Within this time a generation that has been bypassed is replaced, unless the alarm was false.
+const BYPASS_LASTS: Duration = Duration::from_secs(5);
 
 pub struct Generation {
     pub id: GenerationId,
@@ -49,6 +53,8 @@ pub struct Generation {
     contexts: Arc<quick_cache::sync::Cache<Profile, Arc<Context>>>,
     /// For each part of the catalog, the first generation that had it as it is now.
     unchanged_since: HashMap<Dependency, GenerationId>,
+    /// When a new connection last found another server or other defaults than the catalog has, or zero.
+    bypassed: AtomicU64,
     pub(super) retired: AtomicBool,
 }
 
@@ -67,6 +73,7 @@ impl Generation {
             plans: Bounded::new(PLAN_BYTES).into(),
             contexts: quick_cache::sync::Cache::new(MAX_CONTEXTS).into(),
             unchanged_since: HashMap::new(),
+            bypassed: AtomicU64::new(0),
             retired: AtomicBool::new(false),
         }
     }
@@ -91,6 +98,7 @@ impl Generation {
             texts: Arc::clone(&self.texts),
             plans: Arc::clone(&self.plans),
             contexts: Arc::clone(&self.contexts),
+            bypassed: AtomicU64::new(0),
             retired: AtomicBool::new(false),
         }
     }
@@ -102,6 +110,17 @@ impl Generation {
             .closure(parts)
             .iter()
             .all(|part| self.unchanged_since.get(part).is_some_and(|&since| since <= earlier))
+    }
+
+    /// Notes that a new connection has found another server, or other defaults, than the catalog has.
+    pub fn bypass(&self) {
+        self.bypassed.store(Moment::now().0, SeqCst);
+    }
+
+    /// Whether a session that holds no connection might get one that this generation does not describe.
+    pub fn is_bypassed(&self) -> bool {
+        let at = self.bypassed.load(SeqCst);
+        at != 0 && Moment(at).elapsed() < BYPASS_LASTS
     }
 
     pub fn is_retired(&self) -> bool {

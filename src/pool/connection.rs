@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::vintage::Vintage;
 use crate::cache::{Defaults, GenerationId, Moment};
 use crate::sql::session::{Assigned, Residue};
 use crate::wire::{Peer, Reports, Secret};
@@ -17,6 +18,7 @@ const DOUBT_AFTER: Duration = Duration::from_millis(1);
 #[derive(Clone)]
 pub struct Identity {
     pub role: String,
+    pub role_oid: Option<u32>,
     /// The start-up packet. Connections are shared only among clients that sent the same.
     pub packet: Bytes,
     pub secret: Option<Secret>,
@@ -29,6 +31,7 @@ pub struct Connection {
     pub condition: Condition,
     /// The number of the [`super::Borrower`] that had it last, or zero.
     pub last_client: u64,
+    pub(super) vintage: Option<Vintage>,
     pub(super) role: Arc<str>,
     pub(super) packet: Bytes,
     pub idle_since: Moment,
@@ -79,9 +82,19 @@ impl Condition {
 impl Connection {
     /// The connection on which a client has logged in itself, and that is never shared.
     pub fn unpooled(peer: Peer, key: Bytes) -> Box<Self> {
-        let (condition, role, packet, idle_since) = Default::default();
+        let (condition, vintage, role, packet, idle_since) = Default::default();
         let thread = thread::current().id();
-        Box::new(Self { peer, key, condition, last_client: 0, role, packet, idle_since, thread })
+        Box::new(Self {
+            peer,
+            key,
+            condition,
+            last_client: 0,
+            vintage,
+            role,
+            packet,
+            idle_since,
+            thread,
+        })
     }
 
     /// Gets an idle connection ready for use on this thread, unless the backend has closed it.

@@ -17,6 +17,7 @@ use hashbrown::HashMap;
 use tokio::sync::oneshot;
 
 use super::connection::{Connection, Identity};
+use super::vintage::Vintage;
 use crate::cache::Moment;
 use crate::config;
 use crate::sql::session::Assigned;
@@ -89,6 +90,8 @@ struct Role {
     /// If the role has reached its `CONNECTION LIMIT`, when to try again.
     full_until: Option<Moment>,
     waiting: usize,
+    /// That of its newest connection.
+    vintage: Option<Vintage>,
 }
 
 #[derive(Default)]
@@ -118,6 +121,7 @@ impl Ledger {
             (&mut self.roles.get_mut(&*borrower.identity.role)?.idle, std::thread::current().id());
         let suits = |it: &Connection| {
             it.packet == borrower.identity.packet
+                && it.vintage.zip(borrower.identity.role_oid).is_none_or(|(it, oid)| it.role == oid)
                 && it.condition.assigned.can_become(&borrower.assigned)
         };
         let merits = |it: &Connection| {
@@ -145,14 +149,23 @@ impl Ledger {
         idle
     }
 
+    /// Notes the vintage of a new connection, and closes the role's idle ones that are of another.
+    pub fn note_vintage(&mut self, slot: &Slot, vintage: Option<Vintage>) {
+        let role = self.roles.get_mut(&slot.role).filter(|_| vintage.is_some());
+        if role.is_some_and(|role| std::mem::replace(&mut role.vintage, vintage) != vintage) {
+            self.take_all_idle(&slot.role).into_iter().for_each(Connection::close);
+        }
+    }
+
     pub fn add_idle(&mut self, mut connection: Box<Connection>, now: Moment) {
-        connection.idle_since = now;
-        self.idle += 1;
+        // A role stays listed for as long as a connection has its name.
         match self.roles.get_mut(&connection.role) {
-            Some(role) => role.idle.push(connection),
-            None => {
-                self.roles.entry(Arc::clone(&connection.role)).or_default().idle.push(connection);
+            Some(role) if connection.vintage.is_none() || connection.vintage == role.vintage => {
+                connection.idle_since = now;
+                role.idle.push(connection);
+                self.idle += 1;
             }
+            _ => connection.close(),
         }
     }
 

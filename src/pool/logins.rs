@@ -42,6 +42,7 @@ pub struct Accepted {
     /// The greeting is right only while the backend's configuration stays that of this generation.
     pub generation: GenerationId,
     pub greeting: Arc<Greeting>,
+    pub role_oid: Option<u32>,
     /// The encrypted secret, and what makes its pad differ from that of any other.
     sealed: Option<(Secret, [u8; 16])>,
 }
@@ -88,11 +89,11 @@ impl Logins {
         generation: GenerationId,
         password: &[u8],
     ) -> io::Result<Accepted> {
-        let Opened { at, greeting, secret } = opened;
+        let Opened { at, greeting, secret, role_oid } = opened;
         let nonce = random()?;
         let pad = self.hash([b"pad", &nonce, password])?;
         let sealed = secret.map(|secret| (secret.xor(pad.as_ref()), nonce));
-        Ok(Accepted { at, generation, greeting: Arc::new(greeting), sealed })
+        Ok(Accepted { at, generation, greeting: Arc::new(greeting), role_oid, sealed })
     }
 
     /// The secret of a login, if the backend asked for one.

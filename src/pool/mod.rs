@@ -7,8 +7,9 @@
 //! | File | Job |
 //! |---|---|
 //! | `connection.rs` | A connection, and what is known of it. |
-//! | `ledger.rs` | Which connections are idle, who waits, and who gets what next. It does no I/O. |
+//! | `ledger.rs` | Which connections are idle, who waits, and who gets what next. |
 //! | `opening.rs` | Logging in to the backend. |
+//! | `vintage.rs` | Telling connections from before a switchover or an `ALTER ROLE` from newer ones. |
 //! | `logins.rs` | The logins that the backend has lately accepted. |
 //! | `report.rs` | The figures for `SHOW CACHE POOLS`, the metrics and the dashboard. |
 
@@ -17,6 +18,7 @@ mod ledger;
 mod logins;
 mod opening;
 mod report;
+mod vintage;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -207,7 +209,7 @@ impl Pool {
         for member in roster.all().iter().filter(|it| it.is_pooled && it.since < as_of) {
             // A role that has taken over the name is another, whose connections this client must not get.
             let may_stay = match logins.get(&member.role) {
-                Some(oid) => member.role_oid.get_or_init(|| *oid) == oid,
+                Some(oid) => member.role_oid.is_none_or(|own| own == *oid),
                 None => {
                     generation.catalog.server.locale.encoding != "UTF8" && !member.role.is_ascii()
                 }

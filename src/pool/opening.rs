@@ -7,8 +7,9 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 
 use super::Permit;
-use super::connection::{Condition, Connection, Identity};
+use super::connection::{Condition, Connection, Identity, Server};
 use super::ledger::Limit;
+use super::vintage::Vintage;
 use crate::cache::{Defaults, Moment};
 use crate::wire::{
     Evidence, Greeting, Peer, Report, Secret, ServerError, Started, Verdict, prove, start_client,
@@ -28,6 +29,7 @@ pub struct Opened {
     pub at: Moment,
     pub greeting: Greeting,
     pub secret: Option<Secret>,
+    pub role_oid: Option<u32>,
 }
 
 pub enum Failure {
@@ -36,6 +38,8 @@ pub enum Failure {
     Timeout,
     /// The backend's error, or ours if it cannot be reached.
     Refused(Bytes),
+    /// The same, after it has sent `AuthenticationOk`. It checks the role and the database only then.
+    RefusedLate(Bytes),
     WantsPassword,
     /// It asks for a kind of proof that we could not give again.
     WantsOther,
@@ -86,6 +90,7 @@ impl Permit {
                 if !is_replacement {
                     ledger.note_not_full(&self.slot);
                 }
+                ledger.note_vintage(&self.slot, connection.vintage);
                 ledger.add_idle(connection, Moment::now());
                 Ok(opened)
             }
@@ -104,7 +109,7 @@ impl Permit {
         evidence: Evidence<'_>,
     ) -> Result<(Box<Connection>, Opened), Failure> {
         let (at, config) = (Moment::now(), self.pool.config.load_full());
-        let defaults = Defaults::presume(&self.pool.cache).await;
+        let mut defaults = Defaults::presume(&self.pool.cache).await;
         let mut server = start_client(&config.backend, &identity.packet).await?;
         let secret = match prove(&mut server, &identity.role, evidence).await? {
             Verdict::Accepted(secret) => secret,
@@ -113,29 +118,63 @@ impl Permit {
             Verdict::WantsOther => return Err(Failure::WantsOther),
         };
         let Started { mut socket, mut input, .. } = server;
-        let greeting = Greeting::read(&mut socket, &mut input).await?.map_err(Failure::of)?;
+        let greeting = Greeting::read(&mut socket, &mut input).await?;
+        let greeting = greeting.map_err(|error| match Failure::of(error) {
+            Failure::Refused(error) => Failure::RefusedLate(error),
+            other => other,
+        })?;
+        let (vintage, mut server) = (Vintage::ask(&mut socket, &mut input).await?, Server::Unknown);
+        if let Some(vintage) = vintage {
+            self.compare_with_cache(vintage);
+            defaults.confirm(vintage.defaults);
+            server = Server::Started(vintage.started);
+        }
         let connection = Connection {
             peer: Peer::new(socket, input),
             key: greeting.key.clone(),
             condition: Condition {
                 reports: greeting.reports.clone(),
                 defaults,
+                server,
                 ..Condition::default()
             },
             last_client: 0,
+            vintage,
             role: Arc::clone(&self.slot.role),
             packet: identity.packet.clone(),
             idle_since: at,
             thread: std::thread::current().id(),
         };
-        Ok((Box::new(connection), Opened { at, greeting, secret }))
+        Ok((
+            Box::new(connection),
+            Opened { at, greeting, secret, role_oid: vintage.map(|it| it.role) },
+        ))
+    }
+
+    /// Keeps clients that hold no connection from being served while the cache is of another vintage.
+    fn compare_with_cache(&self, Vintage { started, defaults, .. }: Vintage) {
+        let cache = &self.pool.cache;
+        let Ok(generation) = cache.generation() else { return };
+        let server = &generation.catalog.server;
+        if (started, Some(defaults)) != (server.started, server.defaults) {
+            generation.bypass();
+        }
+        if started != server.started {
+            cache.suspects_switchover.notify_one();
+        }
     }
 
     pub(super) async fn open_for_borrower(mut self, identity: Arc<Identity>) {
         let evidence = identity.secret.as_ref().map_or(Evidence::Nothing, Evidence::Secret);
         let error = match self.open(&identity, evidence).await {
+            Ok(Opened { role_oid: Some(oid), .. })
+                if identity.role_oid.is_some_and(|own| own != oid) =>
+            {
+                let error = fatal("28000", "this client's role has been dropped or renamed");
+                return self.pool.ledger.lock().note_refusal(&self.slot, error, false);
+            }
             Ok(_) | Err(Failure::Full(_) | Failure::Timeout) => return,
-            Err(Failure::Refused(error)) => error,
+            Err(Failure::Refused(error) | Failure::RefusedLate(error)) => error,
             Err(Failure::WantsPassword | Failure::WantsOther) => fatal(
                 "28P01",
                 "the backend no longer accepts what this client logged in with; connect again",

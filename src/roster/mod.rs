@@ -1,7 +1,7 @@
 //! The running sessions, and how other tasks reach them: to cancel a statement, to end a session, or
 //! to count who holds a backend connection.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 mod cancel;
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -25,8 +25,8 @@ pub struct Member {
     /// The role that logged in, and when.
     pub role: String,
     pub since: Moment,
-    /// The role's OID, once the catalog has shown it.
-    pub role_oid: OnceLock<u32>,
+    /// The role's OID, if the session is pooled.
+    pub role_oid: Option<u32>,
     pub is_pooled: bool,
     pub cancel: Arc<Cancel>,
     waker: Waker,
@@ -62,8 +62,8 @@ impl Roster {
 }
 
 impl Member {
-    pub fn new(role: String, is_pooled: bool, waker: Waker) -> Self {
-        let (role_oid, cancel, is_killed, holding) = Default::default();
+    pub fn new(role: String, role_oid: Option<u32>, is_pooled: bool, waker: Waker) -> Self {
+        let (cancel, is_killed, holding) = Default::default();
         Self { role, since: Moment::now(), role_oid, is_pooled, cancel, waker, is_killed, holding }
     }
 

@@ -63,8 +63,11 @@ impl Clients {
     async fn run_session(&self, login: Box<Login>) -> io::Result<()> {
         let (key, roster) = (login.cancel_key.clone(), &self.proxy.roster);
         let waker = poll_fn(|cx| Poll::Ready(cx.waker().clone())).await;
-        let is_pooled = matches!(login.backend, Access::Pool(_));
-        let member = Arc::new(Member::new(login.user.clone(), is_pooled, waker));
+        let (role_oid, is_pooled) = match &login.backend {
+            Access::Pool(identity) => (identity.role_oid, true),
+            Access::Own(..) => (None, false),
+        };
+        let member = Arc::new(Member::new(login.user.clone(), role_oid, is_pooled, waker));
         roster.add(key.clone(), Arc::clone(&member));
         let counters = &self.proxy.cache.counters;
         counters.connections.add(1);

@@ -8,12 +8,13 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
+use pgwire::messages::startup::Authentication;
 
 use crate::cache::Moment;
 use crate::pool::{Accepted, Failure, Identity, Method};
 use crate::proxy::Proxy;
-use crate::wire::{Evidence, Greeting};
+use crate::wire::{Evidence, Greeting, frame};
 
 /// For how long after its start the proxy has logins wait for its first catalog, which a pool needs.
 const FIRST_CATALOG_WAIT: Duration = Duration::from_secs(5);
@@ -21,7 +22,7 @@ const FIRST_CATALOG_WAIT: Duration = Duration::from_secs(5);
 pub enum Verdict {
     /// `identity.secret` is there if the backend asks for a password.
     Admitted(Identity, Arc<Greeting>),
-    /// The backend's error.
+    /// The backend's messages, which end with its error.
     Refused(Bytes),
     Timeout,
     /// The client must be asked for its password, and then be judged again.
@@ -59,7 +60,8 @@ pub async fn judge(
         Some((_, Method::Other)) => return Ok(Verdict::Unpooled),
         Some((_, Method::Nothing)) | None => {}
     }
-    let mut identity = Identity { role: role.into(), packet: packet.clone(), secret: None };
+    let mut identity =
+        Identity { role: role.into(), role_oid: None, packet: packet.clone(), secret: None };
     let generation = proxy.cache.generation().ok().map(|it| it.id);
     let holds = |it: &Accepted| Some(it.generation) == generation && is_recent(proxy, it.at);
     let accepted = if let Some(accepted) = entry.take().filter(holds) {
@@ -71,6 +73,12 @@ pub async fn judge(
         let opened = match result {
             Ok(opened) => opened,
             Err(Failure::Refused(error)) => return Ok(Verdict::Refused(error)),
+            Err(Failure::RefusedLate(error)) => {
+                let mut messages = BytesMut::new();
+                frame::encode(&mut messages, &Authentication::Ok);
+                messages.extend_from_slice(&error);
+                return Ok(Verdict::Refused(messages.freeze()));
+            }
             Err(Failure::Timeout | Failure::Full(_)) => return Ok(Verdict::Timeout),
             Err(Failure::WantsPassword) => {
                 note(Method::Password);
@@ -85,6 +93,7 @@ pub async fn judge(
         let generation = generation.unwrap_or_default();
         entry.insert(logins.accept(opened, generation, password.unwrap_or_default())?)
     };
+    identity.role_oid = accepted.role_oid;
     identity.secret = logins.unseal(accepted, password.unwrap_or_default())?;
     Ok(Verdict::Admitted(identity, Arc::clone(&accepted.greeting)))
 }

@@ -119,7 +119,8 @@ impl Backend {
     /// Starts to describe a connection. Unless it `is_last_one`, it has nothing of this session's yet.
     pub fn attach(&mut self, condition: Condition, is_last_one: bool, now: Moment) {
         self.number.0 += u64::from(!is_last_one);
-        (self.phase, self.condition, self.idle_since) = (Phase::Ready, condition, now);
+        (self.phase, self.condition) = (Phase::Ready, condition);
+        (self.idle_since, self.last_at_rest) = (now, now);
     }
 
     /// Stops describing the connection, and returns what it has. Its number stays, since it may come back.

@@ -14,6 +14,7 @@ use super::Session;
 use super::assignments::Knowledge;
 use super::pipeline::{Kind, Origin};
 use super::protocol::Protocol;
+use super::settings::Doubt;
 use super::surroundings::Surroundings;
 use super::transaction::State;
 use crate::cache::{Moment, next_id};
@@ -61,9 +62,11 @@ impl Session {
                 self.protocol.backend.condition.inspected_under = None;
                 self.step(Protocol::ask_for_all_settings);
                 self.await_replies().await?;
-                // A new one is as good as a connection of the client's own, even if it cannot be shared.
-                if !is_new && !self.step(Protocol::may_be_lent) {
-                    self.detach(false);
+                match (self.step(Protocol::may_be_lent), is_new) {
+                    (true, _) => {}
+                    // It is as good as a connection of the client's own, but no lesson holds for it.
+                    (false, true) => self.protocol.client.settings.doubt(Doubt::Full),
+                    (false, false) => self.detach(false),
                 }
             }
         }
@@ -165,6 +168,9 @@ impl Session {
         // Each loan has a number of its own, so that only the client's latest connection is its own.
         tenancy.borrower.number = next_id();
         connection.last_client = tenancy.borrower.number;
+        if !is_fit {
+            self.protocol.client.settings.doubt(Doubt::Full);
+        }
         if self.member.let_go() && is_fit {
             self.router.proxy.pool.give_back(connection);
         } else {

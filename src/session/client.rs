@@ -55,11 +55,11 @@ pub struct Deferred {
     pub portal: Option<UnnamedPortal>,
     /// Whether the unnamed statement may have been parsed here since the last relay.
     pub unnamed_statement: bool,
-    /// Whether the client's statements have been left behind on another connection since the last relay.
-    pub is_moved: bool,
+    /// Whether named statements may have been parsed here, or left on another connection, since then.
+    pub statements: bool,
     /// The names of statements that the backend has and the client has closed.
     pub closes: Vec<Box<[u8]>>,
-    /// When to send the named statements that were parsed here.
+    /// When to send the named statements that were parsed here, if no relay comes first.
     pub parses_due: Option<Moment>,
 }
 
@@ -74,13 +74,13 @@ pub enum UnnamedPortal {
 
 impl Deferred {
     pub fn is_empty(&self) -> bool {
-        let Self { settings, snapshot, portal, unnamed_statement, is_moved, closes, parses_due } =
+        let Self { settings, snapshot, portal, unnamed_statement, statements, closes, parses_due } =
             self;
         !settings
             && !snapshot
             && portal.is_none()
             && !unnamed_statement
-            && !is_moved
+            && !statements
             && closes.is_empty()
             && parses_due.is_none()
     }

@@ -234,6 +234,12 @@ impl Protocol {
             return;
         };
         let (snapshot, lists_changed) = (Arc::new(snapshot), answer.changed.is_some());
+        if let Some(name) = snapshot.terms.unlisted.as_ref().filter(|_| lists_changed) {
+            let remedy = Reason::Setting(name.clone()).remedy().unwrap_or_default();
+            let (subject, why) =
+                (format!("a session with {name} set"), format!("it may change results; {remedy}"));
+            around.proxy.cache.exceptions.note(&subject, &why, SHOWN_FOR);
+        }
         if answer.unlisted.is_some() && !self.transaction.is_on_backend() {
             self.take_assigned(&answer, &snapshot, generation, around);
         }
@@ -242,12 +248,6 @@ impl Protocol {
         }
         let (settings, client) = (&mut self.client.settings, &mut self.client.outbox.tail);
         settings.take(snapshot, lists_changed, generation, client);
-        if let Some(name) = settings.last.terms.unlisted.as_ref().filter(|_| lists_changed) {
-            let remedy = Reason::Setting(name.clone()).remedy().unwrap_or_default();
-            let (subject, why) =
-                (format!("a session with {name} set"), format!("it may change results; {remedy}"));
-            around.proxy.cache.exceptions.note(&subject, &why, SHOWN_FOR);
-        }
         if self.transaction.state == State::Open {
             self.transaction.isolation = Isolation::of(Some(is_read_committed));
             // It may have written through a function that our catalog did not have at the time.

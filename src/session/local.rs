@@ -96,6 +96,7 @@ fn apply(attempt: Attempt<'_>, is_flushed: bool, now: Moment) {
             continue;
         }
         client.has_unmovable = None;
+        client.deferred.statements |= !is_closed;
         if is_sent_soon {
             client.deferred.parses_due.get_or_insert(now + PARSE_DELAY);
         } else if is_closed

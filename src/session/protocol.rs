@@ -54,8 +54,9 @@ impl Protocol {
     /// When the server was started to which the session's statements go, if that is known.
     pub fn server(&self, generation: &Generation) -> Option<i64> {
         match self.backend.condition.server {
-            // The pool lends only connections to the cache's server.
-            _ if !self.backend.is_attached() => Some(generation.catalog.server.started),
+            _ if !self.backend.is_attached() => {
+                (!generation.is_bypassed()).then_some(generation.catalog.server.started)
+            }
             Server::Started(at) => Some(at),
             Server::Unknown | Server::Asked => None,
         }

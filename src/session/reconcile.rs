@@ -50,7 +50,7 @@ impl Protocol {
         deferred.closes.clear();
         statements.values().for_each(|statement| statement.state.lock().leave_connection());
         deferred.unnamed_statement = statements.contains_key(&b""[..]);
-        deferred.is_moved = !statements.is_empty();
+        deferred.statements = !statements.is_empty();
         let condition = &mut self.backend.condition;
         if std::mem::take(&mut condition.has_statements)
             || condition.residue.contains(Residue::SEQUENCES)
@@ -99,14 +99,15 @@ impl Protocol {
             | Request::Close(Target::Statement, name) => Some(name),
             _ => None,
         };
-        if self.client.deferred.parses_due.take().is_some() {
-            self.send_missing_statements(|it| Some(it.name()) != named);
-        }
-        // These must be parsed before any `SET` that may follow.
-        if std::mem::take(&mut self.client.deferred.is_moved) {
-            self.send_missing_statements(|it| {
-                Some(it.name()) != named && it.reads_settings_when_parsed()
-            });
+        // One that another connection has parsed can wait for its next use, unless a `SET` that may follow
+        // would change its meaning.
+        self.client.deferred.parses_due = None;
+        if std::mem::take(&mut self.client.deferred.statements) {
+            let can_wait = |it: &Statement| {
+                let is_left_behind = it.state.lock().is_left_behind;
+                is_left_behind && !it.reads_settings_when_parsed()
+            };
+            self.send_missing_statements(|it| Some(it.name()) != named && !can_wait(it));
         }
         self.send_deferred_closes();
         if std::mem::take(&mut self.client.deferred.unnamed_statement) {

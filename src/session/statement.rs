@@ -45,6 +45,8 @@ pub struct Statement {
 pub struct State {
     /// The backend connection that has been sent the Parse, if any has.
     pub sent_on: Option<ConnectionNumber>,
+    /// Whether it was sent to a connection that the session has given back for good.
+    pub is_left_behind: bool,
     /// The session's [`Settings::literals`] when it was parsed.
     pub literals: u64,
     /// Those of a catalog from before the backend parsed it, unless the cache was down.
@@ -188,6 +190,7 @@ impl State {
 
     /// Notes that the connection which has described it is gone. The next must give it the same layout.
     pub fn leave_connection(&mut self) {
+        self.is_left_behind |= self.sent_on.is_some();
         if self.sent_on.take().is_none() || self.layout.is_none() {
             return;
         }

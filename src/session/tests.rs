@@ -108,6 +108,7 @@ impl Conversation {
     fn prepare_here(&mut self, name: &[u8]) {
         let frame = written(|out| request::parse(out, name, "SELECT id FROM t", &[]));
         self.protocol.client.statements.insert(name.into(), Statement::new(&frame, 0));
+        self.protocol.client.deferred.statements = true;
         self.protocol.client.deferred.parses_due = Some(self.now + Duration::from_millis(100));
     }
 

@@ -2,6 +2,7 @@
 
 use super::load::{Clients, GROUP, Load, SCHEMA};
 use crate::harness::client::query;
+use crate::harness::proxy::is_pooled;
 use crate::harness::{World, wait_until};
 
 /// A megabyte, from rows that the load keeps changing.
@@ -55,7 +56,9 @@ fn a_client_that_stalls_or_vanishes_holds_up_nobody() {
     drop(load);
     // What remains is the world's two connections, and the one that asks.
     let sessions = "SELECT count(*) FROM pg_stat_activity WHERE usename = 'app'";
+    let at_work = format!("{sessions} AND state <> 'idle'");
+    let (sessions, left) = if is_pooled() { (&*at_work, "0") } else { (sessions, "2") };
     wait_until("their sessions have ended", || {
-        world.backend.ask(sessions) == "2" && world.proxy.count("clients") == 2
+        world.backend.ask(sessions) == left && world.proxy.count("clients") == 2
     });
 }

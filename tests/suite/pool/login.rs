@@ -156,19 +156,11 @@ fn a_role_that_takes_over_a_name_shares_nothing_with_the_one_that_had_it() {
     let world = world_with("", "[pool]");
     let mut former = world.login("ann");
     former.run(RELAYED);
-    world.proxy.catch_up(&world.backend);
     world.backend.superuser().run("ALTER ROLE ann RENAME TO anne; CREATE ROLE ann LOGIN");
     world.proxy.catch_up(&world.backend);
     let sql = "SELECT session_user, pg_has_role('app', 'member') FROM visit";
     assert_eq!(world.login("ann").run(sql), [["ann", "f"]]);
-    // The proxy takes a moment after a login to learn which role it was.
-    let mut names =
-        (0..).map(|number| format!("ALTER ROLE ann RENAME TO ann{number}; CREATE ROLE ann LOGIN"));
-    wait_until("the former client is ended", || {
-        world.backend.superuser().run(&names.next().unwrap());
-        world.proxy.catch_up(&world.backend);
-        !former.query(CACHED).tags().ends_with('Z')
-    });
+    wait_until("the former client is ended", || !former.query(CACHED).tags().ends_with('Z'));
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! A hit follows the session's settings, however they were changed.
 
 use super::script::play;
+use crate::harness::proxy::is_pooled;
 use crate::harness::{SHOP, SHOP_GROUP, World};
 
 const SCHEMA: &str = "
@@ -54,7 +55,15 @@ fn a_setting_is_followed_however_it_was_changed() {
         "admin ALTER DATABASE db SET extra_float_digits = -5\nlogin app\nadmin ALTER DATABASE db RESET ALL",
         "admin ALTER SYSTEM SET extra_float_digits = -5\nbackend SELECT pg_reload_conf(), pg_sleep(1)",
     ];
-    let script = ways.map(|way| format!("hit THIRD\n{way}\nhit THIRD")).join("\n\n");
+    // A pooled client follows a later change of its role's defaults, and a direct one does not.
+    let ways = ways.iter().map(|way| match way.split_once("\nadmin ALTER") {
+        Some((start, reset)) if is_pooled() => {
+            format!("{start}\nhit THIRD\nadmin ALTER{reset}\nlogin app")
+        }
+        _ => (*way).into(),
+    });
+    let script =
+        ways.map(|way| format!("hit THIRD\n{way}\nhit THIRD")).collect::<Vec<_>>().join("\n\n");
     let third = "SELECT credit / 3::float8 FROM customer WHERE id = 1";
     play(&mut world(), &script.replace("THIRD", third));
 }
