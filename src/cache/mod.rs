@@ -27,6 +27,7 @@ mod queries;
 mod sample;
 mod sampler;
 mod stamps;
+mod thrift;
 mod unsettled;
 mod watcher;
 mod zones;
@@ -80,6 +81,7 @@ pub struct Cache {
     pub exceptions: exceptions::Exceptions,
     pub sampler: sampler::Sampler,
     pub allowance: keeping::Allowance,
+    pub recent_misses: thrift::RecentMisses,
     pub zones: zones::Zones,
     /// The last catalog that was read. Unlike a generation's, it stays while the cache is down.
     pub last_catalog: ArcSwapOption<Catalog>,
@@ -133,6 +135,7 @@ impl Cache {
             exceptions: exceptions::Exceptions::default(),
             sampler: sampler::Sampler::default(),
             allowance: keeping::Allowance::default(),
+            recent_misses: thrift::RecentMisses::default(),
             zones: zones::Zones::default(),
             last_catalog: ArcSwapOption::empty(),
             defaults_changed: Mutex::default(),

@@ -9,6 +9,7 @@ use hashbrown::HashMap;
 use parking_lot::{Mutex, RwLock};
 
 use super::keeping::Keeping;
+use super::thrift::Thrift;
 use super::{GenerationId, Latency, Timing};
 use crate::sql::lexer::{Kind, Token};
 use crate::sql::{Asker, Reason};
@@ -40,6 +41,7 @@ pub struct Query {
     pub hits: Timing,
     pub misses: Timing,
     pub keeping: Keeping,
+    pub thrift: Thrift,
     reason: Mutex<Option<Reason>>,
     /// Whether a sample has shown an answer of the cache to differ from the backend's.
     distrusted: AtomicBool,

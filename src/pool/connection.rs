@@ -70,12 +70,12 @@ pub enum Server {
 
 impl Condition {
     /// Takes in a `DISCARD ALL`. The next client has the settings read, and so finds out if more is left.
-    pub fn discard_all(&mut self) {
+    pub fn reset_settings(&mut self) {
         for name in self.new_customs.drain(..) {
             self.assigned.set(&name, None);
         }
         self.assigned.reset_all();
-        (self.residue, self.has_statements, self.inspected_under) = (Residue::empty(), false, None);
+        self.inspected_under = None;
     }
 }
 

@@ -218,7 +218,13 @@ impl Router {
 
     /// Asks the writer to load the values that would have made a hit. Returns the miss's reason.
     fn load_missing(&self, execution: &Execution<'_>, Miss { reason, wishes }: Miss) -> Reason {
-        if !wishes.is_empty() && execution.purpose != Purpose::Explanation {
+        let query = &execution.prepared.query;
+        if !wishes.is_empty()
+            && execution.purpose != Purpose::Explanation
+            && query
+                .thrift
+                .loads(self.proxy.cache.recent_misses.repeat(&wishes), || query.hits.count())
+        {
             // If the queue is full, the next miss asks again.
             let wish = Command::Wish(execution.view.generation.id, wishes);
             let _ = self.proxy.commands.try_send(wish);

@@ -465,6 +465,8 @@ impl<'a> Attempt<'a> {
 
     /// Acts on the router's decision. `None` means that the statement has no plan that could be used.
     fn follow(&mut self, Decision { route, bound, .. }: Decision) -> Option<Content> {
+        let is_in_vain = matches!(route, Route::Backend(_))
+            && bound.as_ref().is_some_and(|it| it.prepared.query.thrift.is_thrifty());
         let answer = match route {
             Route::Control(control) => return Some(Content::Control(control)),
             Route::Session(script) => return Some(Content::Session(script, Bytes::new())),
@@ -476,7 +478,11 @@ impl<'a> Attempt<'a> {
                 bound.map(|_| None)?
             }
         };
-        self.protocol.fence.note_cacheable_query();
+        if is_in_vain {
+            self.protocol.fence.note_hopeless_query();
+        } else {
+            self.protocol.fence.note_cacheable_query();
+        }
         self.snapshot = true;
         self.queries += 1;
         let Some((memo, is_computed)) = answer.filter(|_| !self.has_missed) else {

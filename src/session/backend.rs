@@ -6,6 +6,7 @@ use super::study::Study;
 use super::transaction::{Isolation, State, Transaction};
 use crate::cache::Moment;
 use crate::pool::Condition;
+use crate::sql::session::Residue;
 use crate::sql::{Does, Effect};
 use crate::wire::Outbox;
 
@@ -53,6 +54,8 @@ pub struct Forecast {
     pub batch: Does,
     /// Whether the block will have locked, or written beyond the tables that it names.
     pub bars_hits: bool,
+    /// Whether it will have run code that we cannot read.
+    pub runs_code: bool,
 }
 
 impl Forecast {
@@ -69,6 +72,7 @@ impl Forecast {
         };
         self.done = transaction.done & (Does::READ | Does::WRITE);
         self.bars_hits = transaction.bars_hits();
+        self.runs_code &= self.is_in_block();
     }
 
     /// Adds a statement that is being relayed.
@@ -76,6 +80,7 @@ impl Forecast {
         self.batch |= effect.does;
         self.done |= effect.does;
         self.bars_hits |= effect.does.contains(Does::WRITE) && effect.targets().is_none();
+        self.runs_code |= effect.traces.residue.intersects(Residue::LASTING);
         let keeps_level = !effect.does.intersects(Does::BEGIN | Does::SET | Does::END);
         self.block = match (effect.leaves_open.unwrap_or(self.is_in_block()), self.block) {
             (false, _) => Block::None,
@@ -87,7 +92,7 @@ impl Forecast {
     pub fn end_batch(&mut self) {
         self.batch = Does::empty();
         if !self.is_in_block() {
-            (self.done, self.bars_hits) = (Does::empty(), false);
+            (self.done, self.bars_hits, self.runs_code) = (Does::empty(), false, false);
         }
     }
 }

@@ -15,6 +15,7 @@ use super::assignments::Knowledge;
 use super::pipeline::{Kind, Origin};
 use super::protocol::Protocol;
 use super::settings::Doubt;
+use super::study::Outcome;
 use super::surroundings::Surroundings;
 use super::transaction::State;
 use crate::cache::{Moment, next_id};
@@ -215,17 +216,18 @@ impl Session {
         if self.tenancy.is_some() && self.is_at_rest() && !may_last {
             self.protocol.client.has_unmovable = None;
             self.protocol.client.statements.clear();
+            let mut is_clean = true;
             if !self.step(Protocol::reasons_to_keep).is_empty()
                 || !self.protocol.client.assignments.is_known()
             {
-                self.protocol.discard_all();
-                let is_answered = self.await_replies().await.is_ok();
-                let is_clean =
-                    is_answered && self.protocol.backend.condition.inspected_under.is_none();
-                return self.detach(is_clean && self.is_at_rest());
+                let keeps_settings = self.protocol.discard();
+                is_clean =
+                    self.await_replies().await.is_ok() && self.protocol.end_discard(keeps_settings);
             }
-            let is_fit = self.step(Protocol::may_be_lent);
-            self.detach(is_fit);
+            // One whose settings were reset is judged when it is next borrowed.
+            let is_fit = self.protocol.backend.condition.inspected_under.is_none()
+                || self.step(Protocol::may_be_lent);
+            self.detach(is_clean && is_fit && self.is_at_rest());
         }
     }
 }
@@ -267,8 +269,35 @@ impl Protocol {
         reasons
     }
 
-    fn discard_all(&mut self) {
-        request::query(self.backend_output(), "DISCARD ALL");
-        self.expect_own(Kind::Discard, Origin::Hidden);
+    /// Drops what the client has left. Returns whether the settings stay, which they do if they are known.
+    /// The next client is likely to want the same, and then needs no round trip for them.
+    fn discard(&mut self) -> bool {
+        const PARTS: [(Residue, &str); 5] = [
+            (Residue::CURSORS, "CLOSE ALL"),
+            (Residue::STATEMENTS, "DEALLOCATE ALL"),
+            (Residue::CHANNELS, "UNLISTEN *"),
+            (Residue::LOCKS, "SELECT pg_catalog.pg_advisory_unlock_all()"),
+            (Residue::SEQUENCES, "DISCARD SEQUENCES"),
+        ];
+        let residue = self.backend.condition.residue;
+        let keeps_settings =
+            self.client.assignments.is_known() && !residue.contains(Residue::SETTINGS);
+        let parts: Vec<_> =
+            PARTS.iter().filter(|(part, _)| residue.contains(*part)).map(|(_, sql)| *sql).collect();
+        let sql = if keeps_settings { parts.join("; ") } else { "DISCARD ALL".into() };
+        request::query(self.backend_output(), &sql);
+        self.expect_own(Kind::Study, Origin::Hidden);
+        self.backend.study = Some(Box::default());
+        keeps_settings
+    }
+
+    /// Returns whether [`Self::discard`] has succeeded.
+    fn end_discard(&mut self, keeps_settings: bool) -> bool {
+        let condition = &mut self.backend.condition;
+        condition.residue = Residue::empty();
+        if !keeps_settings {
+            condition.reset_settings();
+        }
+        self.backend.study.take().is_some_and(|it| it.outcome <= Outcome::Remarkable)
     }
 }

@@ -47,12 +47,20 @@ pub struct Fence {
     uncovered: Option<Lsn>,
     /// For how many more relayed batches a hit is expected.
     interest: u8,
+    /// Whether that expectation rests on a query of this session's.
+    has_evidence: bool,
 }
 
 impl Default for Fence {
     fn default() -> Self {
         let interest = BATCHES_OF_INTEREST / 4;
-        Self { recency: Recency::default(), unfenced: None, uncovered: None, interest }
+        Self {
+            recency: Recency::default(),
+            unfenced: None,
+            uncovered: None,
+            interest,
+            has_evidence: false,
+        }
     }
 }
 
@@ -73,7 +81,14 @@ impl Fence {
     }
 
     pub fn note_cacheable_query(&mut self) {
-        self.interest = BATCHES_OF_INTEREST;
+        (self.interest, self.has_evidence) = (BATCHES_OF_INTEREST, true);
+    }
+
+    /// Notes a miss of a shape that hardly ever hits. A new session loses the benefit of the doubt.
+    pub fn note_hopeless_query(&mut self) {
+        if !self.has_evidence {
+            self.interest = 0;
+        }
     }
 
     pub fn note_relayed_batch(&mut self) {

@@ -81,7 +81,7 @@ impl Protocol {
         let (doubt, is_fenced) = (self.coming_doubt(around), self.is_fenced(around));
         let is_recent = around.freshness().is_recent_at(around.now);
         let Some(generation) = around.generation.filter(|_| is_recent) else { return };
-        let Forecast { block, done, batch, bars_hits } = self.backend.forecast;
+        let Forecast { block, done, batch, bars_hits, runs_code } = self.backend.forecast;
         if batch.contains(Does::COPY) {
             return;
         }
@@ -117,7 +117,14 @@ impl Protocol {
         } else if wants_floor && (has_snapshot || (is_outside && has_read)) {
             self.send_fence(server.flush_function, false, generation);
         }
+        // A lesson gives a pooled session its settings back, unless something may really have changed them.
+        let has_lesson = self.backend.is_pooled
+            && self.client.assignments.is_known()
+            && !runs_code
+            && !done.contains(Does::SET)
+            && !is_unasked;
         if is_outside
+            && !has_lesson
             && doubt > Doubt::None
             && ((expects_hits && is_last) || is_unasked)
             && done.intersects(Does::WRITE | Does::SET)

@@ -86,8 +86,6 @@ pub enum Kind {
     Study,
     /// The query that drops what a connection's last client has prepared.
     Handover,
-    /// The `DISCARD ALL` that follows a client which has kept its connection.
-    Discard,
     /// The whole batch that asks for the settings, under this generation.
     Settings(Option<Arc<Generation>>),
 }
@@ -134,7 +132,6 @@ impl Awaited {
             | Kind::Server
             | Kind::Study
             | Kind::Handover
-            | Kind::Discard
             | Kind::Settings(_) => reply == tag::READY_FOR_QUERY,
         }
     }

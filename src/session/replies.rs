@@ -164,7 +164,6 @@ impl Protocol {
             }
             // The client's next statements would find those of the connection's last client.
             (Kind::Handover, tag::ERROR) => return Err(Malformed),
-            (Kind::Discard, tag::COMMAND_COMPLETE) => self.backend.condition.discard_all(),
             (Kind::Server, tag::FUNCTION_RESULT) => self.take_start_time(frame)?,
             (Kind::Settings(generation), tag::DATA_ROW) => {
                 self.take_settings(frame, generation.as_deref(), around);

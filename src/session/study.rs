@@ -131,12 +131,14 @@ impl Protocol {
     /// Takes the settings from a lesson in place of reading them. Returns whether it could.
     ///
     /// A connection that has run statements is asked all the same, since a trigger that our catalog lacked
-    /// may have changed a setting.
+    /// may have changed a setting. A pooled one is asked only under each new generation, which has it.
     pub fn recall_settings(&mut self, around: &Surroundings<'_>) -> bool {
         let Self { client, backend, .. } = &*self;
         let is_known = |it: &&Arc<Generation>| {
+            let condition = &backend.condition;
             self.may_use_lessons(&it.catalog, &around.proxy.cache)
-                && !backend.condition.has_run
+                && (!condition.has_run
+                    || (backend.is_pooled && condition.inspected_under == Some(it.id)))
                 && self.server(it).is_some()
         };
         let Some(generation) = around.generation.filter(is_known) else { return false };

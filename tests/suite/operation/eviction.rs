@@ -87,3 +87,21 @@ fn a_full_store_takes_a_value_only_at_its_third_miss() {
     assert_eq!([40, 40].map(read), [false, true]);
     world.hit("SELECT body FROM note WHERE id = 40");
 }
+
+#[test]
+fn a_shape_that_never_hits_loads_only_the_values_that_miss_again() {
+    let schema = "CREATE TABLE wide AS SELECT generate_series(1, 9000) AS id; ALTER TABLE wide ADD PRIMARY KEY (id)";
+    let mut world = World::new(schema, "[[group]]\nfill = ['wide.id']");
+    let lookup = |id: u64| format!("SELECT id FROM wide WHERE id = {id}");
+    world.hit(&lookup(9000));
+    let mut scan = |ids: std::ops::Range<u64>| {
+        for id in ids {
+            assert_eq!(world.cached.value(&lookup(id)), id.to_string());
+        }
+        world.proxy.wait_for_fills();
+        world.proxy.count("values")
+    };
+    let (eager, thrifty) = (scan(1..2500), scan(2500..4000));
+    assert!(eager > 1000 && thrifty - eager < 500, "{eager} values, and then {thrifty}");
+    world.hit(&lookup(8000));
+}
