@@ -22,6 +22,7 @@ pub async fn port() -> io::Result<u16> {
     }
     let (listener, workers) = (TcpListener::bind("127.0.0.1:0").await?, Workers::start()?);
     let port = listener.local_addr()?.port();
+    let listener = std::sync::Arc::new(listener.into_std()?);
     tokio::spawn(async move { workers.accept(&listener, serve).await });
     Ok(*PORT.get_or_init(|| port))
 }

@@ -95,7 +95,7 @@ impl Setup {
 pub fn run() -> anyhow::Result<()> {
     let command = Command::parse();
     start_logs(if matches!(command, Command::Serve(_)) { "info" } else { "warn" })?;
-    // This thread accepts connections and learns, and its blocking threads analyse statements for that.
+    // This thread reloads and learns, and its blocking threads analyse statements for that.
     // Sessions and the upkeep have threads of their own.
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     runtime.thread_stack_size(crate::sql::STACK_SIZE).enable_all().build()?.block_on(async {

@@ -8,11 +8,11 @@ mod steering;
 mod validation;
 pub mod workers;
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use anyhow::Context;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::TcpSocket;
 use tokio::sync::{Mutex, mpsc};
 
 pub use validation::{group_problems, validate_start};
@@ -31,7 +31,7 @@ pub struct Server {
     pub proxy: Arc<Proxy>,
     /// Where the dashboard is.
     pub monitor: Option<SocketAddr>,
-    listener: TcpListener,
+    listener: Arc<TcpListener>,
     upkeep: Upkeep,
     clients: Arc<Clients>,
     steering: Mutex<Steering>,
@@ -91,12 +91,12 @@ impl Server {
     }
 }
 
-fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+fn listen(address: SocketAddr) -> std::io::Result<Arc<TcpListener>> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
     socket.set_keepalive(true)?;
     socket.bind(address)?;
-    socket.listen(4096)
+    socket.listen(4096)?.into_std().map(Arc::new)
 }
 
 /// Raises the limit on open files. Each client takes two, and the usual soft limit is 1024.

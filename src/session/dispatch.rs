@@ -18,9 +18,8 @@ use crate::cache::Moment;
 use crate::router::{Outlook, Purpose, View};
 use crate::sql::{Alteration, Does};
 use crate::upkeep::Lease;
-use crate::wire::frame::{self, Malformed};
 use crate::wire::request::{self, Request};
-use crate::wire::{Report, tag};
+use crate::wire::{frame, tag};
 
 /// If a round trip to the backend takes less than this, a likely hit in the middle of a pipeline waits
 /// for the relayed requests before it. Otherwise it is relayed behind them.
@@ -33,37 +32,7 @@ const MAX_LESSONS: usize = 8;
 const NAMES_WITHIN: usize = 1024;
 
 impl Session {
-    /// Serves the client until either side closes.
-    pub async fn run(&mut self) -> io::Result<()> {
-        let result = self.serve().await;
-        let cause = result.as_ref().err().and_then(io::Error::get_ref);
-        let report = if cause.is_some_and(<dyn std::error::Error + Send + Sync>::is::<Malformed>) {
-            // The requests before the damaged one still get their replies.
-            Box::pin(self.finish()).await;
-            Some(Report::fatal("08P01", "invalid message format"))
-        } else if self.member.is_killed() {
-            Box::pin(self.stop_backend()).await;
-            // An error in the middle of another message would be read as a part of that.
-            let is_between_messages = self.backend.as_ref().is_none_or(|it| it.peer.passing == 0);
-            is_between_messages.then(|| {
-                Report::fatal("57P01", "terminating connection due to administrator command")
-            })
-        } else {
-            let message = "terminating connection because accache is shutting down";
-            (self.is_idle() && self.router.proxy.is_draining())
-                .then(|| Report::fatal("57P01", message))
-        };
-        if let Some(report) = report {
-            report.put(&mut self.protocol.client.outbox.tail);
-        }
-        Box::pin(self.say_farewell()).await;
-        match result {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
-            other => other,
-        }
-    }
-
-    async fn serve(&mut self) -> io::Result<()> {
+    pub(super) async fn serve(&mut self) -> io::Result<()> {
         loop {
             self.take_requests().await?;
             if self.client.has_ended && !self.protocol.is_backlogged() {

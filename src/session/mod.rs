@@ -7,7 +7,7 @@
 //!
 //! | Layer | Files | Job |
 //! |---|---|---|
-//! | Waiting | this one, [`dispatch`], [`catching_up`], [`borrowing`], [`admin`] | Moves bytes over the sockets, and decides what to wait for. |
+//! | Waiting | this one, [`dispatch`], [`catching_up`], [`borrowing`], [`admin`], [`ending`] | Moves bytes over the sockets, and decides what to wait for. |
 //! | Steps | [`attempt`], [`scripted`], [`local`], [`study`], [`requests`], [`fast_relay`], [`replies`], [`recording`], [`reconcile`], [`inquiry`] | Turn one message into new state, and bytes for either side. |
 //! | State | [`protocol`], made of [`client`], [`backend`], [`transaction`], [`pipeline`] and [`fence`] | What each side believes. |
 //!
@@ -15,7 +15,7 @@
 //! [`console`]. All sessions share the [`lessons`], and
 //! [`batch`] and [`candidate`] judge the input.
 //!
-//! Only this file touches a socket. The state is told the time through [`surroundings`], so
+//! Only this file and [`ending`] touch a socket. The state is told the time through [`surroundings`], so
 //! `tests.rs` can play both client and backend, and set the clock.
 
 mod admin;
@@ -29,6 +29,7 @@ mod catching_up;
 mod client;
 mod console;
 mod dispatch;
+mod ending;
 mod fast_relay;
 mod fence;
 mod inquiry;
@@ -54,7 +55,6 @@ use std::future::poll_fn;
 use std::io;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 
@@ -68,15 +68,12 @@ use crate::roster::Member;
 use crate::router::{Outlook, Router};
 use crate::sql::{MAX_STATEMENT, Skimmer};
 use crate::upkeep::Lease;
-use crate::wire::{Outbox, Peer, Report, Reports, consume, request};
+use crate::wire::{Peer, Reports, consume};
 use batch::SyncWait;
 use borrowing::Tenancy;
 use protocol::Protocol;
 use settings::Settings;
 use surroundings::Surroundings;
-
-/// How long the last messages of a session may take to leave.
-const FAREWELL: Duration = Duration::from_secs(10);
 
 /// A client that the backend has let in.
 pub struct Login {
@@ -161,12 +158,6 @@ impl Session {
             lease,
             alarm,
         }
-    }
-
-    /// Has the client told why its session ends, and returns the error that ends it.
-    fn end_with(&mut self, state: &str, message: &str) -> io::Error {
-        Report::fatal(state, message).put(&mut self.protocol.client.outbox.tail);
-        io::Error::other(message.to_owned())
     }
 
     /// Runs one step of the protocol under the running generation, at the present time.
@@ -356,52 +347,5 @@ impl Session {
             self.protocol.fence.release();
         }
         self.protocol.fence.give_up(freshness);
-    }
-
-    /// Cancels what the backend is running for a session that has been killed, and sends it nothing more.
-    async fn stop_backend(&mut self) {
-        self.protocol.backend.outbox = Outbox::default();
-        if let Some(key) = self.member.aim_cancel().filter(|_| !self.protocol.pipeline.is_empty()) {
-            let _ = tokio::time::timeout(FAREWELL, self.router.proxy.config().backend.cancel(&key))
-                .await;
-        }
-    }
-
-    /// Tells the backend that no further request will come, and waits for its last replies. A pooled
-    /// connection stays open if those requests are complete.
-    async fn finish(&mut self) {
-        let Some(backend) = &mut self.backend else { return };
-        let is_complete = !self.protocol.backend.is_in_batch()
-            && !self.protocol.backend.is_copying()
-            && self.client.passing == 0;
-        if self.tenancy.is_none() || !is_complete {
-            backend.peer.close_after_writing();
-        }
-        if self.protocol.backend.is_in_batch() && self.client.passing == 0 {
-            request::flush(&mut self.protocol.backend.outbox.tail);
-        }
-        (self.protocol.backend.keepalive, self.protocol.client.deferred.parses_due) = (None, None);
-        while (!self.protocol.pipeline.is_empty() || self.protocol.fence.holds_replies())
-            && self.turn().await.is_ok()
-        {}
-        if is_complete {
-            self.leave_pool().await;
-        }
-    }
-
-    /// Gives each side the other's last words: a Terminate, or the error that ends the session.
-    async fn say_farewell(&mut self) {
-        let Protocol { client, backend, fence, .. } = &mut self.protocol;
-        fence.give_up(&self.router.proxy.cache.freshness);
-        let to_backend = async {
-            let Some(connection) = &mut self.backend else { return Ok(()) };
-            connection.peer.flush(&mut backend.outbox).await
-        };
-        let both = async { tokio::join!(self.client.flush(&mut client.outbox), to_backend) };
-        let _ = tokio::time::timeout(FAREWELL, both).await;
-        // What is left of a pooled session cannot be shared. Closing it rolls its transaction back.
-        if let Some(connection) = self.backend.take().filter(|_| self.tenancy.is_some()) {
-            self.router.proxy.pool.abandon(connection);
-        }
     }
 }

@@ -3,10 +3,18 @@
 mod preemption;
 
 use std::convert::Infallible;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::Handle;
+use tokio::task::JoinSet;
+
+/// Connections count as a stream after this many in a row, each within this time of the last.
+const STREAM: (usize, Duration) = (200, Duration::from_millis(100));
+
+/// By how many clients the accepting thread may then exceed the least busy one.
+const SLACK: usize = 16;
 
 pub struct Workers(Vec<Handle>);
 
@@ -30,39 +38,57 @@ impl Workers {
         (0..cores()).map(|_| start_thread("sessions")).collect::<std::io::Result<_>>().map(Self)
     }
 
-    /// Has the least busy thread `serve` each client, for as long as it is polled.
+    /// Has a thread `serve` each client, for as long as it is polled.
     pub async fn accept<F: Future<Output: Send> + Send + 'static>(
         &self,
-        listener: &TcpListener,
+        listener: &Arc<std::net::TcpListener>,
         serve: impl FnOnce(TcpStream) -> F + Clone + Send + 'static,
     ) {
-        tokio::select! {
-            never = self.hand_out(listener, serve) => match never {},
-            never = preemption::govern(&self.0) => match never {},
-        }
-    }
-
-    async fn hand_out<F: Future<Output: Send> + Send + 'static>(
-        &self,
-        listener: &TcpListener,
-        serve: impl FnOnce(TcpStream) -> F + Clone + Send + 'static,
-    ) -> Infallible {
-        loop {
-            match listener.accept().await.and_then(|(client, _)| client.into_std()) {
-                Ok(client) => {
-                    let worker =
-                        self.0.iter().min_by_key(|worker| worker.metrics().num_alive_tasks());
-                    let (Some(worker), serve) = (worker, serve.clone()) else { continue };
-                    worker.spawn(async move {
-                        if let Ok(client) = TcpStream::from_std(client) {
-                            serve(client).await;
-                        }
-                    });
-                }
-                Err(error) => {
+        // Dropping the set ends the task.
+        let (mut tasks, workers, listener) = (JoinSet::new(), self.0.clone(), Arc::clone(listener));
+        tasks.spawn_on(
+            async move {
+                loop {
+                    let Err(error) = hand_out(&workers, &listener, serve.clone()).await;
                     tracing::warn!("cannot accept a connection: {error}");
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
+            },
+            &self.0[0],
+        );
+        match preemption::govern(&self.0).await {}
+    }
+}
+
+/// Accepts clients on the first worker's thread, and gives each to the least busy worker.
+///
+/// Waking another thread takes about as long as a pooled login. So in a stream of short connections, where
+/// an uneven share does not last, this thread keeps a few more than its share.
+async fn hand_out<F: Future<Output: Send> + Send + 'static>(
+    workers: &[Handle],
+    listener: &std::net::TcpListener,
+    serve: impl FnOnce(TcpStream) -> F + Clone + Send + 'static,
+) -> std::io::Result<Infallible> {
+    let listener = TcpListener::from_std(listener.try_clone()?)?;
+    let (mut last, mut streak) = (Instant::now(), 0_usize);
+    loop {
+        let (client, _) = listener.accept().await?;
+        let pause = std::mem::replace(&mut last, Instant::now()).elapsed();
+        streak = if pause < STREAM.1 { streak.saturating_add(1) } else { 0 };
+        let slack = if streak >= STREAM.0 { SLACK } else { 0 };
+        let tasks = |worker: &Handle| worker.metrics().num_alive_tasks();
+        // One of this thread's tasks is the one that accepts.
+        let own = tasks(&workers[0]).saturating_sub(1 + slack);
+        let serve = serve.clone();
+        match workers[1..].iter().min_by_key(|it| tasks(it)).filter(|it| tasks(it) < own) {
+            None => drop(tokio::spawn(serve(client))),
+            Some(worker) => {
+                let Ok(client) = client.into_std() else { continue };
+                worker.spawn(async move {
+                    if let Ok(client) = TcpStream::from_std(client) {
+                        serve(client).await;
+                    }
+                });
             }
         }
     }
