@@ -42,6 +42,8 @@ pub struct Query {
     pub misses: Timing,
     pub keeping: Keeping,
     pub thrift: Thrift,
+    /// Whether the list has dropped it for lack of room. A plan may still hold it.
+    pub is_forgotten: AtomicBool,
     reason: Mutex<Option<Reason>>,
     /// Whether a sample has shown an answer of the cache to differ from the backend's.
     distrusted: AtomicBool,
@@ -82,7 +84,9 @@ impl Queries {
         if shapes.len() >= MAX_SHAPES {
             let mut ranked: Vec<_> = shapes.values().map(|query| query.calls()).collect();
             let median = *ranked.select_nth_unstable(MAX_SHAPES / 2).1;
-            shapes.retain(|_, query| query.calls() > median);
+            for (_, query) in shapes.extract_if(|_, query| query.calls() <= median) {
+                query.is_forgotten.store(true, Relaxed);
+            }
         }
         if text.len() > MAX_TEXT {
             text.truncate(text.floor_char_boundary(MAX_TEXT));

@@ -165,7 +165,9 @@ impl<'a> Attempt<'a> {
             self.statements.push((Cow::Borrowed(b""), None));
         }
         let mut decision = self.route(Subject::Text(sql)).await;
-        self.notes.analysed.extend(decision.bound.as_ref().map(|_| 0));
+        self.notes
+            .analysed
+            .extend(decision.bound.as_ref().map(|it| (0, Arc::clone(&it.prepared.query))));
         // A simple query's trial also records its rows.
         if let Some(bound) = &decision.bound
             && (decision.recording.is_some() || bound.prepared.admission.get().is_none())
@@ -304,7 +306,13 @@ impl<'a> Attempt<'a> {
             || (!bound.has_strings && statement.has_ascii_text());
         self.has_missed |= !is_read_alike || !is_typed;
         let mut decision = self.route(Subject::Bound { bound, arguments }).await;
-        self.notes.analysed.extend(decision.bound.as_ref().filter(|_| is_read_alike).map(|_| at));
+        self.notes.analysed.extend(
+            decision
+                .bound
+                .as_ref()
+                .filter(|_| is_read_alike)
+                .map(|it| (at, Arc::clone(&it.prepared.query))),
+        );
         let may_keep = is_read_alike && is_like_new;
         let recording =
             decision.recording.take().filter(|it| may_keep || matches!(it, Recording::Sample(_)));

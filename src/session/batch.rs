@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::statement::{Statement, Trial};
 use super::study::Wish;
-use crate::cache::Moment;
+use crate::cache::{Moment, Query};
 use crate::sql::{MAX_STATEMENT, Reason};
 use crate::wire::frame::{self, Fields, Malformed};
 use crate::wire::request::Request;
@@ -112,8 +112,8 @@ pub struct Notes {
     /// The statements that it parses and the trials that it runs, by the number of the message.
     pub statements: SmallVec<[(usize, Arc<Statement>); 1]>,
     pub trials: Vec<(usize, Arc<Trial>)>,
-    /// The numbers of the messages whose queries have a plan.
-    pub analysed: SmallVec<[usize; 2]>,
+    /// The statistics of the queries that have a plan, by the number of the message.
+    pub analysed: SmallVec<[(usize, Arc<Query>); 1]>,
     /// The lesson for lack of which it could not be answered.
     pub wish: Option<Box<Wish>>,
     /// Whether it has a Bind, and so most likely runs the unnamed statement that it parses.
@@ -140,6 +140,10 @@ impl Notes {
 
     pub fn statement(&self, at: usize) -> Option<Arc<Statement>> {
         find(&self.statements, at)
+    }
+
+    pub fn analysed(&self, at: usize) -> Option<Arc<Query>> {
+        find(&self.analysed, at)
     }
 
     pub fn trial(&self, at: usize) -> Option<Arc<Trial>> {

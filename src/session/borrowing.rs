@@ -24,6 +24,9 @@ use crate::sql::session::{Assigned, Residue};
 use crate::wire::request::{self, Request};
 use crate::wire::{Report, reply};
 
+/// The OID of `pg_advisory_unlock_all`, which is the same in all versions.
+const UNLOCK_ALL: u32 = 2892;
+
 /// A pooled client's side of the pool.
 pub struct Tenancy {
     borrower: Borrower,
@@ -272,11 +275,10 @@ impl Protocol {
     /// Drops what the client has left. Returns whether the settings stay, which they do if they are known.
     /// The next client is likely to want the same, and then needs no round trip for them.
     fn discard(&mut self) -> bool {
-        const PARTS: [(Residue, &str); 5] = [
+        const PARTS: [(Residue, &str); 4] = [
             (Residue::CURSORS, "CLOSE ALL"),
             (Residue::STATEMENTS, "DEALLOCATE ALL"),
             (Residue::CHANNELS, "UNLISTEN *"),
-            (Residue::LOCKS, "SELECT pg_catalog.pg_advisory_unlock_all()"),
             (Residue::SEQUENCES, "DISCARD SEQUENCES"),
         ];
         let residue = self.backend.condition.residue;
@@ -285,6 +287,10 @@ impl Protocol {
         let parts: Vec<_> =
             PARTS.iter().filter(|(part, _)| residue.contains(*part)).map(|(_, sql)| *sql).collect();
         let sql = if keeps_settings { parts.join("; ") } else { "DISCARD ALL".into() };
+        if keeps_settings && residue.contains(Residue::LOCKS) {
+            request::call(self.backend_output(), UNLOCK_ALL);
+            self.expect_own(Kind::Study, Origin::Hidden);
+        }
         request::query(self.backend_output(), &sql);
         self.expect_own(Kind::Study, Origin::Hidden);
         self.backend.study = Some(Box::default());

@@ -58,6 +58,12 @@ impl Reading {
         Self { effect, query }
     }
 
+    /// The reading of a query that has a plan. Its text need not be gone through again.
+    pub fn analysed(sql: &[u8], query: Arc<Query>, settings: &Settings) -> Self {
+        query.note_sender(&String::from_utf8_lossy(sql), &settings.user, settings.asker());
+        Self { effect: Effect::doing(Does::READ), query: Some((query, true)) }
+    }
+
     /// The reading of a statement that we cannot read. It may even be a `COPY`, during which the
     /// backend would ignore the next Sync.
     pub fn illegible() -> Self {

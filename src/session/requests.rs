@@ -1,6 +1,7 @@
 //! Relaying one of the client's requests: what must precede it, and what to expect of it.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::batch::Notes;
 use super::client::Portal;
@@ -9,6 +10,7 @@ use super::protocol::Protocol;
 use super::reading::{Reading, is_empty};
 use super::statement::{Statement, Trial};
 use super::surroundings::Surroundings;
+use crate::cache::Query;
 use crate::sql::session::{MAX_CUSTOMS, Residue};
 use crate::sql::{Alteration, Does, Effect, Reason};
 use crate::wire::request::{self, Request, Target};
@@ -27,8 +29,8 @@ struct Known<'a> {
     statement: Option<Arc<Statement>>,
     trial: Option<Arc<Trial>>,
     reason: Option<&'a Reason>,
-    /// Whether its query has a plan, which proves that it only reads.
-    is_analysed: bool,
+    /// Its query's statistics, if that has a plan, which proves that it only reads.
+    analysed: Option<Arc<Query>>,
 }
 
 impl Protocol {
@@ -71,7 +73,7 @@ impl Protocol {
             statement: statement.clone(),
             trial,
             reason: notes.reason.as_ref(),
-            is_analysed: notes.analysed.contains(&at),
+            analysed: notes.analysed(at),
         };
         let relayed = self.announce(request, known, around);
         self.backend.outbox.push(frame);
@@ -154,8 +156,14 @@ impl Protocol {
         };
         let kind = match request {
             Request::Query(sql) => {
-                let reading =
-                    Reading::of(sql, &self.client.settings, around).knowing(known.is_analysed);
+                let reading = match known.analysed {
+                    Some(query) if !query.is_forgotten.load(Relaxed) => {
+                        Reading::analysed(sql, query, &self.client.settings)
+                    }
+                    other => {
+                        Reading::of(sql, &self.client.settings, around).knowing(other.is_some())
+                    }
+                };
                 if reading.effect.traces.sees_statements && !self.backend.is_in_batch() {
                     self.send_statements_named_in(sql);
                 }
@@ -180,7 +188,7 @@ impl Protocol {
                 Kind::Parse(statement)
             }
             Request::Bind { portal, statement, .. } => {
-                self.bind(portal, statement, known.trial, known.is_analysed, around);
+                self.bind(portal, statement, known.trial, known.analysed.is_some(), around);
                 Kind::Bind(portal.into())
             }
             Request::Describe(target, name) => {
