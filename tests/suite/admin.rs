@@ -86,6 +86,7 @@ fn pause_relays_until_resume() {
 fn only_admins_administer() {
     let world = World::new(SHOP, &format!("admins = ['ops']\n{SHOP_GROUP}"));
     world.backend.superuser().run("CREATE ROLE ops LOGIN");
+    world.proxy.catch_up(&world.backend);
     let (mut app, mut ops, mut lowered) =
         (world.proxy.client(), Client::connect(world.proxy.port, "ops", "db"), world.proxy.admin());
     lowered.run("SET ROLE app");
